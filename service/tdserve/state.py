@@ -1,0 +1,94 @@
+"""Saved state as named arrays, and the checks that make it safe to load.
+
+State may come from an uploaded file, and the kernels do not check bounds. So nothing is read from
+a `State` except through these functions.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdserve.arrays import Sparse
+from tdserve.errors import InvalidSnapshot
+
+State: TypeAlias = dict[str, NDArray[Any]]
+Scalar = TypeVar("Scalar", np.float64, np.int64, np.uint8)
+
+
+def nest(prefix: str, state: State) -> State:
+    return {f"{prefix}.{name}": array for name, array in state.items()}
+
+
+def unnest(prefix: str, state: State) -> State:
+    start = f"{prefix}."
+    return {name.removeprefix(start): a for name, a in state.items() if name.startswith(start)}
+
+
+def require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise InvalidSnapshot(f"The saved state is inconsistent: {complaint}.")
+
+
+def take(
+    state: State,
+    name: str,
+    dtype: type[Scalar],
+    shape: Sequence[int | None] = (),
+    *,
+    low: float | None = None,
+    high: float | None = None,
+    allow_nan: bool = False,
+) -> NDArray[Scalar]:
+    """A finite, writable array of this type and shape (None is any length), within the bounds."""
+    require(name in state, f"it lacks {name!r}")
+    array = state[name]
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    )
+    require(array.dtype == dtype and fits, f"{name!r} has the wrong type or shape")
+    if dtype is np.float64:
+        finite = ~np.isinf(array) if allow_nan else np.isfinite(array)
+        require(finite.all(), f"{name!r} is not finite")
+    require(low is None or not (array < low).any(), f"{name!r} has a value below {low}")
+    require(high is None or not (array > high).any(), f"{name!r} has a value above {high}")
+    return np.require(array, requirements=["C", "A", "W"])
+
+
+def take_count(state: State, name: str, high: int = 2**53) -> int:
+    """A whole number from 0 to `high`, saved as `np.array(count)`."""
+    return int(take(state, name, np.int64, low=0, high=high))
+
+
+def take_offsets(state: State, name: str, end: int, count: int | None = None) -> NDArray[np.int64]:
+    """The `count` + 1 boundaries that cut `end` items into consecutive runs."""
+    offsets = take(state, name, np.int64, [None if count is None else count + 1], low=0, high=end)
+    spans = len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == end
+    require(spans and (np.diff(offsets) >= 0).all(), f"{name!r} is out of order")
+    return offsets
+
+
+def take_sparse(state: State, name: str, rows: int | None, size: int) -> Sparse:
+    """Rows saved as `nest(name, rows._asdict())`, with indices below `size`."""
+    indices = take(state, f"{name}.indices", np.int64, [None], low=0, high=size - 1)
+    values = take(state, f"{name}.values", np.float64, [len(indices)])
+    return Sparse(take_offsets(state, f"{name}.indptr", len(indices), rows), indices, values)
+
+
+def pack_texts(name: str, texts: Sequence[str]) -> State:
+    encoded = [text.encode() for text in texts]
+    return {
+        f"{name}.utf8": np.frombuffer(b"".join(encoded), np.uint8),
+        f"{name}.offsets": np.cumsum([0, *map(len, encoded)], dtype=np.int64),
+    }
+
+
+def take_texts(state: State, name: str) -> list[str]:
+    data = take(state, f"{name}.utf8", np.uint8, [None]).tobytes()
+    offsets = take_offsets(state, f"{name}.offsets", len(data))
+    try:
+        return [data[start:end].decode() for start, end in pairwise(offsets.tolist())]
+    except UnicodeDecodeError:
+        raise InvalidSnapshot(f"The saved state is inconsistent: {name!r} is not UTF-8.") from None
