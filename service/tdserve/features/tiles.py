@@ -5,7 +5,7 @@ Saved weights belong to the indices computed here, so the arithmetic must never 
 
 import math
 from itertools import count, islice
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,8 @@ from tdserve.arrays import Floats, Sparse
 from tdserve.features.base import Count, Features, sparse_bytes
 from tdserve.features.box import Box, BoxSpec
 
-Words: TypeAlias = NDArray[np.uint64]
+# Unsigned 64-bit arithmetic, which wraps round. NumPy's stubs lose track of the exact type.
+Words: TypeAlias = NDArray[np.integer[Any]]
 
 # A hashed tile's key reads its tiling and cells as digits in this base, modulo 2⁶⁴.
 HASH_BASE = 0x9E3779B97F4A7C15
@@ -96,9 +97,7 @@ class Tiles(Box):
         keys = self._tiling
         for step, shift in zip(steps, self._shifts, strict=True):
             keys = keys * self._base + (step + shift) // self._tilings
-        if not self._hashed:
-            return keys
-        return np.add(self._starts, _scramble(keys) % self._lengths, dtype=np.uint64)
+        return self._starts + _scramble(keys) % self._lengths if self._hashed else keys
 
 
 def _scramble(keys: Words) -> Words:
