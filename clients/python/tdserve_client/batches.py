@@ -1,0 +1,165 @@
+"""Sending rows in as many requests as it takes, each exactly once.
+
+A request's idempotency key follows from the call's key and the number of its first row. So when
+rows are sent again, each request is either known to the server or new to it; and if the rows or
+their cuts have changed, the server refuses the first that differs. None is counted twice.
+"""
+
+import copy
+import hashlib
+import re
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+
+from tdserve_client import arrow
+from tdserve_client.columns import Columns, SparseRows, weigh
+from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
+from tdserve_client.results import Receipt
+from tdserve_client.transport import Body, Plan
+
+
+def idempotency_key(key: str | None = None) -> str:
+    """The caller's key, checked, or a new one."""
+    if key is None:
+        return uuid.uuid4().hex
+    if not isinstance(key, str) or not re.fullmatch(r"[!-~]([ -~]{0,253}[!-~])?", key):
+        raise InvalidRequest(
+            "An idempotency key is 1 to 255 printable ASCII characters, with no space at its ends."
+        )
+    return key
+
+
+@dataclass
+class Batch:
+    columns: Columns
+    call_key: str
+    start: int = 0
+    """The number of its first row among all that the caller gave."""
+    maybe_applied: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    @property
+    def key(self) -> str:
+        if self.start == 0:
+            return self.call_key
+        return hashlib.sha256(f"{self.call_key}\n{self.start}".encode()).hexdigest()
+
+    def split(self, parts: int) -> list["Batch"]:
+        cuts = [len(self) * part // parts for part in range(parts + 1)]
+        return [
+            replace(
+                self,
+                columns={name: column[start:stop] for name, column in self.columns.items()},
+                start=self.start + start,
+            )
+            for start, stop in pairwise(cuts)
+        ]
+
+
+class Unsent:
+    """The rows that are not known to be applied, in order. Pass it to `Session.resend`."""
+
+    def __init__(self, batches: Iterable[Batch]) -> None:
+        self._batches = deque(batches)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._batches))
+
+    def __repr__(self) -> str:
+        return f"<Unsent: {len(self)} rows, {self.in_doubt} in doubt>"
+
+    @property
+    def in_doubt(self) -> int:
+        """How many leading rows the server may have after all, its reply having been lost."""
+        return sum(len(batch) for batch in self._batches if batch.maybe_applied)
+
+    def columns(self) -> dict[str, Any]:
+        """The rows as arrays or lists by column, to inspect, mend or store."""
+        names = self._batches[0].columns if self._batches else ()
+        return {name: _join([batch.columns[name] for batch in self._batches]) for name in names}
+
+
+def _join(parts: list[Any]) -> Any:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return list(chain.from_iterable(parts))
+
+
+Post = Callable[[Body, str, str], Plan[Receipt]]
+
+
+def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
+    """Send the rows in order, taking each batch out of `unsent` once the server has it."""
+    queue = unsent._batches
+    receipts: list[Receipt] = []
+    while queue:
+        batch = queue[0]
+        parts = min(len(batch), -(-sum(map(weigh, batch.columns.values())) // max_bytes))
+        if parts <= 1:
+            try:
+                receipts.append((yield from _post(batch, post)))
+            except BaseException as error:
+                if not isinstance(error, TooLarge) or len(batch) <= 1:
+                    _account(error, unsent)
+                    raise
+                parts = 2
+        queue.popleft()
+        if parts > 1:
+            queue.extendleft(reversed(batch.split(parts)))
+    return replace(
+        receipts[-1],
+        accepted=sum(receipt.accepted for receipt in receipts),
+        duplicate=all(receipt.duplicate for receipt in receipts),
+        notes=list(dict.fromkeys(note for receipt in receipts for note in receipt.notes)),
+    )
+
+
+def _post(batch: Batch, post: Post) -> Plan[Receipt]:
+    body, faults = arrow.encode(batch.columns)
+    try:
+        return (yield from post(body, arrow.MEDIA_TYPE, batch.key))
+    except InvalidRequest as error:
+        if error.column in faults:
+            raise faults[error.column] from None
+        raise
+
+
+def _account(error: BaseException, unsent: Unsent) -> None:
+    """Tell the caller how far the rows got, in the caller's own row numbers."""
+    batch = unsent._batches[0]
+    if not isinstance(error, TDServeError):  # such as an interrupt or a cancellation
+        batch.maybe_applied = True
+        error.add_note(
+            f"tdserve has the first {batch.start:,} rows, and perhaps the next {len(batch):,}. "
+            f"Sending the same rows with key={batch.call_key!r} applies only what is missing."
+        )
+        return
+    batch.maybe_applied = error.maybe_applied = batch.maybe_applied or error.maybe_applied
+    # The caller may now refill a buffer, and a retry must have the very same body.
+    batch.columns = {name: _own(column) for name, column in batch.columns.items()}
+    if error.row is not None:
+        error.row += batch.start
+    error.accepted, error.unsent = batch.start, unsent
+    doubt = f", and perhaps the next {len(batch):,}" if batch.maybe_applied else ""
+    error.add_note(
+        f"tdserve has the first {batch.start:,} rows{doubt}. "
+        "The rest are in this error's `unsent`, for `session.resend`."
+    )
+
+
+def _own(column: Any) -> Any:
+    if isinstance(column, SparseRows):
+        start, stop = column.indptr[0], column.indptr[-1]
+        entries = (column.indices[start:stop].copy(), column.values[start:stop].copy())
+        return SparseRows(column.indptr - start, *entries)
+    if isinstance(column, np.ndarray):
+        return column.copy()
+    return [copy.deepcopy(c) if isinstance(c, np.ndarray | list | dict) else c for c in column]

@@ -1,0 +1,156 @@
+"""A stream's bookkeeping: what waits, when it is due, and what a failure leaves. No I/O."""
+
+import time
+from collections import deque
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdserve_client.batches import Batch, Unsent, idempotency_key
+from tdserve_client.columns import Columns, is_sparse_matrix, sparse_rows, weigh_cell
+from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
+
+_ROW_OVERHEAD_BYTES = 400  # Python's objects round the numbers
+_IMMUTABLE = (str, int, float, np.number, type(None))
+
+
+class Row(NamedTuple):
+    obs: Any
+    reward: float
+    next_obs: Any
+    terminated: Any
+    discount: float | None
+    nbytes: int
+    added_at: float
+
+
+class Outbox:
+    def __init__(self, batch_size: int, interval: float, max_bytes: int) -> None:
+        if not (batch_size >= 1 and interval >= 0 and max_bytes >= 1):
+            raise InvalidRequest(
+                "`batch_size` and `max_buffer_bytes` must be at least 1, and `interval` at least 0."
+            )
+        self._batch_size, self._interval, self._max_bytes = int(batch_size), interval, max_bytes
+        self._key = idempotency_key()
+        self._rows: deque[Row] = deque()
+        self._waiting_bytes = self._flying_bytes = 0
+        self._flying = Unsent([])
+        self._taken = 0
+        self._wanted = 0
+        self._failure: BaseException | None = None
+        self._reported = False
+        self.added = 0
+        self.closed = False
+
+    @property
+    def accepted(self) -> int:
+        return self._taken - len(self._flying)
+
+    def put(self, obs: Any, reward: Any, next_obs: Any, terminated: Any, discount: Any) -> bool:
+        """Keep a copy of one transition, and say whether the sender should look again."""
+        if self.closed or self._reported:
+            message = "The stream has ended and did not take this row. Open another."
+            raise Closed(message) from self._failure
+        name = "obs"
+        try:
+            obs = _copy(obs)
+            name, next_obs = "next_obs", next_obs
+            next_obs = _copy(next_obs)
+            name = "reward"
+            reward = float(reward)
+            name = "terminated"
+            terminated = _copy(terminated)
+            name = "discount"
+            discount = None if discount is None else float(discount)
+        except (TypeError, ValueError, OverflowError) as error:
+            detail = f"`{name}` is not the value of one transition ({error})."
+            raise InvalidData(detail, row=self.added, column=name) from None
+        nbytes = weigh_cell(obs) + weigh_cell(next_obs) + _ROW_OVERHEAD_BYTES
+        self._rows.append(
+            Row(obs, reward, next_obs, terminated, discount, nbytes, time.monotonic())
+        )
+        self._waiting_bytes += nbytes
+        self.added += 1
+        return len(self._rows) == 1 or (self._is_full() and not self._flying_bytes)
+
+    def has_room(self) -> bool:
+        held = self._waiting_bytes + self._flying_bytes
+        return held <= self._max_bytes or self._failure is not None
+
+    def hurry(self) -> int:
+        """Make every row so far due, and return their count."""
+        self._wanted = self.added
+        return self.added
+
+    def has_settled(self, count: int) -> bool:
+        return self._failure is not None or (self._taken >= count and self.accepted >= count)
+
+    def is_finished(self) -> bool:
+        return self._failure is not None or (self.closed and not self._rows)
+
+    def is_busy(self) -> bool:
+        return bool(self._flying_bytes) or self.due_in() == 0
+
+    def due_in(self) -> float | None:
+        """The seconds until a batch should leave; None while there is no row."""
+        if not self._rows:
+            return None
+        if self._is_full() or self._wanted > self._taken:
+            return 0
+        return min(max(0, self._rows[0].added_at + self._interval - time.monotonic()), 3600)
+
+    def _is_full(self) -> bool:
+        # Half the buffer, so that one half fills while the other is on its way.
+        return len(self._rows) >= self._batch_size or 2 * self._waiting_bytes >= self._max_bytes
+
+    def take(self) -> Unsent:
+        """The next batch. Sending empties it, so it always holds just what is still unsent."""
+        self._flying = Unsent([self._cut()])
+        return self._flying
+
+    def _cut(self) -> Batch:
+        rows = [self._rows.popleft() for _ in range(min(len(self._rows), self._batch_size))]
+        *cells, sizes, _ = map(list, zip(*rows, strict=True))
+        columns: Columns = dict(zip(Row._fields, cells, strict=False))
+        self._flying_bytes = sum(sizes)
+        self._waiting_bytes -= self._flying_bytes
+        self._taken += len(rows)
+        return Batch(columns, self._key, start=self._taken - len(rows))
+
+    def land(self, failure: BaseException | None) -> None:
+        self._flying_bytes, self._failure = 0, failure
+
+    def unsent(self) -> Unsent | None:
+        """After a failure, every row that is not known to be applied."""
+        if self._failure is None:
+            return None
+        while self._rows:
+            self._flying._batches.append(self._cut())
+        return self._flying
+
+    def raise_failure(self, *, again: bool = True) -> None:
+        if self._failure is None or (self._reported and not again):
+            return
+        self._reported = True
+        error = self._failure
+        if not isinstance(error, TDServeError):
+            error = Closed(f"The stream's sender was stopped by {error!r}.")
+            error.__cause__, error.maybe_applied = self._failure, True
+        error.unsent, error.accepted = self.unsent(), self.accepted
+        raise error
+
+
+def _copy(value: Any) -> Any:
+    """Environments write the next observation into the buffer that held this one."""
+    if isinstance(value, _IMMUTABLE):
+        return value
+    if type(value) is np.ndarray:
+        return value.copy()
+    if isinstance(value, Mapping):
+        return {key: _copy(part) for key, part in value.items()}
+    if is_sparse_matrix(value):
+        (row,) = sparse_rows(value)
+        return _copy(row)
+    array = np.asarray(value)
+    return array.copy() if array.ndim else array.item()

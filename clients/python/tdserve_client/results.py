@@ -1,0 +1,216 @@
+"""What the server answers, as types. Fields that a later server adds are kept in `raw`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cache
+from types import UnionType
+from typing import Any, Self, TypeAlias, get_args, get_origin, get_type_hints
+
+import httpx
+import numpy as np
+from numpy.typing import NDArray
+
+from tdserve_client.errors import UnexpectedReply, not_ours
+
+Floats: TypeAlias = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Result:
+    raw: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False, compare=False)
+    """The JSON object as it came."""
+
+    @classmethod
+    def _from_reply(cls, response: httpx.Response) -> Self:
+        try:
+            return cls._from_json(response.json())
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise UnexpectedReply(not_ours(response)) from error
+
+    @classmethod
+    def _from_json(cls, raw: dict[str, Any]) -> Self:
+        return cls(**{name: read(raw) for name, read in _field_readers(cls).items()}, raw=raw)
+
+
+@cache
+def _field_readers(kind: type) -> dict[str, Callable[[dict[str, Any]], Any]]:
+    def field_reader(name: str, hint: Any) -> Callable[[dict[str, Any]], Any]:
+        if isinstance(hint, UnionType):
+            optional = _reader(get_args(hint)[0])
+            return lambda raw: None if raw.get(name) is None else optional(raw[name])
+        required = _reader(hint)
+        return lambda raw: required(raw[name])
+
+    hints = get_type_hints(kind)
+    return {name: field_reader(name, hint) for name, hint in hints.items() if name != "raw"}
+
+
+def _reader(hint: Any) -> Callable[[Any], Any]:
+    if hint == Floats:
+        return lambda value: np.array(value, dtype=np.float64)  # null becomes NaN
+    if hint is datetime:
+        return datetime.fromisoformat
+    if get_origin(hint) is list:
+        item = _reader(get_args(hint)[0])
+        return lambda value: list(map(item, value))
+    return getattr(hint, "_from_json", lambda value: value)
+
+
+@dataclass(frozen=True)
+class Health(Result):
+    status: str
+    version: str
+
+
+@dataclass(frozen=True)
+class SessionInfo(Result):
+    name: str
+    config: dict[str, Any]
+    """Every setting, defaults included. `client.create(name, **config)` takes it as it is."""
+    transitions: int
+    created_at: datetime
+    updated_at: datetime
+
+
+@dataclass(frozen=True)
+class SessionPage(Result):
+    sessions: list[SessionInfo]
+    next: str | None
+
+
+@dataclass(frozen=True)
+class Receipt(Result):
+    accepted: int
+    """The rows of this call that are in the session."""
+    transitions: int
+    """The session's count now."""
+    duplicate: bool
+    """Whether the server had them all already, under the same idempotency key."""
+    notes: list[str]
+    """What the server ignored or assumed."""
+
+    @classmethod
+    def _from_json(cls, raw: dict[str, Any]) -> Self:
+        return super()._from_json({"duplicate": False, **raw})  # NDJSON streams have no key
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Result):
+    theta: Floats
+    iterate: Floats
+    """The last raw iterate, before averaging or centering."""
+    transitions: int
+    size: int
+    labels: list[str] | None
+    """For a table, the state that each entry belongs to."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction(Result):
+    """One entry for each observation; NaN for an unseen label, or where there is no interval."""
+
+    values: Floats
+    lower: Floats
+    upper: Floats
+    confidence: float
+    transitions: int
+
+
+@dataclass(frozen=True)
+class StateValue(Result):
+    state: str
+    value: float
+    lower: float | None
+    upper: float | None
+    visits: int
+
+
+@dataclass(frozen=True)
+class Values(Result):
+    states: list[StateValue]
+    total: int
+    """How many states the table has."""
+    next: int | None
+    """The offset of the first state not listed, if there is one."""
+    confidence: float
+    transitions: int
+
+
+@dataclass(frozen=True)
+class TDError(Result):
+    mean: float | None
+    rms: float | None
+
+
+@dataclass(frozen=True)
+class Epoch(Result):
+    index: int
+    length: int
+    buffered: int
+
+
+@dataclass(frozen=True)
+class Notice(Result):
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Diagnostics(Result):
+    status: str
+    """`warming_up`, `converging`, `converged`, `diverging` or `unknown`."""
+    transitions: int
+    episodes: int
+    step_size: float | None
+    td_error: TDError | None
+    theta_norm: float | None
+    mu: float | None
+    rank: int | None
+    fixed_point_distance: float | None
+    sampling_error: float | None
+    epoch: Epoch | None
+    assumptions: Any
+    warnings: list[Notice]
+    clipped: int
+
+
+@dataclass(frozen=True)
+class HistoryPoint(Result):
+    transitions: int
+    td_error_rms: float | None
+    theta_norm: float | None
+    step_size: float | None
+    fixed_point_distance: float | None
+    sampling_error: float | None
+
+
+@dataclass(frozen=True)
+class History(Result):
+    points: list[HistoryPoint]
+
+
+@dataclass(frozen=True)
+class Snapshot(Result):
+    id: str
+    transitions: int
+    bytes: int
+    created_at: datetime
+
+
+@dataclass(frozen=True)
+class SnapshotList(Result):
+    snapshots: list[Snapshot]
+
+
+@dataclass(frozen=True)
+class Advice(Result):
+    config: dict[str, Any]
+    """Settings that meet the theorem, to pass to `Client.create`."""
+
+
+@dataclass(frozen=True)
+class Theory(Result):
+    td: Advice
+    averaged_td: Advice
+    ctd: Advice

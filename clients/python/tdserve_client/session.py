@@ -1,0 +1,282 @@
+"""One named estimator on the server: every route under `/v1/sessions/{name}`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import AsyncIterable, Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import httpx
+
+from tdserve_client import arrow, columns
+from tdserve_client.batches import Batch, Unsent, deliver, idempotency_key
+from tdserve_client.errors import InvalidRequest, NotFound
+from tdserve_client.results import (
+    Diagnostics,
+    Estimate,
+    Floats,
+    History,
+    HistoryPoint,
+    Prediction,
+    Receipt,
+    Result,
+    SessionInfo,
+    Snapshot,
+    SnapshotList,
+    Values,
+)
+from tdserve_client.stream import AsyncStream, Stream
+from tdserve_client.transport import Awaiting, Blocking, Body, Call, Plan, operation, to_json
+
+if TYPE_CHECKING:
+    from tdserve_client.client import BaseClient
+
+R = TypeVar("R", bound=Result)
+Line: TypeAlias = Mapping[str, Any] | str | bytes
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
+_STATES_A_PAGE = 100_000
+_MIB = 2**20
+
+
+class BaseSession:
+    def __init__(self, client: BaseClient[Any], name: str) -> None:
+        self.name = name
+        self._client = client
+        self._http = client._http
+        self._path = f"/v1/sessions/{_segment(name, 'session name')}"
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} at {self._client.url}>"
+
+    @operation
+    def info(self) -> Plan[SessionInfo]:
+        """The session's settings and its count of transitions."""
+        return self._get(SessionInfo, "")
+
+    @operation
+    def delete(self, *, missing_ok: bool = False) -> Plan[None]:
+        """Delete the session and its snapshots."""
+        return self._delete(self._path, missing_ok)
+
+    @operation
+    def send(
+        self,
+        obs: Any,
+        reward: Any = None,
+        next_obs: Any = None,
+        terminated: Any = None,
+        truncated: Any = None,
+        *,
+        discount: Any = None,
+        key: str | None = None,
+    ) -> Plan[Receipt]:
+        """Apply a batch, one transition (`reward` is a number), or a frame passed alone.
+
+        Rows past the client's `max_batch_bytes` go in several requests. If one fails, the error's
+        `accepted` counts the leading rows applied and its `unsent` holds the rest. With a `key`,
+        repeating the whole call, even from another process, applies only what is missing.
+        """
+        flags = {"terminated": terminated, "truncated": truncated}
+        rows = columns.transitions(
+            obs, reward=reward, next_obs=next_obs, **flags, discount=discount
+        )
+        return (yield from self._deliver(Unsent([Batch(rows, idempotency_key(key))])))
+
+    @operation
+    def resend(self, unsent: Unsent) -> Plan[Receipt]:
+        """Send what an error left over, under its first keys, so that no row counts twice."""
+        if not isinstance(unsent, Unsent) or not unsent._batches:
+            raise InvalidRequest("There is nothing to resend. Pass the `unsent` of an error.")
+        return (yield from self._deliver(Unsent(unsent._batches)))
+
+    @operation
+    def send_body(self, body: Body, content_type: str, *, key: str | None = None) -> Plan[Receipt]:
+        """Apply a ready-made JSON, NDJSON, CSV or Arrow body, gzipped or not, as one batch."""
+        return (yield from self._post(body, content_type, idempotency_key(key)))
+
+    @operation
+    def send_ndjson(self, lines: Iterable[Line] | AsyncIterable[Line]) -> Plan[Receipt]:
+        """Feed transitions, as dicts or lines of JSON, down one request as they are produced.
+
+        This route has no idempotency key, so it is never retried; `stream` is the safe way.
+        """
+        body: Iterable[bytes] | AsyncIterable[bytes]
+        if isinstance(lines, str | bytes | Mapping):
+            body = [_line(lines)]
+        elif isinstance(lines, Iterable):
+            body = map(_line, lines)
+        else:
+            body = (_line(line) async for line in lines)
+        headers = {"Content-Type": "application/x-ndjson"}
+        call = Call("POST", f"{self._path}/stream", body=body, headers=headers)
+        return Receipt._from_reply((yield from self._client._exchange(call, retries=0)))
+
+    @operation
+    def theta(self) -> Plan[Floats]:
+        """The estimated weights."""
+        return (yield from self._get(Estimate, "/theta")).theta
+
+    @operation
+    def estimate(self, *, offset: int = 0, limit: int | None = None) -> Plan[Estimate]:
+        """The weights, or a range of them, with the last iterate and a table's labels."""
+        return self._get(Estimate, "/theta", offset=offset, limit=limit)
+
+    @operation
+    def predict(self, obs: Any, *, confidence: float = 0.95) -> Plan[Prediction]:
+        """The values of a batch of observations, or of one, with their intervals."""
+        path = f"{self._path}/predict"
+        if columns.is_sparse_matrix(obs) or getattr(obs, "ndim", 0) > 1:
+            body, faults = arrow.encode({"obs": columns.to_column(obs, "obs")})
+            if faults:
+                raise faults["obs"]
+            headers = {"Content-Type": arrow.MEDIA_TYPE}
+            call = Call("POST", path, {"confidence": confidence}, body, headers)
+        else:  # only the server can tell whether [1, 2, 3] is one vector or three labels
+            one = isinstance(obs, str | Mapping) or not getattr(
+                obs, "ndim", hasattr(obs, "__iter__")
+            )
+            rows = [obs] if one else columns.to_column(obs, "obs")
+            call = Call.with_json("POST", path, {"obs": rows, "confidence": confidence})
+        return (yield from self._client._fetch(Prediction, call))
+
+    @operation
+    def values(
+        self,
+        *,
+        confidence: float = 0.95,
+        sort: str = "state",
+        offset: int = 0,
+        limit: int | None = None,
+    ) -> Plan[Values]:
+        """A table's states: all, unless there is a `limit`.
+
+        `sort` is `state`, `value` or `visits`, with `-` in front for descending order.
+        """
+        states: list[Any] = []
+        while True:
+            size = _STATES_A_PAGE if limit is None else min(limit - len(states), _STATES_A_PAGE)
+            query = {"confidence": confidence, "sort": sort, "offset": offset, "limit": size}
+            page = yield from self._get(Values, "/values", **query)
+            states += page.states
+            if page.next is None or len(states) == limit:
+                raw = page.raw | {"states": [state.raw for state in states]}
+                return replace(page, states=states, raw=raw)
+            offset = page.next
+
+    @operation
+    def values_csv(self, *, confidence: float = 0.95, sort: str = "state") -> Plan[bytes]:
+        """All of a table's states as a CSV file."""
+        query = {"format": "csv", "confidence": confidence, "sort": sort}
+        return (yield from self._download("/values", **query)).content
+
+    @operation
+    def diagnostics(self) -> Plan[Diagnostics]:
+        """Whether the estimate has converged, and what to do if not."""
+        return self._get(Diagnostics, "/diagnostics")
+
+    @operation
+    def history(self) -> Plan[list[HistoryPoint]]:
+        """The learning curve over the session's whole life."""
+        return (yield from self._get(History, "/history")).points
+
+    @operation
+    def snapshot(self, *, key: str | None = None) -> Plan[Snapshot]:
+        """Store the session's present state on the server."""
+        headers = {"Idempotency-Key": idempotency_key(key)}
+        call = Call("POST", f"{self._path}/snapshots", headers=headers)
+        return (yield from self._client._fetch(Snapshot, call))
+
+    @operation
+    def snapshots(self) -> Plan[list[Snapshot]]:
+        """The stored snapshots, newest first."""
+        return (yield from self._get(SnapshotList, "/snapshots")).snapshots
+
+    @operation
+    def download(self, snapshot: Snapshot | str | None = None) -> Plan[bytes]:
+        """A file for `Client.upload`: a stored snapshot, or else the session as it is now."""
+        route = "/state" if snapshot is None else _snapshot_route(snapshot)
+        return (yield from self._download(route)).content
+
+    @operation
+    def restore(self, snapshot: Snapshot | str) -> Plan[SessionInfo]:
+        """Roll the session back. After a lost reply it is not retried: see `maybe_applied`."""
+        call = Call("POST", f"{self._path}{_snapshot_route(snapshot)}/restore", repeatable=False)
+        return (yield from self._client._fetch(SessionInfo, call))
+
+    @operation
+    def delete_snapshot(self, snapshot: Snapshot | str, *, missing_ok: bool = False) -> Plan[None]:
+        """Delete a stored snapshot."""
+        yield from self._delete(self._path + _snapshot_route(snapshot), missing_ok)
+
+    def _get(self, kind: type[R], route: str, **params: Any) -> Plan[R]:
+        return self._client._fetch(kind, Call("GET", self._path + route, params))
+
+    def _download(self, route: str, **params: Any) -> Plan[httpx.Response]:
+        return self._client._exchange(Call("GET", self._path + route, params))
+
+    def _delete(self, path: str, missing_ok: bool) -> Plan[None]:
+        try:
+            yield from self._client._exchange(Call("DELETE", path))
+        except NotFound as error:
+            # After a lost reply, the retry finds that the first try did the work.
+            if not (missing_ok or error.maybe_applied):
+                raise
+
+    def _deliver(self, unsent: Unsent) -> Plan[Receipt]:
+        return deliver(unsent, self._post, self._client.max_batch_bytes)
+
+    def _post(self, body: Body, content_type: str, key: str) -> Plan[Receipt]:
+        if not isinstance(body, Body):
+            raise InvalidRequest(f"A body is bytes, not {type(body).__name__}; encode or read it.")
+        headers = {"Content-Type": content_type, "Idempotency-Key": key}
+        if bytes(body[:2]) == b"\x1f\x8b":
+            headers["Content-Encoding"] = "gzip"
+        call = Call("POST", f"{self._path}/transitions", body=body, headers=headers)
+        return self._client._fetch(Receipt, call)
+
+
+class Session(BaseSession, Blocking):
+    """A handle on a session. It holds no state of its own, and threads may share it."""
+
+    def stream(
+        self, *, batch_size: int = 16_384, interval: float = 0.2, max_buffer_bytes: int = 64 * _MIB
+    ) -> Stream:
+        """Take transitions one at a time, and send them in batches from a thread.
+
+        A batch leaves at `batch_size` rows, or when its oldest row has waited `interval` seconds.
+        `add` waits while the rows not yet applied take more than `max_buffer_bytes`.
+        """
+        return Stream(self, batch_size, interval, max_buffer_bytes)
+
+
+class AsyncSession(BaseSession, Awaiting):
+    """`Session` for asyncio: every method but `stream` is awaited."""
+
+    def stream(
+        self, *, batch_size: int = 16_384, interval: float = 0.2, max_buffer_bytes: int = 64 * _MIB
+    ) -> AsyncStream:
+        """As `Session.stream`, with a task in place of the thread."""
+        return AsyncStream(self, batch_size, interval, max_buffer_bytes)
+
+
+def _segment(text: str, what: str) -> str:
+    # Checked here because a slash or `..` would send the request to another route.
+    if not isinstance(text, str) or not _NAME.fullmatch(text):
+        raise InvalidRequest(
+            f"{text!r:.140} is not a {what}: that is up to 128 letters, digits, dots, dashes "
+            "and underscores, starting with a letter or digit."
+        )
+    return text
+
+
+def _snapshot_route(snapshot: Snapshot | str) -> str:
+    identifier = snapshot.id if isinstance(snapshot, Snapshot) else snapshot
+    return f"/snapshots/{_segment(identifier, 'snapshot id')}"
+
+
+def _line(line: Line) -> bytes:
+    if isinstance(line, str):
+        line = line.encode()
+    return (line.rstrip(b"\r\n") if isinstance(line, bytes) else to_json(line)) + b"\n"

@@ -1,0 +1,184 @@
+"""Transitions added one at a time, and sent in order, in batches, in the background."""
+
+from __future__ import annotations
+
+import asyncio
+import atexit
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Self
+
+from tdserve_client.batches import Unsent
+from tdserve_client.outbox import Outbox
+
+if TYPE_CHECKING:
+    from tdserve_client.session import AsyncSession, Session
+
+
+class Stream:
+    """Made by `Session.stream`. Threads may share it.
+
+    A failure ends the stream. The next `add`, `flush` or `close` raises it, and its `unsent` then
+    holds every row not known to be applied, the one given to that `add` included.
+    """
+
+    def __init__(self, session: Session, batch_size: int, interval: float, max_bytes: int) -> None:
+        self._session = session
+        self._outbox = Outbox(batch_size, interval, max_bytes)
+        self._changed = threading.Condition()
+        self._sender = threading.Thread(target=self._send, name="tdserve-stream", daemon=True)
+        self._sender.start()
+        session._client._streams.add(self)
+        atexit.register(self.close)
+
+    @property
+    def accepted(self) -> int:
+        """How many of the rows added the server has confirmed."""
+        with self._changed:
+            return self._outbox.accepted
+
+    def add(
+        self,
+        obs: Any,
+        reward: Any,
+        next_obs: Any = None,
+        terminated: Any = False,
+        truncated: Any = False,
+        *,
+        discount: float | None = None,
+    ) -> None:
+        """Copy one transition into the buffer. A truncated one bootstraps like any other."""
+        with self._changed:
+            if self._outbox.put(obs, reward, next_obs, terminated, discount):
+                self._changed.notify_all()
+            self._changed.wait_for(self._outbox.has_room)
+            self._outbox.raise_failure()
+
+    def flush(self) -> None:
+        """Wait until every row added so far is durable."""
+        with self._changed:
+            count = self._outbox.hurry()
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._outbox.has_settled(count))
+            self._outbox.raise_failure()
+
+    def close(self) -> None:
+        """Flush and stop. Raises a failure that no earlier call has raised."""
+        with self._changed:
+            self._outbox.closed = True
+            self._outbox.hurry()
+            self._changed.notify_all()
+        self._sender.join()
+        atexit.unregister(self.close)
+        self._session._client._streams.discard(self)
+        with self._changed:
+            self._outbox.raise_failure(again=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _send(self) -> None:
+        while rows := self._next_batch():
+            failure = None
+            try:
+                self._session._run(self._session._deliver(rows))
+            except BaseException as error:
+                failure = error
+            with self._changed:
+                self._outbox.land(failure)
+                self._changed.notify_all()
+
+    def _next_batch(self) -> Unsent | None:
+        with self._changed:
+            while not self._outbox.is_finished():
+                if (delay := self._outbox.due_in()) == 0:
+                    return self._outbox.take()
+                self._changed.wait(delay)
+        return None
+
+
+class AsyncStream:
+    """`Stream` for asyncio, made by `AsyncSession.stream`: `add`, `flush` and `close` are awaited."""
+
+    def __init__(
+        self, session: AsyncSession, batch_size: int, interval: float, max_bytes: int
+    ) -> None:
+        self._session = session
+        self._outbox = Outbox(batch_size, interval, max_bytes)
+        self._work, self._landed = asyncio.Event(), asyncio.Event()
+        self._sender = asyncio.get_running_loop().create_task(self._send(), name="tdserve-stream")
+        self._sender.add_done_callback(self._stopped)
+        session._client._streams.add(self)
+
+    @property
+    def accepted(self) -> int:
+        """How many of the rows added the server has confirmed."""
+        return self._outbox.accepted
+
+    async def add(
+        self,
+        obs: Any,
+        reward: Any,
+        next_obs: Any = None,
+        terminated: Any = False,
+        truncated: Any = False,
+        *,
+        discount: float | None = None,
+    ) -> None:
+        """Copy one transition into the buffer. A truncated one bootstraps like any other."""
+        if self._outbox.put(obs, reward, next_obs, terminated, discount):
+            self._work.set()
+        if self._outbox.is_busy():
+            await asyncio.sleep(0)  # a producer that awaits nothing else would starve the sender
+        await self._wait_for(self._outbox.has_room)
+        self._outbox.raise_failure()
+
+    async def flush(self) -> None:
+        """Wait until every row added so far is durable."""
+        count = self._outbox.hurry()
+        self._work.set()
+        await self._wait_for(lambda: self._outbox.has_settled(count))
+        self._outbox.raise_failure()
+
+    async def close(self) -> None:
+        """Flush and stop. Raises a failure that no earlier call has raised.
+
+        If this is cancelled the sender goes on, and `close` can be awaited again.
+        """
+        self._outbox.closed = True
+        self._outbox.hurry()
+        self._work.set()
+        await asyncio.wait([self._sender])
+        self._session._client._streams.discard(self)
+        self._outbox.raise_failure(again=False)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _wait_for(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._landed.clear()
+            await self._landed.wait()
+
+    async def _send(self) -> None:
+        while not self._outbox.is_finished():
+            if (delay := self._outbox.due_in()) == 0:
+                await self._session._run(self._session._deliver(self._outbox.take()))
+                self._outbox.land(None)
+                self._landed.set()
+            else:
+                self._work.clear()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(delay):
+                        await self._work.wait()
+
+    def _stopped(self, sender: asyncio.Task[None]) -> None:
+        self._outbox.land(asyncio.CancelledError() if sender.cancelled() else sender.exception())
+        self._landed.set()

@@ -1,0 +1,3 @@
+from tdserve.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line. Every command but `serve` and `migrate` goes through the client."""

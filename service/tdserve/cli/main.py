@@ -1,0 +1,50 @@
+"""The `tdserve` program. A command imports what is heavy when it runs, to keep `--help` quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from tdserve import __version__
+from tdserve.cli.terminal import complain
+from tdserve.errors import Problem
+from tdserve_client import TDServeError
+
+app = typer.Typer(
+    name="tdserve",
+    help="Online value estimation: stream transitions in, read values and their intervals out.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tdserve {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="tdserve")
+    except (Problem, TDServeError, OSError) as error:
+        complain(describe(error))
+        sys.exit(1)
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
