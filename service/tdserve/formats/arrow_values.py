@@ -1,0 +1,263 @@
+"""A column of Arrow data. Doubles are used where they lie, without a copy."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
+from tdserve.errors import InvalidData, MalformedBody
+from tdserve.formats.names import shortened
+from tdserve.formats.table import (
+    FLAG,
+    LABEL,
+    NUMBER,
+    SPARSE,
+    Table,
+    check_expansion,
+    first_row,
+    not_a,
+    offsets,
+    row_of_entry,
+    unequal_entries,
+    vector_of,
+    wrong_length,
+)
+from tdserve.limits import Limits
+
+_NAMES_AT_ONCE = 2**14
+
+
+def arrow_table(data: Any, limits: Limits) -> Table:
+    """A pyarrow table or record batch, which need not have been validated."""
+    names = tuple(data.schema.names)
+    places = {name: place for place, name in enumerate(names)}
+    return Table(names, lambda name: ArrowValues(data.column(places[name]), limits))
+
+
+class ArrowValues:
+    def __init__(self, data: Any, limits: Limits) -> None:
+        self._data, self._limits = data, limits
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    @cached_property
+    def _array(self) -> Any:
+        """The column in one piece, validated in full. Nothing reads its buffers before this."""
+        data = self._data
+        chunks = data.chunks if isinstance(data, pa.ChunkedArray) else [data]
+        if not _is_supported(data.type):
+            raise InvalidData(
+                f"The Arrow type {shortened(str(data.type))} is not supported. Cast the column to "
+                "numbers, booleans, strings or lists of numbers."
+            )
+        try:
+            for chunk in chunks:
+                chunk.validate()
+            check_expansion(sum(map(_decoded_bytes, chunks)), self._limits)
+            data.validate(full=True)
+            array = chunks[0] if len(chunks) == 1 else data.combine_chunks()
+        except pa.ArrowException as error:
+            raise invalid_arrow(error) from None
+        return array.storage if isinstance(array, pa.ExtensionArray) else array
+
+    def numbers(self) -> Floats:
+        return _floats(self._complete(NUMBER))
+
+    def flags(self) -> Flags:
+        array = self._complete(FLAG)
+        if types.is_boolean(array.type):
+            flags: Flags = array.to_numpy(zero_copy_only=False)
+            return flags
+        numbers = _floats(array, FLAG)
+        if (row := first_row((numbers != 0) & (numbers != 1))) is not None:
+            raise not_a(FLAG, str(numbers[row]), row)
+        return np.not_equal(numbers, 0)
+
+    def labels(self) -> Labels:
+        array = self._complete(LABEL, decoded=False)
+        if not len(array):
+            return Labels(np.empty(0, np.int64), [])
+        if types.is_dictionary(array.type):
+            # Encode the indices afresh, which leaves out the entries that no row uses.
+            used = array.indices.dictionary_encode()
+            codes, names = used.indices, _takable(array.dictionary).take(used.dictionary)
+        else:
+            used = (pa.array(_floats(array)) if _is_real(array.type) else array).dictionary_encode()
+            codes, names = used.indices, _takable(used.dictionary)
+        codes = codes.to_numpy().astype(np.int64)
+        if names.null_count:
+            raise not_a(LABEL, "null", first_row(_nulls(names)[codes]))
+        if _is_real(names.type):
+            numbers = _floats(names)
+            whole = (np.floor(numbers) == numbers) & (abs(numbers) <= 2**53)
+            if (row := first_row(~whole[codes])) is not None:
+                raise not_a(LABEL, str(numbers[codes[row]]), row)
+            names = pa.array(numbers.astype(np.int64))
+        if not (_is_text(names.type) or types.is_integer(names.type)):
+            raise _wrong_type(LABEL, names)
+        return Labels(codes, to_strings(names.cast(pa.large_string())))
+
+    def vectors(self, size: int) -> Floats:
+        array = self._complete(vector_of(size))
+        if not _is_list(array.type):
+            if size > 1 and len(array):
+                raise _wrong_type(vector_of(size), array)
+            return _floats(array).reshape(-1, size)
+        if not (types.is_fixed_size_list(array.type) and array.type.list_size == size):
+            lengths = _lengths(array)
+            if (row := first_row(lengths != size)) is not None:
+                raise wrong_length(size, int(lengths[row]), row)
+        entries = array.flatten()
+        if entries.null_count:
+            raise not_a(NUMBER, "null", int(_nulls(entries).argmax()) // size)
+        return _floats(entries).reshape(-1, size)
+
+    def sparse(self) -> Sparse:
+        array = self._complete(SPARSE)
+        if not len(array):
+            return Sparse(offsets([]), np.empty(0, np.int64), np.empty(0))
+        names = sorted(field.name for field in array.type) if types.is_struct(array.type) else []
+        if names not in (["indices"], ["indices", "values"]):
+            raise _wrong_type(SPARSE, array)
+        lengths, indices = _ragged(array.field("indices"))
+        if len(indices) and not types.is_integer(indices.type):
+            raise _wrong_type("whole numbers as indices", indices)
+        weights = array.field("values") if "values" in names else pa.nulls(len(array))
+        given = ~_nulls(weights)
+        values = np.ones(0 if given.all() else len(indices))
+        if given.any():
+            counts, entries = _ragged(weights, given)
+            if (row := first_row(given & (counts != lengths))) is not None:
+                raise unequal_entries(int(lengths[row]), int(counts[row]), row)
+            if given.all():
+                values = _floats(entries)
+            else:
+                values[np.repeat(given, lengths)] = _floats(entries)
+        whole = np.require(indices.to_numpy(zero_copy_only=False), np.int64, "CA")
+        return Sparse(offsets(lengths), whole, values)
+
+    def missing(self) -> Flags:
+        return _nulls(self._array)
+
+    def filter(self, keep: Flags) -> Self:
+        return type(self)(_takable(self._array).filter(pa.array(keep)), self._limits)
+
+    def first(self) -> object:
+        return self._array[0].as_py()
+
+    def _complete(self, expected: str, *, decoded: bool = True) -> Any:
+        """The column, which must have no nulls."""
+        array = self._array
+        if decoded and types.is_dictionary(array.type) and not _is_text(array.type.value_type):
+            array = array.dictionary_decode()
+        if array.null_count:
+            raise not_a(expected, "null", first_row(_nulls(array)))
+        return array
+
+
+def invalid_arrow(error: Exception) -> MalformedBody:
+    reason = str(error).partition("\n")[0][:200].rstrip(".")
+    return MalformedBody(f"The Arrow data is not valid: {reason}.")
+
+
+def to_strings(array: Any) -> list[str]:
+    strings: list[str] = []
+    for start in range(0, len(array), _NAMES_AT_ONCE):
+        strings += array.slice(start, _NAMES_AT_ONCE).to_numpy(zero_copy_only=False).tolist()
+    return strings
+
+
+def _is_text(kind: Any) -> bool:
+    return bool(types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind))
+
+
+def _is_real(kind: Any) -> bool:
+    return bool(types.is_floating(kind) or types.is_decimal(kind))
+
+
+def _is_numeric(kind: Any) -> bool:
+    return bool(_is_real(kind) or types.is_integer(kind) or types.is_boolean(kind))
+
+
+def _is_list(kind: Any) -> bool:
+    return bool(types.is_fixed_size_list(kind) or types.is_list(kind) or types.is_large_list(kind))
+
+
+def _is_supported(kind: Any) -> bool:
+    """Whether any role takes this type. Others can be far dearer to validate than to send."""
+    if isinstance(kind, pa.FixedShapeTensorType):
+        return len(kind.shape) == 1 and _is_supported(kind.storage_type)
+    if types.is_struct(kind):
+        parts = [field.type for field in kind]
+        return all(types.is_null(p) or (_is_list(p) and _is_supported(p)) for p in parts)
+    if _is_list(kind):
+        return bool(_is_numeric(kind.value_type) or types.is_null(kind.value_type))
+    if types.is_dictionary(kind):
+        kind = kind.value_type
+    return bool(_is_numeric(kind) or _is_text(kind) or types.is_null(kind))
+
+
+def _decoded_bytes(array: Any) -> int:
+    """What decoding could make of an array whose buffers are far smaller than its contents."""
+    if isinstance(array, pa.ExtensionArray):
+        array = array.storage
+    kind = array.type
+    if _is_list(kind):
+        return 8 * len(array.values)
+    if types.is_struct(kind):
+        return sum(_decoded_bytes(array.field(n)) for n in range(kind.num_fields))
+    if types.is_dictionary(kind):
+        return _decoded_bytes(array.dictionary)
+    if types.is_string_view(kind) and len(array):
+        # Any number of views may show the same bytes. A view starts with its length.
+        views = np.frombuffer(array.buffers()[1], np.uint32, 4 * (array.offset + len(array)))
+        return int(views[4 * array.offset :: 4].sum(dtype=np.uint64))
+    return 8 * len(array)
+
+
+def _takable(array: Any) -> Any:
+    """Arrow cannot select rows from string views."""
+    return array.cast(pa.large_string()) if types.is_string_view(array.type) else array
+
+
+def _nulls(array: Any) -> Flags:
+    nulls: Flags = array.is_null().to_numpy(zero_copy_only=False)
+    return nulls
+
+
+def _lengths(lists: Any) -> Ints:
+    lengths: Ints = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+    return lengths
+
+
+def _ragged(lists: Any, given: Flags | None = None) -> tuple[Ints, Any]:
+    """Each list's length, and all their entries. A list may be null only where not `given`."""
+    if given is None and lists.null_count:
+        raise not_a(SPARSE, "null for its indices", first_row(_nulls(lists)))
+    lengths, entries = _lengths(lists), lists.flatten()
+    if entries.null_count:
+        raise not_a(NUMBER, "null", row_of_entry(offsets(lengths), int(_nulls(entries).argmax())))
+    return lengths, entries
+
+
+def _floats(array: Any, expected: str = NUMBER) -> Floats:
+    if not len(array):
+        return np.empty(0)
+    if not _is_numeric(array.type):
+        raise _wrong_type(expected, array)
+    if types.is_decimal(array.type):
+        array = array.cast(pa.float64(), safe=False)
+    values = array.to_numpy(zero_copy_only=False)
+    if values.dtype != np.float64 or not values.flags.aligned:
+        with np.errstate(invalid="ignore"):
+            values = values.astype(np.float64)
+    return values  # type: ignore[no-any-return]
+
+
+def _wrong_type(expected: str, array: Any) -> InvalidData:
+    return not_a(expected, f"the Arrow type {shortened(str(array.type))}", 0)

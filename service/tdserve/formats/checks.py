@@ -1,0 +1,236 @@
+"""From a table in any format to checked columns. Every rule about values is here."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from tdserve.arrays import Columns, Flags, Floats, Labels, Observations, Shape, Sparse
+from tdserve.errors import InvalidData, LimitExceeded, Problem
+from tdserve.formats.names import Layout, layout_of, listed, missing_column, shortened
+from tdserve.formats.table import (
+    LABEL,
+    Column,
+    Table,
+    check_expansion,
+    first_row,
+    not_a,
+    offsets,
+    row_of_entry,
+)
+from tdserve.limits import Limits
+
+T = TypeVar("T")
+
+
+class Reader:
+    """Decodes and checks a table's columns, and names the column in whatever goes wrong."""
+
+    def __init__(self, table: Table, shape: Shape, limits: Limits, leading: str) -> None:
+        self.table, self.shape, self.limits = table, shape, limits
+        self.leading = leading
+        self.rows = len(table.column(leading))
+        # Before any decoding: a column of nulls can claim any length in a few bytes.
+        check_expansion(self.rows * row_bytes(shape), limits)
+
+    def transitions(self, layout: Layout) -> Columns:
+        obs = self.observations(layout.obs)
+        reward = self.numbers(self.leading)
+        terminated, _ = self.ends(layout)
+        next_obs = self._next_observations(layout.next_obs, terminated, obs)
+        notes = self.table.notes + layout.notes
+        if isinstance(obs, Labels) and isinstance(next_obs, Labels) and _floated(next_obs, obs):
+            next_obs = Labels(next_obs.codes, [name[:-2] for name in next_obs.names])
+            notes += (f"Read the labels in {listed(layout.next_obs)} as whole numbers.",)
+        return Columns(obs, reward, next_obs, terminated, self.discounts(layout.discount), notes)
+
+    def numbers(self, name: str) -> Floats:
+        return self._read(name, _numbers)
+
+    def ends(self, layout: Layout) -> tuple[Flags, Flags | None]:
+        """Which rows are terminated, and which truncated."""
+        truncated = None if layout.truncated is None else self._read(layout.truncated, _flags)
+        if layout.terminated is None:
+            return np.zeros(self.rows, np.bool_), truncated
+        terminated = self._read(layout.terminated, _flags)
+        if layout.done and truncated is not None:
+            terminated = terminated & ~truncated
+        return terminated, truncated
+
+    def discounts(self, name: str | None) -> Floats | None:
+        if name is None:
+            return None
+        given = ~self._read(name, lambda column: column.missing())
+        discount = np.full(self.rows, np.nan)
+        discount[given] = self._read(name, _discounts, None if given.all() else given)
+        return discount
+
+    def labels(self, name: str, keep: Flags | None = None) -> Labels:
+        return self._read(name, lambda column: _labels(column, self.limits), keep)
+
+    def observations(self, names: Sequence[str], keep: Flags | None = None) -> Observations:
+        """The observations in one column, or spread over several, on the rows to `keep`."""
+        kind, size = self.shape
+        if len(names) == 1:
+            if kind == "vector":
+                return self._read(names[0], lambda column: _finite(column.vectors(size)), keep)
+            if kind == "sparse":
+                return self._read(names[0], lambda column: _sparse(column, size), keep)
+            return self.labels(names[0], keep)
+        if kind != "vector" or len(names) != size:
+            wanted = f"vectors of length {size}" if kind == "vector" else f"one {kind} column"
+            raise InvalidData(
+                f"The observation is spread over {len(names)} columns ({listed(names)}), but the "
+                f"session takes {wanted}.",
+                column=shortened(names[-1]),
+            )
+        vectors = np.empty((self.rows if keep is None else np.count_nonzero(keep), size))
+        for place, name in enumerate(names):
+            vectors[:, place] = self._read(name, _numbers, keep)
+        return vectors
+
+    def _next_observations(
+        self, names: Sequence[str], terminated: Flags, obs: Observations
+    ) -> Observations:
+        if not names:
+            if (row := first_row(~terminated)) is None:
+                return obs
+            problem = missing_column("next_obs", self.table.names)
+            problem.row = row
+            raise problem
+        try:
+            return self.observations(names)
+        except (InvalidData, LimitExceeded):
+            if not terminated.any():
+                raise
+        # A terminated row may hold anything here, so read again without those rows.
+        return _spread(self.observations(names, ~terminated), ~terminated)
+
+    def _read(self, name: str, decode: Callable[[Column], T], keep: Flags | None = None) -> T:
+        try:
+            column = self.table.column(name)
+            if len(column) != self.rows:
+                raise InvalidData(
+                    f"The column has length {len(column)}, but {listed([self.leading])} has "
+                    f"length {self.rows}. Give every column one entry for each transition."
+                )
+            return decode(column if keep is None else column.filter(keep))
+        except Problem as problem:
+            problem.column = shortened(name)
+            if keep is not None and problem.row is not None:
+                problem.row = int(np.flatnonzero(keep)[problem.row])
+            raise
+
+
+def check_transitions(table: Table, shape: Shape, limits: Limits) -> Columns:
+    layout = layout_of(table.names)
+    if not layout.obs or layout.reward is None:
+        raise missing_column("reward" if layout.obs else "obs", table.names)
+    return Reader(table, shape, limits, layout.reward).transitions(layout)
+
+
+def check_observations(table: Table, shape: Shape, limits: Limits) -> Observations:
+    names = layout_of(table.names).obs
+    if not names:
+        raise missing_column("obs", table.names)
+    return Reader(table, shape, limits, names[0]).observations(names)
+
+
+def row_bytes(shape: Shape) -> int:
+    """The least that one transition weighs once it is decoded."""
+    return 16 * (shape.size if shape.kind == "vector" else 1) + 9
+
+
+def _numbers(column: Column) -> Floats:
+    return _finite(column.numbers())
+
+
+def _flags(column: Column) -> Flags:
+    return column.flags()
+
+
+def _finite(values: Floats) -> Floats:
+    finite = np.isfinite(values)
+    if np.count_nonzero(finite) == values.size:
+        return values
+    where = tuple(map(int, np.unravel_index(finite.argmin(), values.shape)))
+    place = f" at position {where[1]}" if values.ndim > 1 and values.shape[1] > 1 else ""
+    raise not_a("a finite number", _spelt(values[where]) + place, where[0])
+
+
+def _spelt(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinity (or a number past 1.8e308)"
+
+
+def _discounts(column: Column) -> Floats:
+    discount = _numbers(column)
+    if (row := first_row((discount < 0) | (discount > 1))) is not None:
+        raise not_a("a discount from 0 to 1", str(discount[row]), row)
+    return discount
+
+
+def _labels(column: Column, limits: Limits) -> Labels:
+    codes, names = labels = column.labels()
+    longest = limits.max_label_length
+    if names and not (all(names) and max(map(len, names)) <= longest):
+        faulty = np.array([not 0 < len(name) <= longest for name in names])
+        row = int(faulty[codes].argmax())
+        if not (name := names[codes[row]]):
+            raise not_a(LABEL, "empty text", row)
+        raise LimitExceeded(
+            f"The label has {len(name)} characters, and the limit is {longest}. Shorten it, or "
+            "raise TDSERVE_MAX_LABEL_LENGTH.",
+            row=row,
+        )
+    return labels
+
+
+def _floated(next_obs: Labels, obs: Labels) -> bool:
+    """Whether states go from `7` to `8.0`, as pandas writes whole numbers in a column with gaps."""
+    return (
+        bool(next_obs.names)
+        and next_obs.names[0].endswith(".0")
+        and all(name.endswith(".0") and _is_whole(name[:-2]) for name in next_obs.names)
+        and all(map(_is_whole, obs.names))
+    )
+
+
+def _is_whole(name: str) -> bool:
+    return name.removeprefix("-").isdecimal()
+
+
+def _sparse(column: Column, size: int) -> Sparse:
+    indptr, indices, values = rows = column.sparse()
+    if (entry := first_row((indices < 0) | (indices >= size))) is not None:
+        expected = f"indices from 0 to {size - 1}"
+        raise not_a(expected, str(indices[entry]), row_of_entry(indptr, entry))
+    if (entry := first_row(~np.isfinite(values))) is not None:
+        raise not_a("a finite number", _spelt(values[entry]), row_of_entry(indptr, entry))
+    step = max(1, 2**16 * len(indptr) // (len(indices) + 1))
+    for start in range(0, len(indptr) - 1, step):
+        bounds = indptr[start : start + step + 1]
+        cells = np.repeat(np.arange(len(bounds) - 1) * size, np.diff(bounds))
+        cells += indices[bounds[0] : bounds[-1]]
+        cells.sort()
+        if (entry := first_row(cells[1:] == cells[:-1])) is not None:
+            row, index = divmod(int(cells[entry]), size)
+            raise InvalidData(
+                f"The index {index} occurs twice. List it once, with the sum of its values.",
+                row=start + row,
+            )
+    return rows
+
+
+def _spread(kept: Observations, keep: Flags) -> Observations:
+    """Put the `kept` rows back in their places, with empty rows between them."""
+    if isinstance(kept, Labels):
+        codes = np.full(len(keep), -1)
+        codes[keep] = kept.codes
+        return Labels(codes, kept.names)
+    if isinstance(kept, Sparse):
+        lengths = np.zeros(len(keep), np.int64)
+        lengths[keep] = np.diff(kept.indptr)
+        return Sparse(offsets(lengths), kept.indices, kept.values)
+    vectors = np.zeros((len(keep), kept.shape[1]))
+    vectors[keep] = kept
+    return vectors

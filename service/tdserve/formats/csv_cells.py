@@ -1,0 +1,175 @@
+"""A column of CSV cells: text that stands for numbers, flags, labels or vectors."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tdserve.arrays import Flags, Floats, Labels, Sparse
+from tdserve.errors import InvalidData, Problem
+from tdserve.formats.arrow_values import to_strings
+from tdserve.formats.csv_numbers import read_number
+from tdserve.formats.json_syntax import check_depth, parse
+from tdserve.formats.json_values import Values
+from tdserve.formats.names import shortened
+from tdserve.formats.table import (
+    FLAG,
+    LABEL,
+    NUMBER,
+    SPARSE,
+    first_row,
+    not_a,
+    vector_of,
+    wrong_length,
+)
+from tdserve.limits import Limits
+
+# Spreadsheets write TRUE and FALSE in the language that they are set to.
+_TRUE = "true t yes y wahr vrai verdadero verdadeiro vero waar"
+_FALSE = "false f no n falsch faux falso onwaar"
+_FLAGS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
+# What Python, NumPy and PyTorch print around a vector's numbers.
+_WRAPPING = r"(np\.\w+|array|tensor)\(|,\s*dtype=[\w.]+"
+_BRACKETS = "[](){}"
+_WHOLE = re.compile(r"-?[0-9]+")
+
+
+@dataclass(frozen=True)
+class Cells:
+    cells: Any
+    """A pyarrow array of strings."""
+    decimal_mark: Callable[[], str | None]
+    """The mark that the file's other numbers show it to use, if they do."""
+    comma_separated: bool
+    limits: Limits
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def numbers(self) -> Floats:
+        # `1.234` is a thousand and more where other numbers have decimal commas.
+        if self.comma_separated or self.decimal_mark() != ",":
+            try:
+                return self._trimmed().cast(pa.float64()).to_numpy()  # type: ignore[no-any-return]
+            except pa.ArrowInvalid:
+                pass
+        return np.asarray(self._each(self._number), np.float64)
+
+    def flags(self) -> Flags:
+        return np.asarray(self._each(self._flag), np.bool_)
+
+    def labels(self) -> Labels:
+        if (row := first_row(self.missing())) is not None:
+            raise not_a(LABEL, _described(""), row)
+        return self._distinct()
+
+    def vectors(self, size: int) -> Floats:
+        if size == 1 and not self._has_lists():
+            return self.numbers().reshape(-1, 1)
+        if (row := first_row(self.missing())) is not None:
+            raise not_a(vector_of(size), _described(""), row)
+        lists = self._split()
+        lengths = pc.list_value_length(lists).to_numpy()
+        if (row := first_row(lengths != size)) is not None:
+            if "..." in (cell := self.cells[row].as_py()):
+                raise InvalidData(
+                    "The vector was shortened with '...' when it was saved. Save it in full, as "
+                    "with `array.tolist()`.",
+                    row=row,
+                )
+            if lengths[row] == 1:
+                raise not_a(vector_of(size), _described(cell), row)
+            raise wrong_length(size, int(lengths[row]), row)
+        try:
+            entries = replace(self, cells=lists.flatten(), comma_separated=True)
+            return entries.numbers().reshape(-1, size)
+        except Problem as problem:
+            problem.row = (problem.row or 0) // size
+            raise
+
+    def sparse(self) -> Sparse:
+        cells = enumerate(to_strings(self._trimmed()))
+        return Values([self._json(cell, row) for row, cell in cells]).sparse()
+
+    def missing(self) -> Flags:
+        return np.equal(pc.binary_length(self._trimmed()).to_numpy(), 0)
+
+    def filter(self, keep: Flags) -> Self:
+        return replace(self, cells=self.cells.filter(pa.array(keep)))
+
+    def first(self) -> object:
+        head = replace(self, cells=self.cells[:1])
+        cell = head._trimmed()[0].as_py()
+        if "indices" in cell and cell.startswith("{"):
+            return {}
+        try:
+            if head._has_lists():
+                return head.vectors(len(head._split()[0]))[0].tolist()
+            return int(cell) if _WHOLE.fullmatch(cell[:99]) else self._number(cell)
+        except (InvalidData, ValueError):
+            return cell
+
+    def _trimmed(self) -> Any:
+        return pc.utf8_trim_whitespace(self.cells)
+
+    def _distinct(self) -> Labels:
+        encoded = self._trimmed().dictionary_encode()
+        return Labels(encoded.indices.to_numpy().astype(np.int64), to_strings(encoded.dictionary))
+
+    def _each(self, read: Callable[[str], float]) -> Any:
+        """Read every distinct cell once. They come in order, so the first fault is the earliest."""
+        codes, cells = self._distinct()
+        values = []
+        try:
+            for cell in cells:
+                values.append(read(cell))
+        except Problem as problem:
+            problem.row = first_row(codes == len(values))
+            raise
+        return np.array(values)[codes]
+
+    def _number(self, cell: str) -> float:
+        number = read_number(cell, self.decimal_mark)
+        if number is None:
+            raise not_a(NUMBER, _described(cell), None)
+        return number
+
+    def _flag(self, cell: str) -> bool:
+        flag = _FLAGS.get(cell.casefold())
+        if flag is None and (number := read_number(cell.replace(",", "."), lambda: ".")) in (0, 1):
+            flag = number == 1
+        if flag is None:
+            raise not_a(FLAG, _described(cell), None)
+        return flag
+
+    def _has_lists(self) -> bool:
+        opens = pc.match_substring_regex(self.cells, r"^\s*(\[|\(.*,|array\(|tensor\()")
+        return bool(pc.any(opens).as_py())
+
+    def _split(self) -> Any:
+        bare = pc.replace_substring_regex(self.cells, _WRAPPING, "")
+        # Semicolons between the numbers leave the comma free to be a decimal mark.
+        semicolons = pc.any(pc.match_substring(bare, ";")).as_py()
+        for mark in _BRACKETS + (";" if semicolons else ","):
+            bare = pc.replace_substring(bare, mark, " ")
+        gaps = pc.match_substring_regex(self.cells, r"[\[(,;]\s*[,;]")
+        if (row := first_row(gaps.to_numpy(zero_copy_only=False))) is not None:
+            raise not_a(NUMBER, "a gap in the vector", row)
+        return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(bare))
+
+    def _json(self, cell: str, row: int) -> object:
+        # pandas writes a dict as Python prints it, in single quotes.
+        text = cell.replace("'", '"').encode()
+        try:
+            check_depth(text, self.limits)
+            return parse(text, self.limits)
+        except Problem:
+            raise not_a(SPARSE, _described(cell), row) from None
+
+
+def _described(cell: str) -> str:
+    return f"the text {shortened(cell)!r}" if cell else "an empty cell"

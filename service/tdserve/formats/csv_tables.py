@@ -1,0 +1,217 @@
+"""The one CSV reader, for request bodies and for files, in constant memory."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from itertools import chain
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from tdserve.errors import InvalidData, LimitExceeded, MalformedBody, Problem
+from tdserve.formats.csv_cells import Cells
+from tdserve.formats.csv_numbers import find_decimal_marks
+from tdserve.formats.names import plain, role_of
+from tdserve.formats.table import MAX_COLUMNS, Table, at_line
+from tdserve.formats.text import (
+    WINDOWS_NOTE,
+    check_line_length,
+    marked_encoding,
+    to_utf8,
+    unmarked_encoding,
+    whole_lines,
+)
+from tdserve.limits import Limits
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN_LINES = 50
+_ONLY_COMMENTS = re.compile(r"\s*#")
+
+# The module's default would refuse a vector of some thousands of numbers in one cell.
+csv.field_size_limit(2**31 - 1)
+
+
+class Header(NamedTuple):
+    names: tuple[str, ...]
+    delimiter: str
+    line: int
+
+
+def csv_tables(
+    blocks: Callable[[], Iterable[bytes]],
+    charset: str | None,
+    limits: Limits,
+    chosen: Sequence[str] = (),
+) -> Iterator[Table]:
+    """The rows of the text that `blocks()` gives. `chosen` names columns that the header has."""
+    encoding = marked_encoding(next(iter(blocks()), b"")[:4], charset)
+    notes: tuple[str, ...] = ()
+    # Many clients declare UTF-8 whatever they send.
+    if encoding in (None, "utf-8") and (encoding := unmarked_encoding(blocks)) != "utf-8":
+        notes += (WINDOWS_NOTE,)
+    text = whole_lines(to_utf8(blocks(), encoding or "utf-8"), limits)
+    lines: list[bytes] = []
+    for block in text:
+        lines += block.splitlines(keepends=True)
+        if len(lines) >= _HEADER_WITHIN_LINES:
+            break
+    header = find_header(lines[:_HEADER_WITHIN_LINES], chosen)
+    if any(line.strip() for line in lines[: header.line - 1]):
+        notes += (f"Took line {header.line} for the header, and skipped what is above it.",)
+    rest = chain([b"".join(lines[header.line :])], text)
+    marks: set[str] = set()
+    for columns, numbers in _Rows(header, limits).read(rest):
+        yield _table(header, columns, marks, chosen, limits)._replace(lines=numbers, notes=notes)
+
+
+def find_header(lines: Sequence[bytes], chosen: Sequence[str] = ()) -> Header:
+    """The line and delimiter that give the most known names; failing that, the most cells."""
+    wanted = set(map(plain, chosen))
+    best, most = None, (0, 0)
+    for number, line in enumerate(lines, 1):
+        text = line.decode(errors="replace").strip("\r\n")
+        for delimiter in [mark for mark in _DELIMITERS if mark in text] or ",":
+            if text.count(delimiter) >= MAX_COLUMNS:
+                if best is None:
+                    raise LimitExceeded(f"The CSV has more than {MAX_COLUMNS:,} columns.")
+                continue
+            # `numpy.savetxt` writes its header as a comment.
+            cells = next(
+                csv.reader([text.lstrip("# ")], delimiter=delimiter, skipinitialspace=True)
+            )
+            names = tuple(cell.strip() for cell in cells)
+            roles = {role[0] for role in map(role_of, names) if role}
+            known = len(roles) + len(wanted.intersection(map(plain, names)))
+            score = (known, sum(map(bool, names)) if not known else 0)
+            if score > most:
+                best, most = Header(names, delimiter, number), score
+        if most[0] >= 3:
+            break
+    if best is None:
+        raise MalformedBody("The CSV is empty. It needs a header such as obs,reward,next_obs.")
+    return best
+
+
+def _table(
+    header: Header, columns: list[Any], marks: set[str], chosen: Sequence[str], limits: Limits
+) -> Table:
+    # A column with no name is pandas' index, or comes of a delimiter at the end of each line.
+    places = {name: place for place, name in enumerate(header.names) if name}
+
+    @cache
+    def decimal_mark() -> str | None:
+        if not marks:
+            wanted = set(map(plain, chosen))
+            used = (n for name, n in places.items() if role_of(name) or plain(name) in wanted)
+            marks.update(find_decimal_marks(columns[n] for n in used))
+        if marks:
+            return "," if "," in marks else "."
+        return None
+
+    commas = header.delimiter == ","
+    return Table(
+        tuple(filter(None, header.names)),
+        lambda name: Cells(columns[places[name]], decimal_mark, commas, limits),
+    )
+
+
+class _Rows:
+    """Cuts text into columns: by pyarrow where each line is a full row, else by `csv`."""
+
+    def __init__(self, header: Header, limits: Limits) -> None:
+        self.header, self.limits = header, limits
+        self.line = header.line
+        self.keys = [str(place) for place in range(len(header.names))]
+        self.convert = pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(self.keys, pa.string())
+        )
+        self.parse = pyarrow.csv.ParseOptions(delimiter=header.delimiter)
+        delimiter = re.escape(header.delimiter.encode())
+        # Quotes that the two parsers could read differently: padded, stray or left open.
+        cell = rb'(?:"(?:[^"\r\n]|"")*+"|[^"\r\n%b]*+)' % delimiter
+        self.tidy = re.compile(rb"(?:%b(?:%b|[\r\n]|\Z))*+" % (cell, delimiter))
+
+    def read(self, blocks: Iterable[bytes]) -> Iterator[tuple[list[Any], Sequence[int]]]:
+        held, wanted = b"", 0
+        for block in blocks:
+            held += block
+            if len(held) < wanted:
+                continue
+            if (columns := self._regular(held)) is not None:
+                start, self.line, held = self.line, self.line + len(columns[0]), b""
+                yield columns, range(start + 1, self.line + 1)
+            else:
+                columns, numbers, held = self._irregular(held, final=False)
+                yield columns, numbers
+            # A quoted cell runs on. Doubling keeps the cost of trying it again linear.
+            wanted = 2 * len(held)
+            check_line_length(len(held), self.limits)
+        if held:
+            yield self._irregular(held, final=True)[:2]
+
+    def _regular(self, block: bytes) -> list[Any] | None:
+        if b'"' in block and not self.tidy.fullmatch(block):
+            return None
+        options = pyarrow.csv.ReadOptions(
+            column_names=self.keys, use_threads=False, block_size=len(block) + 1
+        )
+        try:
+            table = pyarrow.csv.read_csv(pa.py_buffer(block), options, self.parse, self.convert)
+        except pa.ArrowInvalid:
+            return None
+        ends = block.count(b"\n") + (b"\r" in block and block.count(b"\r") - block.count(b"\r\n"))
+        if table.num_rows != ends + (not block.endswith((b"\n", b"\r"))):
+            return None
+        columns = [column.combine_chunks() for column in table.columns]
+        # A row that is blank, or repeats the header, shows in any one column.
+        place = max(range(len(columns)), key=lambda place: bool(self.header.names[place]))
+        odd = pa.array(["", self.header.names[place]])
+        if pc.any(pc.is_in(pc.utf8_trim(columns[place], " \t\ufeff"), odd)).as_py():
+            return None
+        return columns
+
+    def _irregular(self, block: bytes, *, final: bool) -> tuple[list[Any], list[int], bytes]:
+        """The rows, their lines, and the text of a last row whose quote is still open."""
+        lines = block.splitlines(keepends=True)
+        names, delimiter, _ = self.header
+        # The extra line joins the last row if a quote is open, and is a row of its own if not.
+        text = chain(map(bytes.decode, lines), ["\n"])
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+        rows: list[list[str]] = []
+        numbers, taken = [], 0
+        for row in reader:
+            if reader.line_num > len(lines):
+                break
+            start, taken = self.line + taken + 1, reader.line_num
+            if not "".join(row).strip() or tuple(c.strip(" \t\ufeff") for c in row) == names:
+                continue
+            if len(row) != len(names):
+                if _ONLY_COMMENTS.match(row[0]):
+                    continue
+                row = self._fitted(row, len(rows), start)
+            rows.append(row)
+            numbers.append(start)
+        self.line += taken
+        if final and taken < len(lines):
+            problem = MalformedBody('A quote (") opens here and is never closed.', row=len(rows))
+            raise at_line(problem, self.line + 1)
+        cells = zip(*rows, strict=True) if rows else [()] * len(names)
+        return [pa.array(column, pa.string()) for column in cells], numbers, b"".join(lines[taken:])
+
+    def _fitted(self, row: list[str], index: int, line: int) -> list[str]:
+        """The row at the header's width, if all that differs is empty cells at its end."""
+        names = self.header.names
+        if not "".join(row[len(names) :]).strip() and not any(names[len(row) :]):
+            return (row + [""] * len(names))[: len(names)]
+        advice = "Give every row one cell for each column"
+        if len(row) > len(names):
+            advice = f"Put quotes round any cell that holds {self.header.delimiter!r}"
+        problem: Problem = InvalidData(
+            f"The row has {len(row)} cells, but the header has {len(names)}. {advice}.",
+            row=index,
+            column=names[len(row)] if len(row) < len(names) else None,
+        )
+        raise at_line(problem, line)

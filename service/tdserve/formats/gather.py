@@ -1,0 +1,122 @@
+"""Joining what was read slice by slice, without holding both the slices and the whole."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from tdserve.arrays import Columns, Flags, Floats, Labels, Observations, Sparse
+from tdserve.errors import InvalidData, Problem
+from tdserve.formats.table import Table, at_line, check_expansion, offsets, shift_row
+from tdserve.limits import Limits
+
+T = TypeVar("T")
+Part = TypeVar("Part", bound=Observations | Flags)
+
+_MOST_NOTES = 8
+
+
+class Pile(Generic[Part]):
+    """A column that grows at its end. A bytearray grows in place, where an array is copied."""
+
+    def __init__(self) -> None:
+        self._buffers = (bytearray(), bytearray(), bytearray())
+        self._codes: dict[str, int] = {}
+        self._last: Any = None
+
+    def add(self, part: Part) -> None:
+        self._last = part
+        arrays: tuple[Any, ...] = (part,)
+        if isinstance(part, Sparse):
+            arrays = (np.diff(part.indptr), part.indices, part.values)
+        elif isinstance(part, Labels):
+            codes = [self._codes.setdefault(name, len(self._codes)) for name in part.names]
+            arrays = (np.array([*codes, -1])[part.codes],)
+        for buffer, array in zip(self._buffers, arrays, strict=False):
+            buffer.extend(array.ravel().data)
+
+    def whole(self) -> Part:
+        first, indices, values = self._buffers
+        whole: Any
+        if isinstance(self._last, Sparse):
+            indptr = offsets(np.frombuffer(first, np.int64))
+            whole = Sparse(indptr, np.frombuffer(indices, np.int64), np.frombuffer(values))
+        elif isinstance(self._last, Labels):
+            whole = Labels(np.frombuffer(first, np.int64), list(self._codes))
+        else:
+            whole = np.frombuffer(first, self._last.dtype).reshape(-1, *self._last.shape[1:])
+        return whole  # type: ignore[no-any-return]
+
+
+def gather(parts: Iterable[Columns], limits: Limits) -> Columns:
+    """One batch from one or more."""
+    parts = iter(parts)
+    head = list(islice(parts, 2))
+    if len(head) == 1:
+        return head[0]
+    obs, next_obs = Pile[Observations](), Pile[Observations]()
+    reward, discount, terminated = Pile[Floats](), Pile[Floats](), Pile[Flags]()
+    notes: dict[str, None] = {}
+    rows = discounted = nbytes = 0
+    for part in chain(head, parts):
+        nbytes += part.nbytes
+        check_expansion(nbytes, limits)
+        obs.add(part.obs)
+        next_obs.add(part.next_obs)
+        reward.add(part.reward)
+        terminated.add(part.terminated)
+        if part.discount is not None:
+            discount.add(np.concatenate([np.full(rows - discounted, np.nan), part.discount]))
+            discounted = rows + len(part)
+        rows += len(part)
+        if len(notes) < _MOST_NOTES:
+            notes |= dict.fromkeys(part.notes)
+    discount.add(np.full(rows - discounted if discounted else 0, np.nan))
+    return Columns(
+        obs.whole(),
+        reward.whole(),
+        next_obs.whole(),
+        terminated.whole(),
+        discount.whole() if discounted else None,
+        tuple(notes),
+    )
+
+
+def read_each(
+    tables: Iterable[Table], read: Callable[[Table], T], length: Callable[[T], int]
+) -> Iterator[T]:
+    """Read one table after another, and count a problem's row from the start of the first.
+
+    Rows that name their own columns are halved until the fault is in one row. That finds the
+    earliest bad row, which a stream needs, and judges a row alike wherever the stream was cut.
+    """
+    rows = 0
+    try:
+        for table in tables:
+            pending = [table]
+            while pending:
+                part = _attempt(pending, read)
+                if part is not None:
+                    rows += length(part)
+                    yield part
+    except Problem as problem:
+        shift_row(problem, rows)
+        raise
+
+
+def _attempt(pending: list[Table], read: Callable[[Table], T]) -> T | None:
+    table = pending.pop()
+    try:
+        return read(table)
+    except Problem as problem:
+        if problem.status != InvalidData.status:
+            raise
+        if table.halves and (halves := table.halves()):
+            pending.extend(reversed(halves))
+            return None
+        if table.halves:
+            problem.row = 0
+        if table.lines and problem.row is not None:
+            at_line(problem, table.lines[problem.row])
+        raise

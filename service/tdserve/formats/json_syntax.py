@@ -1,0 +1,162 @@
+"""Parsing JSON strictly, and finding where a large document can be cut."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from tdserve.arrays import Ints
+from tdserve.errors import LimitExceeded, MalformedBody
+from tdserve.formats.names import listed, shortened
+from tdserve.formats.table import SLICE_BYTES, Body, check_expansion
+from tdserve.limits import Limits
+
+_decode = msgspec.json.Decoder().decode
+# The most that a parsed value weighs, as a Python object and a pointer to it.
+_OBJECT_BYTES = 72
+_NESTING = np.zeros(256, np.int8)
+_NESTING[list(b"[{")], _NESTING[list(b"]}")] = 1, -1
+
+
+class Broken(MalformedBody):
+    """A syntax error at a byte `offset`, which the caller can turn into a line and a column."""
+
+    def __init__(self, reason: str, offset: int) -> None:
+        super().__init__(f"The JSON is broken: {reason}.")
+        self.reason, self.offset = reason, offset
+
+    def placed(self, document: Body) -> MalformedBody:
+        line, column = 1, self.offset + 1
+        for start in range(0, self.offset, SLICE_BYTES):
+            before = bytes(document[start : min(start + SLICE_BYTES, self.offset)])
+            if ends := before.count(b"\n"):
+                line, column = line + ends, self.offset - start - before.rfind(b"\n")
+        return MalformedBody(f"The JSON is broken at line {line}, column {column}: {self.reason}.")
+
+
+def parse(text: bytes, limits: Limits) -> Any:
+    """The value of one JSON document whose depth has been checked."""
+    if len(text) > SLICE_BYTES:
+        check_expansion(_OBJECT_BYTES * sum(map(text.count, (b",", b"[", b"{"))), limits)
+    try:
+        value = _decode(text)
+        if _kept_every_key(text, value):
+            return value
+    except (ValueError, RecursionError):
+        pass
+    return _parse_slowly(text)
+
+
+def parse_lines(lines: list[bytes]) -> list[Any] | None:
+    """The value of each line, or None if any of them needs the care that `parse` takes."""
+    try:
+        values = list(map(_decode, lines))
+    except (ValueError, RecursionError):
+        return None
+    return values if _kept_every_key(b"".join(lines), values) else None
+
+
+def _kept_every_key(text: bytes, value: Any) -> bool:
+    """msgspec silently keeps the last of a repeated key; a key that was lost takes its colon."""
+    if b":" not in text:
+        return True
+    colons = text.count(b":")
+    rows = value if type(value) is list else (value,)
+    if colons == sum([len(row) for row in rows if type(row) is dict]):
+        return True
+    return b"\\u003" not in text and colons == msgspec.json.encode(value).count(b":")
+
+
+def _parse_slowly(text: bytes) -> Any:
+    """The standard library's reading. It lets NaN through, for the checks to name its row."""
+    try:
+        return json.loads(text.decode(), object_pairs_hook=_object, parse_int=_integer)
+    except UnicodeDecodeError as error:
+        raise Broken("it is not UTF-8. Save it as UTF-8", error.start) from None
+    except json.JSONDecodeError as error:
+        reason = error.msg.removesuffix(" at").removesuffix(" starting")
+        if reason == "Extra data":
+            reason = MORE_THAN_ONE
+        elif not error.doc[error.pos :].strip():
+            reason = CUT_OFF if error.doc.strip() else "it is empty"
+        offset = len(error.doc[: error.pos].encode())
+        raise Broken(reason[0].lower() + reason[1:], offset) from None
+    except RecursionError:
+        raise LimitExceeded("The JSON is nested too deeply to parse. Flatten it.") from None
+
+
+CUT_OFF = "it ends too soon, so it may have been cut off"
+MORE_THAN_ONE = (
+    "more follows the first value. For one transition on each line, send Content-Type: "
+    "application/x-ndjson"
+)
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        raise repeated_key(Counter(key for key, _ in pairs).most_common(1)[0][0])
+    return members
+
+
+def repeated_key(key: str) -> MalformedBody:
+    return MalformedBody(
+        f"The key {listed([key])} occurs twice in one JSON object. Keep one of them.",
+        column=shortened(key),
+    )
+
+
+def _integer(digits: str) -> int | float:
+    # `int` refuses thousands of digits. No float is that large either, so it becomes infinity.
+    return int(digits) if len(digits) < 1000 else float(digits)
+
+
+class Marks(NamedTuple):
+    """The brackets, commas and colons of one slice that lie outside strings."""
+
+    at: Ints
+    char: NDArray[np.uint8]
+    depth: NDArray[np.int32]
+    """How many brackets are open just after each."""
+
+
+def scan(text: Body, limits: Limits) -> Iterator[Marks]:
+    """Find a document's structure without parsing its values, and refuse deep nesting."""
+    depth, quoted, escaped = 0, False, False
+    for start in range(0, len(text), 2 * SLICE_BYTES):
+        piece = bytes(text[start : start + 2 * SLICE_BYTES])
+        if escaped:
+            piece = b"_" + piece[1:]
+        if b"\\" in piece:
+            piece = piece.replace(b"\\\\", b"__").replace(b'\\"', b"__")
+        escaped = piece.endswith(b"\\")
+        chars = np.frombuffer(piece, np.uint8)
+        # Brackets are the only characters above `Z` that an array of numbers has many of.
+        marked = (chars == ord(",")) | (chars > ord("Z"))
+        if has_strings := quoted or b'"' in piece:
+            marked |= (chars == ord('"')) | (chars == ord(":"))
+        at = np.flatnonzero(marked)
+        char = chars[at]
+        if has_strings and len(at):
+            inside = np.logical_xor.accumulate(char == ord('"')) ^ quoted
+            quoted = bool(inside[-1])
+            at, char = at[~inside], char[~inside]
+        if len(at):
+            depths = np.cumsum(_NESTING.take(char), dtype=np.int32) + depth
+            depth = int(depths[-1])
+            if depths.max() > limits.max_json_depth:
+                raise LimitExceeded(
+                    f"The JSON is nested more than {limits.max_json_depth} deep. Flatten it, or "
+                    "raise TDSERVE_MAX_JSON_DEPTH."
+                )
+            yield Marks(at + start, char, depths)
+
+
+def check_depth(text: bytes, limits: Limits) -> None:
+    if text.count(b"[") + text.count(b"{") > limits.max_json_depth:
+        for _ in scan(text, limits):
+            pass

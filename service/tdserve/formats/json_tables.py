@@ -1,0 +1,140 @@
+"""The three shapes of a JSON body, and JSON Lines, as tables."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+from tdserve.errors import InvalidData, Problem
+from tdserve.formats.json_slices import Array, outline
+from tdserve.formats.json_syntax import MORE_THAN_ONE, Broken, check_depth, parse, parse_lines
+from tdserve.formats.json_values import ABSENT, Values, describe
+from tdserve.formats.names import layout_of
+from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, at_line, not_a
+from tdserve.formats.text import whole_lines
+from tdserve.limits import Limits
+
+# Up to this size a document is quickest parsed whole.
+_SMALL_BYTES = SLICE_BYTES // 8
+_TRANSITION = 'a transition such as {"obs": ..., "reward": ..., "next_obs": ...}'
+
+
+def load(text: Body, limits: Limits) -> Any:
+    """A document's value. In a large one, arrays near the top are left as `Array`s."""
+    if len(text) > _SMALL_BYTES:
+        return outline(text, limits)
+    text = bytes(text)
+    check_depth(text, limits)
+    return parse(text, limits)
+
+
+def json_tables(document: Any) -> Iterator[Table]:
+    """The rows of an object of columns, of one transition, or of an array of transitions."""
+    if isinstance(document, dict):
+        yield object_table(document)
+        finish(document, layout_of(tuple(document)).ignored)
+    elif isinstance(document, list | Array):
+        for rows in document.slices() if isinstance(document, Array) else [document]:
+            yield from _record_tables(rows, None)
+    else:
+        raise not_a(f"{_TRANSITION}, or an array of them", describe(document), None)
+
+
+def object_table(members: dict[str, Any], reward: str | None = None) -> Table:
+    """An object as a table. Its reward tells columns from a single transition."""
+    names = tuple(members)
+    sample = members.get(reward or layout_of(names).reward or "", [])
+    if isinstance(sample, list | Array):
+        return Table(names, lambda name: as_column(members[name]))
+    if isinstance(sample, dict) and sample:
+        return Table(names, lambda name: _by_index(members[name], sample))
+    return Table(names, lambda name: Values([in_full(members[name])]))
+
+
+def as_column(value: Any) -> Column:
+    if isinstance(value, list):
+        return Values(value)
+    if isinstance(value, Array):
+        return value
+    raise not_a("a list with one entry for each transition", describe(value), None)
+
+
+def _by_index(column: Any, index: dict[str, Any]) -> Column:
+    """A column as pandas writes it by default: an object from each row's index to its value."""
+    if not isinstance(column, dict) or column.keys() != index.keys():
+        raise InvalidData(
+            "The reward is an object. Give a number for one transition, or a list for many."
+        )
+    return Values([column[key] for key in index])
+
+
+def in_full(value: Any) -> Any:
+    if not isinstance(value, Array):
+        return value
+    return parse(bytes(value.text[value.cuts[0] : value.cuts[-1] + 1]), value.limits)
+
+
+def finish(members: dict[str, Any], unread: Iterable[str]) -> None:
+    """Parse the arrays that nothing has read, so that broken JSON is refused at any size."""
+    for name in unread:
+        if isinstance(array := members[name], Array):
+            for _ in array.slices():
+                pass
+
+
+def line_tables(blocks: Iterable[bytes], limits: Limits) -> Iterator[Table]:
+    """The rows of JSON Lines. The rows before a broken line come out before its error does."""
+    seen = 0
+    for block in whole_lines(blocks, limits):
+        lines = block.splitlines()
+        numbers = [n for n, line in enumerate(lines, seen + 1) if line.strip()]
+        # Files that were joined end to end have a byte-order mark at each seam.
+        filled = [lines[n - seen - 1].removeprefix(b"\xef\xbb\xbf") for n in numbers]
+        seen += len(lines)
+        rows = parse_lines(filled) if _is_ordinary(filled, limits) else None
+        if rows is None:
+            rows = []
+            try:
+                for line in filled:
+                    rows.append(_parse_line(line, limits))
+            except Problem as problem:
+                yield from _record_tables(rows, numbers)
+                problem.row = 0
+                raise at_line(problem, numbers[len(rows)]) from None
+        yield from _record_tables(rows, numbers)
+
+
+def _is_ordinary(lines: list[bytes], limits: Limits) -> bool:
+    deepest = limits.max_json_depth
+    return all(
+        len(line) <= SLICE_BYTES and line.count(b"[") + line.count(b"{") <= deepest
+        for line in lines
+    )
+
+
+def _parse_line(line: bytes, limits: Limits) -> Any:
+    check_depth(line, limits)
+    try:
+        return parse(line, limits)
+    except Broken as error:
+        reason = "more follows the first value" if error.reason == MORE_THAN_ONE else error.reason
+        raise Broken(f"{reason}. Put one whole transition on each line", error.offset) from None
+
+
+def _record_tables(rows: list[Any], lines: Sequence[int] | None) -> Iterator[Table]:
+    stray = next((n for n, row in enumerate(rows) if type(row) is not dict), None)
+    if rows and stray != 0:
+        yield _records(rows[:stray], lines)
+    if stray is not None:
+        problem = not_a(_TRANSITION, describe(rows[stray]), 0)
+        raise at_line(problem, lines[stray]) if lines else problem
+
+
+def _records(rows: list[dict[str, Any]], lines: Sequence[int] | None) -> Table:
+    def halves() -> list[Table]:
+        parts = (slice(len(rows) // 2), slice(len(rows) // 2, None)) if len(rows) > 1 else ()
+        return [_records(rows[part], lines and lines[part]) for part in parts]
+
+    names = tuple(dict.fromkeys(chain.from_iterable(rows)))
+    return Table(
+        names, lambda name: Values([row.get(name, ABSENT) for row in rows]), lines, halves=halves
+    )

@@ -1,0 +1,152 @@
+"""A column of parsed JSON values."""
+
+import json
+import math
+from collections.abc import Callable
+from itertools import chain, compress
+from typing import Any, Self
+
+import numpy as np
+
+from tdserve.arrays import Flags, Floats, Labels, Sparse
+from tdserve.errors import InvalidData
+from tdserve.formats.names import shortened
+from tdserve.formats.table import (
+    FLAG,
+    LABEL,
+    NUMBER,
+    SPARSE,
+    not_a,
+    offsets,
+    row_of_entry,
+    unequal_entries,
+    vector_of,
+    wrong_length,
+)
+
+# Stands for a key that one row lacks, which a flag allows and null does not.
+ABSENT: Any = type("Absent", (), {})()
+
+# Exact types, since Python's bool is an int and JSON's is not.
+_NUMBERS = frozenset({int, float})
+_FLAGS = {False: False, True: True, ABSENT: False}
+_SPARSE_KEYS = ({"indices"}, {"indices", "values"})
+
+
+class Values:
+    """Each decoder tests the whole column at once, and looks for the row only if that fails."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def numbers(self) -> Floats:
+        return _floats(self.values, lambda entry: entry)
+
+    def flags(self) -> Flags:
+        try:
+            return np.array(list(map(_FLAGS.__getitem__, self.values)), np.bool_)
+        except (KeyError, TypeError):
+            raise self._fault(FLAG, lambda value: value in (0, 1, ABSENT)) from None
+
+    def labels(self) -> Labels:
+        values = self.values
+        if not {str, int}.issuperset(map(type, values)):
+            if not all(map(_is_label, values)):
+                raise self._fault(LABEL, _is_label)
+            values = [int(value) if type(value) is float else value for value in values]
+        codes = {value: code for code, value in enumerate(dict.fromkeys(values))}
+        names = list(map(str, codes))
+        if not _is_unicode("".join(names)):
+            raise self._fault("valid Unicode text", lambda value: _is_unicode(str(value)))
+        return Labels(np.array(list(map(codes.__getitem__, values)), np.int64), names)
+
+    def vectors(self, size: int) -> Floats:
+        rows = self.values
+        if size == 1:
+            rows = [row if type(row) is list else [row] for row in rows]
+        if not {list}.issuperset(map(type, rows)):
+            raise self._fault(vector_of(size), lambda value: type(value) is list)
+        if not {size}.issuperset(map(len, rows)):
+            row = next(row for row, vector in enumerate(rows) if len(vector) != size)
+            raise wrong_length(size, len(rows[row]), row)
+        entries = rows[0] if len(rows) == 1 else list(chain.from_iterable(rows))
+        return _floats(entries, lambda entry: entry // size).reshape(-1, size)
+
+    def sparse(self) -> Sparse:
+        indices: list[Any] = []
+        values: list[Any] = []
+        lengths = []
+        for row, cell in enumerate(self.values):
+            if not (type(cell) is dict and cell.keys() in _SPARSE_KEYS):
+                raise not_a(SPARSE, describe(cell), row)
+            active, weights = cell["indices"], cell.get("values")
+            if type(active) is not list or not (weights is None or type(weights) is list):
+                raise not_a(SPARSE, describe(cell), row)
+            if weights is not None and len(weights) != len(active):
+                raise unequal_entries(len(active), len(weights), row)
+            lengths.append(len(active))
+            indices += active
+            values += weights or [1.0] * len(active)
+        indptr = offsets(lengths)
+        if not {int}.issuperset(map(type, indices)) or max(map(abs, indices), default=0) >> 63:
+            entry = next(n for n, i in enumerate(indices) if type(i) is not int or abs(i) >> 63)
+            found = describe(indices[entry])
+            raise not_a("a feature's index", found, row_of_entry(indptr, entry))
+        floats = _floats(values, lambda entry: row_of_entry(indptr, entry))
+        return Sparse(indptr, np.array(indices, np.int64), floats)
+
+    def missing(self) -> Flags:
+        return np.array([value is None or value is ABSENT for value in self.values], np.bool_)
+
+    def filter(self, keep: Flags) -> Self:
+        return type(self)(list(compress(self.values, keep.tolist())))
+
+    def first(self) -> object:
+        return self.values[0]
+
+    def _fault(self, expected: str, accepts: Callable[[Any], bool]) -> InvalidData:
+        row = next(row for row, value in enumerate(self.values) if not accepts(value))
+        return not_a(expected, describe(self.values[row]), row)
+
+
+def _floats(values: list[Any], row_of: Callable[[int], int]) -> Floats:
+    if not _NUMBERS.issuperset(map(type, values)):
+        entry = next(n for n, value in enumerate(values) if type(value) not in _NUMBERS)
+        raise not_a(NUMBER, describe(values[entry]), row_of(entry))
+    try:
+        return np.fromiter(values, np.float64, len(values))
+    except OverflowError:
+        # By way of text a huge integer becomes infinity, which the checks then name.
+        return np.array([float(str(value)) for value in values])
+
+
+def _is_label(value: object) -> bool:
+    if type(value) is float:
+        return value.is_integer() and abs(value) <= 2**53
+    return type(value) in (str, int)
+
+
+def _is_unicode(text: str) -> bool:
+    """False for text with half of a surrogate pair, which JSON can spell and UTF-8 cannot."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def describe(value: object) -> str:
+    if value is ABSENT:
+        return "nothing"
+    if isinstance(value, str):
+        return f"the text {shortened(value)!r}"
+    if isinstance(value, list):
+        return f"a list of length {len(value)}"
+    if isinstance(value, dict):
+        return "an object with " + (shortened(", ".join(map(repr, value))) or "no keys")
+    if isinstance(value, float) and math.isinf(value):
+        return "infinity"
+    return shortened(json.dumps(value))
