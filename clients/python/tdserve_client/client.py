@@ -9,6 +9,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import httpx
 
+from tdserve_client.batches import idempotency_key
 from tdserve_client.errors import ConnectionFailed, InvalidRequest, Unavailable
 from tdserve_client.results import Health, Result, SessionInfo, SessionPage, Theory
 from tdserve_client.session import AsyncSession, BaseSession, Session
@@ -70,7 +71,7 @@ class BaseClient(Generic[S]):
         return self._session_type(self, name)
 
     @operation
-    def create(self, name: str, *, discount: float, features: Any, **settings: Any) -> Plan[S]:
+    def create(self, /, name: str, *, discount: float, features: Any, **settings: Any) -> Plan[S]:
         """Create a session, or open it if it exists with the same settings."""
         session = self.session(name)
         config = {"discount": discount, "features": features, **settings}
@@ -78,12 +79,17 @@ class BaseClient(Generic[S]):
         return session
 
     @operation
-    def upload(self, name: str, snapshot: Body, *, replace: bool = False) -> Plan[S]:
+    def upload(
+        self, name: str, snapshot: Body, *, replace: bool = False, key: str | None = None
+    ) -> Plan[S]:
         """Create a session from the bytes of a snapshot file, as `Session.download` gives them."""
         if not isinstance(snapshot, Body):
             raise InvalidRequest("Pass the snapshot's bytes, such as `Path(file).read_bytes()`.")
         session = self.session(name)
-        headers = {"Content-Type": "application/octet-stream"}
+        headers = {
+            "Content-Type": "application/octet-stream",
+            "Idempotency-Key": idempotency_key(key),
+        }
         call = Call("PUT", f"{session._path}/state", {"replace": replace}, snapshot, headers)
         yield from self._fetch(SessionInfo, call)
         return session
@@ -104,7 +110,7 @@ class BaseClient(Generic[S]):
             after = page.next
 
     @operation
-    def theory(self, *, discount: float, mu: float, size: int, **constants: Any) -> Plan[Theory]:
+    def theory(self, /, *, discount: float, mu: float, size: int, **constants: Any) -> Plan[Theory]:
         """Settings that meet the paper's theorems and, given more constants, their bounds."""
         request = {"discount": discount, "mu": mu, "size": size, **constants}
         return (yield from self._fetch(Theory, Call.with_json("POST", "/v1/theory", request)))
@@ -181,13 +187,13 @@ def _address(url: str) -> httpx.URL:
     raise InvalidRequest(f"{url!r} is not a server's address. One looks like {DEFAULT_URL}.")
 
 
-def _authorization(key: str | None) -> dict[str, bytes]:
+def _authorization(key: str | None) -> dict[bytes, bytes]:
     if key is None:
         key = os.environ.get("TDSERVE_API_KEY") or os.environ.get("TDSERVE_READ_KEY") or ""
     key = key.strip()  # a key read from a file ends with a line break
     if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", key):
         raise InvalidRequest("The key holds a control character. Check that it was copied whole.")
-    return {"Authorization": f"Bearer {key}".encode()} if key else {}
+    return {b"Authorization": f"Bearer {key}".encode()} if key else {}
 
 
 def _is_loopback(host: str) -> bool:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tdserve_client.errors import InvalidData
 
 NUMERIC_KINDS = "biuf"
+_IMMUTABLE = (str, int, float, np.generic, type(None))
 _REWARD_NAMES = ("reward", "rewards", "r")
 _SHARED_NAMES = ("terminated", "truncated", "discount")  # one value may stand for every row
 
@@ -130,6 +131,21 @@ def sparse_rows(matrix: Any) -> SparseRows:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return SparseRows(*map(np.asarray, (matrix.indptr, matrix.indices, matrix.data)))
+
+
+def detached(cell: Any) -> Any:
+    """A copy of one row's value. Environments write the next observation over this one."""
+    if isinstance(cell, _IMMUTABLE):
+        return cell
+    if type(cell) is np.ndarray:
+        return cell.copy()
+    if isinstance(cell, Mapping):
+        return {key: detached(part) for key, part in cell.items()}
+    if is_sparse_matrix(cell):
+        (row,) = sparse_rows(cell)
+        return detached(row)
+    array = np.array(cell.tolist()) if np.ma.is_masked(cell) else np.asarray(cell)
+    return array.copy() if array.ndim else array.item()
 
 
 def weigh(column: Column) -> int:

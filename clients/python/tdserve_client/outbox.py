@@ -2,25 +2,18 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from tdserve_client.batches import Batch, Unsent, idempotency_key
-from tdserve_client.columns import Columns, is_sparse_matrix, sparse_rows, weigh_cell
+from tdserve_client.columns import Columns, detached, weigh_cell
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
 
-_ROW_OVERHEAD_BYTES = 400  # Python's objects round the numbers
-_IMMUTABLE = (str, int, float, np.number, type(None))
+_COLUMNS = ("obs", "reward", "next_obs", "terminated", "discount")
+_ROW_OVERHEAD_BYTES = 500  # Python's objects round the numbers
 
 
 class Row(NamedTuple):
-    obs: Any
-    reward: float
-    next_obs: Any
-    terminated: Any
-    discount: float | None
+    cells: list[Any]
     nbytes: int
     added_at: float
 
@@ -52,24 +45,16 @@ class Outbox:
         if self.closed or self._reported:
             message = "The stream has ended and did not take this row. Open another."
             raise Closed(message) from self._failure
-        name = "obs"
+        cells = []
         try:
-            obs = _copy(obs)
-            name, next_obs = "next_obs", next_obs
-            next_obs = _copy(next_obs)
-            name = "reward"
-            reward = float(reward)
-            name = "terminated"
-            terminated = _copy(terminated)
-            name = "discount"
-            discount = None if discount is None else float(discount)
-        except (TypeError, ValueError, OverflowError) as error:
-            detail = f"`{name}` is not the value of one transition ({error})."
+            for cell in (obs, reward, next_obs, terminated, discount):
+                cells.append(detached(cell))
+        except (TypeError, ValueError) as error:
+            name = _COLUMNS[len(cells)]
+            detail = f"`{name}` is not the value of one transition: {error}"
             raise InvalidData(detail, row=self.added, column=name) from None
-        nbytes = weigh_cell(obs) + weigh_cell(next_obs) + _ROW_OVERHEAD_BYTES
-        self._rows.append(
-            Row(obs, reward, next_obs, terminated, discount, nbytes, time.monotonic())
-        )
+        nbytes = weigh_cell(cells[0]) + weigh_cell(cells[2]) + _ROW_OVERHEAD_BYTES
+        self._rows.append(Row(cells, nbytes, time.monotonic()))
         self._waiting_bytes += nbytes
         self.added += 1
         return len(self._rows) == 1 or (self._is_full() and not self._flying_bytes)
@@ -111,9 +96,11 @@ class Outbox:
 
     def _cut(self) -> Batch:
         rows = [self._rows.popleft() for _ in range(min(len(self._rows), self._batch_size))]
-        *cells, sizes, _ = map(list, zip(*rows, strict=True))
-        columns: Columns = dict(zip(Row._fields, cells, strict=False))
-        self._flying_bytes = sum(sizes)
+        cells = zip(*(row.cells for row in rows), strict=True)
+        columns: Columns = dict(zip(_COLUMNS, map(list, cells), strict=True))
+        if all(discount is None for discount in columns["discount"]):
+            del columns["discount"]
+        self._flying_bytes = sum(row.nbytes for row in rows)
         self._waiting_bytes -= self._flying_bytes
         self._taken += len(rows)
         return Batch(columns, self._key, start=self._taken - len(rows))
@@ -139,18 +126,3 @@ class Outbox:
             error.__cause__, error.maybe_applied = self._failure, True
         error.unsent, error.accepted = self.unsent(), self.accepted
         raise error
-
-
-def _copy(value: Any) -> Any:
-    """Environments write the next observation into the buffer that held this one."""
-    if isinstance(value, _IMMUTABLE):
-        return value
-    if type(value) is np.ndarray:
-        return value.copy()
-    if isinstance(value, Mapping):
-        return {key: _copy(part) for key, part in value.items()}
-    if is_sparse_matrix(value):
-        (row,) = sparse_rows(value)
-        return _copy(row)
-    array = np.asarray(value)
-    return array.copy() if array.ndim else array.item()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache
 from types import UnionType
-from typing import Any, Self, TypeAlias, get_args, get_origin, get_type_hints
+from typing import Any, Self, TypeAlias, cast, get_args, get_origin, get_type_hints
 
 import httpx
 import numpy as np
@@ -30,7 +30,9 @@ class Result:
 
     @classmethod
     def _from_json(cls, raw: dict[str, Any]) -> Self:
-        return cls(**{name: read(raw) for name, read in _field_readers(cls).items()}, raw=raw)
+        return cls(
+            **{name: read(raw) for name, read in _field_readers(cast("type", cls)).items()}, raw=raw
+        )
 
 
 @cache
@@ -205,8 +207,15 @@ class SnapshotList(Result):
 
 @dataclass(frozen=True)
 class Advice(Result):
-    config: dict[str, Any]
+    """What one theorem says. A bound is None unless its constants were given."""
+
+    config: dict[str, Any] | None
     """Settings that meet the theorem, to pass to `Client.create`."""
+    expectation_bound: float | None
+    probability_bound: float | None
+    burn_in: int | None
+    contraction: float | None
+    squared_value_error_bound: float | None
 
 
 @dataclass(frozen=True)
@@ -214,3 +223,4 @@ class Theory(Result):
     td: Advice
     averaged_td: Advice
     ctd: Advice
+    notes: list[str]

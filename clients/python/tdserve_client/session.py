@@ -200,9 +200,10 @@ class BaseSession:
         return (yield from self._download(route)).content
 
     @operation
-    def restore(self, snapshot: Snapshot | str) -> Plan[SessionInfo]:
-        """Roll the session back. After a lost reply it is not retried: see `maybe_applied`."""
-        call = Call("POST", f"{self._path}{_snapshot_route(snapshot)}/restore", repeatable=False)
+    def restore(self, snapshot: Snapshot | str, *, key: str | None = None) -> Plan[SessionInfo]:
+        """Roll the session back to a stored snapshot."""
+        headers = {"Idempotency-Key": idempotency_key(key)}
+        call = Call("POST", f"{self._path}{_snapshot_route(snapshot)}/restore", headers=headers)
         return (yield from self._client._fetch(SessionInfo, call))
 
     @operation

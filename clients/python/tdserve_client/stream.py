@@ -102,7 +102,7 @@ class Stream:
 
 
 class AsyncStream:
-    """`Stream` for asyncio, made by `AsyncSession.stream`: `add`, `flush` and `close` are awaited."""
+    """`Stream` for asyncio, made by `AsyncSession.stream`. Its methods are awaited."""
 
     def __init__(
         self, session: AsyncSession, batch_size: int, interval: float, max_bytes: int

@@ -44,8 +44,6 @@ class Call:
     params: dict[str, Any] = field(default_factory=dict)
     body: Body | Iterable[bytes] | AsyncIterable[bytes] = b""
     headers: dict[str, str] = field(default_factory=dict)
-    repeatable: bool = True
-    """Whether it is harmless to send again what may already have taken effect."""
 
     @classmethod
     def with_json(cls, method: str, path: str, value: object, **params: Any) -> "Call":
@@ -110,7 +108,6 @@ def exchange(call: Call, url: str, retries: int) -> Plan[httpx.Response]:
         if (
             attempt >= retries
             or not isinstance(error, ConnectionFailed | Unavailable)
-            or (maybe_applied and not call.repeatable)
             or asked > _LONGEST_RETRY_AFTER
         ):
             raise error
@@ -153,11 +150,12 @@ class Blocking:
         try:
             step = next(plan)
             while True:
+                reply = None
                 try:
                     if isinstance(step, Call):
                         reply = self._http.send(step.build(self._http))
                     else:
-                        reply = time.sleep(step)
+                        time.sleep(step)
                 except BaseException as error:
                     step = plan.throw(error)
                 else:
@@ -173,11 +171,12 @@ class Awaiting:
         try:
             step = next(plan)
             while True:
+                reply = None
                 try:
                     if isinstance(step, Call):
                         reply = await self._http.send(step.build(self._http))
                     else:
-                        reply = await asyncio.sleep(step)
+                        await asyncio.sleep(step)
                 except BaseException as error:
                     step = plan.throw(error)
                 else:

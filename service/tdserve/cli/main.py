@@ -1,11 +1,13 @@
 """The `tdserve` program. A command imports what is heavy when it runs, to keep `--help` quick."""
 
+import io
 import sys
 from typing import Annotated
 
 import typer
 
 from tdserve import __version__
+from tdserve.cli import demo, sessions, show, snapshot
 from tdserve.cli.terminal import complain
 from tdserve.errors import Problem
 from tdserve_client import TDServeError
@@ -19,6 +21,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(show.show)
+app.command("list")(sessions.list_sessions)
+app.command()(sessions.delete)
+app.add_typer(snapshot.app, name="snapshot")
+app.command()(demo.demo)
 
 
 def print_version(wanted: bool) -> None:
@@ -37,6 +44,8 @@ def options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="tdserve")
     except (Problem, TDServeError, OSError) as error:

@@ -1,0 +1,112 @@
+"""`tdserve show`: a session's status, warnings and values."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterable
+from typing import Annotated, Literal
+
+import typer
+
+from tdserve.cli.connection import AsJson, Key, Name, Url, connect
+from tdserve.cli.terminal import counted, print_json, print_table, printable
+from tdserve_client import Diagnostics, Estimate, SessionInfo, Values
+
+ROWS_BY_DEFAULT = 100
+
+Order = Literal["state", "value", "visits", "-state", "-value", "-visits"]
+
+
+def show(
+    name: Name,
+    limit: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            help="How many states or weights.",
+            show_default=f"{ROWS_BY_DEFAULT}, or all with --json",
+        ),
+    ] = None,
+    sort: Annotated[Order, typer.Option(help="A table's order; - for descending.")] = "state",
+    confidence: Annotated[float, typer.Option(help="The intervals' level.")] = 0.95,
+    as_json: AsJson = False,
+    url: Url = None,
+    key: Key = None,
+) -> None:
+    """Print a session's status, warnings and values."""
+    if limit is None and not as_json:
+        limit = ROWS_BY_DEFAULT
+    with connect(url, key) as client:
+        session = client.session(name)
+        info, diagnostics = session.info(), session.diagnostics()
+        answer: Values | Estimate
+        if info.config["features"]["kind"] == "table":
+            answer = session.values(confidence=confidence, sort=sort, limit=limit)
+        else:
+            answer = session.estimate(limit=limit)
+    if as_json:
+        field = "values" if isinstance(answer, Values) else "estimate"
+        print_json({**info.raw, "diagnostics": diagnostics.raw, field: answer.raw})
+        return
+    print_status(info, diagnostics)
+    print()
+    if isinstance(answer, Values):
+        print_values(answer)
+    else:
+        print_weights(answer)
+
+
+def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
+    config = info.config
+    lines = [
+        f"{info.name}: {config['algorithm']}, {config['features']['kind']} features, "
+        f"discount {config['discount']:.10g}",
+        f"status: {diagnostics.status}, after {counted(diagnostics.transitions, 'transition')}"
+        + (f" and {counted(diagnostics.episodes, 'episode')}" if diagnostics.episodes else ""),
+    ]
+    measures = {
+        "TD error (rms)": diagnostics.td_error and diagnostics.td_error.rms,
+        "distance to the fixed point": diagnostics.fixed_point_distance,
+        "sampling error": diagnostics.sampling_error,
+    }
+    lines += [f"{label}: {value:.3g}" for label, value in measures.items() if value is not None]
+    lines += [f"warning ({notice.code}): {notice.message}" for notice in diagnostics.warnings]
+    print(*map(printable, lines), sep="\n")
+
+
+def print_values(values: Values) -> None:
+    if not values.states:
+        print("No states yet.")
+        return
+    number = number_format(state.value for state in values.states)
+    rows = (
+        (
+            state.state,
+            number(state.value),
+            "-"
+            if state.lower is None or state.upper is None
+            else f"{number(state.lower)} to {number(state.upper)}",
+            f"{state.visits:,}",
+        )
+        for state in values.states
+    )
+    print_table(("state", "value", f"{100 * values.confidence:g}% interval", "visits"), rows)
+    print_remainder(values.total - len(values.states), "state")
+
+
+def print_weights(estimate: Estimate) -> None:
+    rows = ((str(index), f"{weight:.6g}") for index, weight in enumerate(estimate.theta))
+    print_table(("feature", "theta"), rows)
+    print_remainder(estimate.size - len(estimate.theta), "weight")
+
+
+def print_remainder(count: int, noun: str) -> None:
+    if count > 0:
+        print(f"and {counted(count, f'more {noun}')}; see --limit")
+
+
+def number_format(values: Iterable[float | None]) -> Callable[[float | None], str]:
+    """One format for a column, with enough decimals for its typical entry."""
+    typical = statistics.median([abs(value) for value in values if value] or [1])
+    decimals = max(3 if typical < 100 else 1, 2 - math.floor(math.log10(typical)))
+    spec = f"z.{decimals}f" if 1e-5 <= typical < 1e9 else ".3e"
+    return lambda value: "-" if value is None else format(value, spec)
