@@ -1,13 +1,10 @@
-"""Columns as the body of a request, in Arrow's stream format."""
+"""Columns as Arrow arrays."""
 
-import io
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
-import nanoarrow as na
 import numpy as np
-from nanoarrow.ipc import StreamWriter
 from numpy.typing import NDArray
 
 from tdserve_client.columns import (
@@ -19,14 +16,12 @@ from tdserve_client.columns import (
     sparse_rows,
 )
 from tdserve_client.errors import InvalidData
+from tdserve_client.ipc import Array, Type, bitmap, write
 
-MEDIA_TYPE = "application/vnd.apache.arrow.stream"
-
-Array: TypeAlias = Any  # nanoarrow's CArray
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
 
 
-def encode(columns: Columns) -> tuple[bytes, dict[str, InvalidData]]:
+def encode(columns: Columns) -> tuple[list[memoryview], dict[str, InvalidData]]:
     """The body, and why each column that has no Arrow form has none.
 
     A frame may hold anything in columns that the server ignores, and only the server knows which
@@ -38,12 +33,8 @@ def encode(columns: Columns) -> tuple[bytes, dict[str, InvalidData]]:
             arrays[name] = _column(column)
         except InvalidData as fault:
             faults[name] = InvalidData(f"`{name}` {fault.detail}", row=fault.row, column=name)
-            days = np.zeros(len(column), np.int32)
-            arrays[name] = na.c_array_from_buffers(na.date32(), len(column), [None, days])
-    body = io.BytesIO()
-    with StreamWriter.from_writable(body) as writer:
-        writer.write_stream(_struct(arrays))
-    return body.getvalue(), faults
+            arrays[name] = Array(Type("date32"), len(column), (np.zeros(len(column), np.int32),))
+    return write(_struct(arrays)), faults
 
 
 def _column(column: Column) -> Array:
@@ -94,7 +85,7 @@ def _plain(cell: Any) -> Any:
     return float(cell) if hasattr(cell, "__float__") else cell
 
 
-def _dense(array: NDArray[Any], valid: Any = None) -> Array:
+def _dense(array: NDArray[Any]) -> Array:
     if array.ndim > 1:
         width = math.prod(array.shape[1:])
         flat = (array.view(np.uint8) if array.dtype == bool else array).reshape(-1)
@@ -103,26 +94,26 @@ def _dense(array: NDArray[Any], valid: Any = None) -> Array:
         if width == 0:
             return _list(np.zeros(len(array) + 1, np.int64), _dense(flat))
         items = _dense(flat)
-        kind = na.fixed_size_list(items.schema, width)
-        return na.c_array_from_buffers(kind, len(array), [None], children=[items])
+        kind = Type("fixed_size_list", (("item", items.type),), width)
+        return Array(kind, len(array), children=(items,))
     if array.dtype == bool:
-        return na.c_array_from_buffers(na.bool_(), len(array), [valid, _bits(array)])
+        return Array(Type("bool_"), len(array), (bitmap(array),))
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "f" and dtype != np.float32:
         dtype = np.dtype(np.float64)
     with np.errstate(over="ignore"):  # the server names the row that became infinite
         data = np.ascontiguousarray(array, dtype)
-    return na.c_array_from_buffers(getattr(na, dtype.name)(), len(array), [valid, data])
+    return Array(Type(dtype.name), len(array), (data,))
 
 
 def _scalars(cells: list[Any], types: set[type]) -> Array:
     dtype = np.float64 if float in types else np.int64 if int in types else np.bool_
     if types <= {type(None)}:
-        return na.c_array_from_buffers(na.null(), len(cells), [], null_count=len(cells))
+        return Array(Type("null"), len(cells), present=np.zeros(len(cells), bool))
     try:
         if type(None) not in types:
             return _dense(np.array(cells, dtype))
-        return _dense(np.array([cell or 0 for cell in cells], dtype), _validity(cells))
+        return _with_nulls(_dense(np.array([cell or 0 for cell in cells], dtype)), cells)
     except OverflowError:  # such integers are hashes used as labels, and must stay exact
         return _labels(cells)
 
@@ -134,15 +125,15 @@ def _labels(cells: list[Any]) -> Array:
         return str(cell).encode()
 
     texts = _convert(cells, utf8, b"", "a label: text or a whole number")
-    buffers = [_validity(cells), _offsets(texts), b"".join(texts)]
-    return na.c_array_from_buffers(na.large_string(), len(cells), buffers)
+    buffers = (_offsets(texts), np.frombuffer(b"".join(texts), np.uint8))
+    return _with_nulls(Array(Type("large_string"), len(cells), buffers), cells)
 
 
 def _vectors(cells: list[Any]) -> Array:
     if (stacked := _stack(cells)) is not None:
         return _dense(stacked)
     rows = _convert(cells, _numbers, np.empty(0), "a number, a label or a vector of numbers")
-    return _list(_offsets(rows), _dense(np.concatenate(rows)), _validity(cells))
+    return _with_nulls(_list(_offsets(rows), _dense(np.concatenate(rows))), cells)
 
 
 def _sparse(cells: list[Any]) -> Array:
@@ -161,17 +152,17 @@ def _sparse(cells: list[Any]) -> Array:
     rows = _convert(cells, entries, entries({"indices": []}), expected)
     indices, values = zip(*rows, strict=True)
     compressed = SparseRows(_offsets(indices), np.concatenate(indices), np.concatenate(values))
-    return _compressed(compressed, _validity(cells))
+    return _with_nulls(_compressed(compressed), cells)
 
 
-def _compressed(rows: SparseRows, valid: Any = None) -> Array:
+def _compressed(rows: SparseRows) -> Array:
     start, stop = rows.indptr[0], rows.indptr[-1]
     offsets = (rows.indptr - start).astype(np.int64, copy=False)
     if rows.values.dtype.kind not in NUMERIC_KINDS:
         raise InvalidData(f"holds {rows.values.dtype} values; give real numbers.")
     indices = _list(offsets, _dense(rows.indices[start:stop]))
     values = _list(offsets, _dense(rows.values[start:stop].astype(np.float64, copy=False)))
-    return _struct({"indices": indices, "values": values}, valid)
+    return _struct({"indices": indices, "values": values})
 
 
 def _convert(cells: list[Any], read: Callable[[Any], Any], null: Any, expected: str) -> list[Any]:
@@ -199,25 +190,22 @@ def _numbers(cell: Any) -> NDArray[np.float64]:
     return array.astype(np.float64, copy=False).reshape(-1)
 
 
-def _list(offsets: NDArray[np.int64], items: Array, valid: Any = None) -> Array:
-    kind = na.large_list(items.schema)
-    return na.c_array_from_buffers(kind, len(offsets) - 1, [valid, offsets], children=[items])
+def _list(offsets: NDArray[np.int64], items: Array) -> Array:
+    return Array(
+        Type("large_list", (("item", items.type),)), len(offsets) - 1, (offsets,), (items,)
+    )
 
 
-def _struct(fields: dict[str, Array], valid: Any = None) -> Array:
-    kind = na.struct({name: array.schema for name, array in fields.items()})
-    children = list(fields.values())
-    return na.c_array_from_buffers(kind, len(children[0]), [valid], children=children)
+def _struct(fields: dict[str, Array]) -> Array:
+    kind = Type("struct", tuple((name, array.type) for name, array in fields.items()))
+    children = tuple(fields.values())
+    return Array(kind, children[0].length, children=children)
 
 
 def _offsets(rows: Sequence[Any]) -> NDArray[np.int64]:
     return np.cumsum([0, *map(len, rows)], dtype=np.int64)
 
 
-def _validity(cells: list[Any]) -> NDArray[np.uint8] | None:
+def _with_nulls(array: Array, cells: list[Any]) -> Array:
     present = [cell is not None for cell in cells]
-    return None if all(present) else _bits(present)
-
-
-def _bits(flags: Any) -> NDArray[np.uint8]:
-    return np.packbits(flags, bitorder="little")
+    return array if all(present) else array._replace(present=np.array(present))

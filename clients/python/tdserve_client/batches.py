@@ -5,23 +5,23 @@ rows are sent again, each request is either known to the server or new to it; an
 their cuts have changed, the server refuses the first that differs. None is counted twice.
 """
 
-import copy
 import hashlib
 import re
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from tdserve_client import arrow
+from tdserve_client import arrow, ipc
 from tdserve_client.columns import Columns, SparseRows, weigh
 from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
 from tdserve_client.results import Receipt
-from tdserve_client.transport import Body, Plan
+from tdserve_client.transport import Plan
 
 
 def idempotency_key(key: str | None = None) -> str:
@@ -93,7 +93,7 @@ def _join(parts: list[Any]) -> Any:
     return list(chain.from_iterable(parts))
 
 
-Post = Callable[[Body, str, str], Plan[Receipt]]
+Post = Callable[[list[memoryview], dict[str, str]], Plan[Receipt]]
 
 
 def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
@@ -125,7 +125,9 @@ def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
 def _post(batch: Batch, post: Post) -> Plan[Receipt]:
     body, faults = arrow.encode(batch.columns)
     try:
-        return (yield from post(body, arrow.MEDIA_TYPE, batch.key))
+        return (
+            yield from post(body, {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key})
+        )
     except InvalidRequest as error:
         if error.column in faults:
             raise faults[error.column] from None
@@ -162,4 +164,6 @@ def _own(column: Any) -> Any:
         return SparseRows(column.indptr - start, *entries)
     if isinstance(column, np.ndarray):
         return column.copy()
-    return [copy.deepcopy(c) if isinstance(c, np.ndarray | list | dict) else c for c in column]
+    return [
+        deepcopy(cell) if isinstance(cell, np.ndarray | list | dict) else cell for cell in column
+    ]

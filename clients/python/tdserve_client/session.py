@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import AsyncIterable, Iterable, Mapping
+from collections.abc import AsyncIterable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import httpx
 
-from tdserve_client import arrow, columns
+from tdserve_client import arrow, columns, ipc
 from tdserve_client.batches import Batch, Unsent, deliver, idempotency_key
 from tdserve_client.errors import InvalidRequest, NotFound
 from tdserve_client.results import (
@@ -94,7 +94,12 @@ class BaseSession:
     @operation
     def send_body(self, body: Body, content_type: str, *, key: str | None = None) -> Plan[Receipt]:
         """Apply a ready-made JSON, NDJSON, CSV or Arrow body, gzipped or not, as one batch."""
-        return (yield from self._post(body, content_type, idempotency_key(key)))
+        if not isinstance(body, Body):
+            raise InvalidRequest(f"A body is bytes, not {type(body).__name__}; encode or read it.")
+        headers = {"Content-Type": content_type, "Idempotency-Key": idempotency_key(key)}
+        if bytes(body[:2]) == b"\x1f\x8b":
+            headers["Content-Encoding"] = "gzip"
+        return (yield from self._post(body, headers))
 
     @operation
     def send_ndjson(self, lines: Iterable[Line] | AsyncIterable[Line]) -> Plan[Receipt]:
@@ -102,9 +107,9 @@ class BaseSession:
 
         This route has no idempotency key, so it is never retried; `stream` is the safe way.
         """
-        body: Iterable[bytes] | AsyncIterable[bytes]
+        body: Iterator[bytes] | AsyncIterable[bytes]
         if isinstance(lines, str | bytes | Mapping):
-            body = [_line(lines)]
+            body = map(_line, [lines])
         elif isinstance(lines, Iterable):
             body = map(_line, lines)
         else:
@@ -131,7 +136,7 @@ class BaseSession:
             body, faults = arrow.encode({"obs": columns.to_column(obs, "obs")})
             if faults:
                 raise faults["obs"]
-            headers = {"Content-Type": arrow.MEDIA_TYPE}
+            headers = {"Content-Type": ipc.MEDIA_TYPE}
             call = Call("POST", path, {"confidence": confidence}, body, headers)
         else:  # only the server can tell whether [1, 2, 3] is one vector or three labels
             one = isinstance(obs, str | Mapping) or not getattr(
@@ -228,12 +233,7 @@ class BaseSession:
     def _deliver(self, unsent: Unsent) -> Plan[Receipt]:
         return deliver(unsent, self._post, self._client.max_batch_bytes)
 
-    def _post(self, body: Body, content_type: str, key: str) -> Plan[Receipt]:
-        if not isinstance(body, Body):
-            raise InvalidRequest(f"A body is bytes, not {type(body).__name__}; encode or read it.")
-        headers = {"Content-Type": content_type, "Idempotency-Key": key}
-        if bytes(body[:2]) == b"\x1f\x8b":
-            headers["Content-Encoding"] = "gzip"
+    def _post(self, body: Body | list[memoryview], headers: dict[str, str]) -> Plan[Receipt]:
         call = Call("POST", f"{self._path}/transitions", body=body, headers=headers)
         return self._client._fetch(Receipt, call)
 

@@ -9,7 +9,15 @@ import functools
 import json
 import random
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine, Generator, Iterable
+from collections.abc import (
+    AsyncIterable,
+    AsyncIterator,
+    Callable,
+    Coroutine,
+    Generator,
+    Iterable,
+    Iterator,
+)
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
@@ -29,8 +37,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Body: TypeAlias = bytes | bytearray | memoryview
 
-# httpcore copies all that is left of a chunk after every partial write to the socket.
-_CHUNK_BYTES = 256 * 1024
+# httpcore copies each chunk, and again what is left after a partial write. This fits the cache.
+_CHUNK_BYTES = 512 * 1024
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.1, 5.0, 120.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
 # Its own generator, so that retries leave the caller's seeded experiments alone.
@@ -42,7 +50,8 @@ class Call:
     method: str
     path: str
     params: dict[str, Any] = field(default_factory=dict)
-    body: Body | Iterable[bytes] | AsyncIterable[bytes] = b""
+    body: Body | list[memoryview] | Iterator[bytes] | AsyncIterable[bytes] = b""
+    """Bytes, whole or in parts; or a source of unknown length, which can be sent only once."""
     headers: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -55,12 +64,12 @@ class Call:
         content: Any = self.body
         headers = dict(self.headers)
         if isinstance(content, Body):
-            view = memoryview(content).cast("B")
-            if len(view) > _CHUNK_BYTES:
-                headers["Content-Length"] = str(len(view))
-                content = (view[at : at + _CHUNK_BYTES] for at in range(0, len(view), _CHUNK_BYTES))
+            content = [memoryview(content).cast("B")]
+        if isinstance(content, list):
+            if (size := sum(map(len, content))) > _CHUNK_BYTES:
+                headers["Content-Length"], content = str(size), _chunks(content)
             else:
-                content = bytes(view)
+                content = b"".join(content)
         if isinstance(http, httpx.AsyncClient) and not isinstance(content, bytes | AsyncIterable):
             content = _asynchronously(content)
         params = {name: value for name, value in self.params.items() if value is not None}
@@ -136,6 +145,18 @@ def _retry_after(response: httpx.Response) -> float | None:
             return max(0.0, parsedate_to_datetime(value).timestamp() - time.time())
         except ValueError:
             return None
+
+
+def _chunks(parts: list[memoryview]) -> Iterator[bytes]:
+    chunk: list[memoryview] = []
+    room = _CHUNK_BYTES
+    for part in parts:
+        while len(part) >= room:
+            yield b"".join([*chunk, part[:room]])
+            part, chunk, room = part[room:], [], _CHUNK_BYTES
+        chunk.append(part)
+        room -= len(part)
+    yield b"".join(chunk)
 
 
 async def _asynchronously(chunks: Iterable[bytes]) -> AsyncIterator[bytes]:
