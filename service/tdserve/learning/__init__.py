@@ -1,0 +1,24 @@
+"""The mathematics: arrays in, arrays out. `Learner` is the way in."""
+
+from tdserve.learning.algorithms import ALGORITHMS
+from tdserve.learning.analysis import Analysis
+from tdserve.learning.diagnostics import Diagnostics
+from tdserve.learning.estimator import Estimator
+from tdserve.learning.history import HistoryPoint
+from tdserve.learning.learner import Learner
+from tdserve.learning.settings import AlgorithmSettings, StepSchedule
+from tdserve.learning.transitions import Transitions
+from tdserve.learning.warmup import warm_up
+
+__all__ = [
+    "ALGORITHMS",
+    "AlgorithmSettings",
+    "Analysis",
+    "Diagnostics",
+    "Estimator",
+    "HistoryPoint",
+    "Learner",
+    "StepSchedule",
+    "Transitions",
+    "warm_up",
+]

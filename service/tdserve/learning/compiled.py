@@ -1,0 +1,176 @@
+"""How kernels are compiled, and the row operations that let one kernel serve dense and sparse.
+
+A kernel reads row i as `for k in range(width(rows, i)): j, x = entry(rows, i, k)`. For a matrix
+that is a plain loop over columns, which the compiler turns into vector instructions.
+
+Only sums marked `@reduction` may be reordered. All else is strict IEEE arithmetic, so a result
+cannot depend on which version of a loop the addresses of its arrays happen to select.
+"""
+
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
+
+from tdserve.arrays import Floats, Rows
+from tdserve.learning.transitions import Transitions
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+LARGEST = 1e150
+"""No weight or TD error may pass this, so that sums of their squares stay finite."""
+
+# Kernels allocate nothing, so they do without reference counts, which are atomic and slow.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_INLINED = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
+# Numba's cache notices edits to a kernel's own file only. Kernels also inline from these.
+_SHARED = ("compiled.py", "gains.py")
+_STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk."""
+    function.__qualname__ += f"_{_STAMP:08x}"
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # No directory is writable: compile at every start.
+        compiled.enable_caching()
+    return cast("Function", compiled)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(
+        "Function", numba.njit(fastmath=False, no_cpython_wrapper=True, **_INLINED)(function)
+    )
+
+
+def reduction(function: Function) -> Function:
+    """Like `inlined`, for a loop that stores nothing and whose sums may be reordered."""
+    flags = {"reassoc", "contract"}
+    return cast(
+        "Function", numba.njit(fastmath=flags, no_cpython_wrapper=True, **_INLINED)(function)
+    )
+
+
+def width(rows: Rows, i: int) -> int:
+    """How many entries row i stores."""
+    raise NotImplementedError("only kernels call this")
+
+
+def entry(rows: Rows, i: int, k: int) -> tuple[int, float]:
+    """The feature and the value of row i's k-th entry."""
+    raise NotImplementedError("only kernels call this")
+
+
+def is_dense(rows: Rows) -> bool:
+    """Known at compile time, so a branch on it costs nothing."""
+    raise NotImplementedError("only kernels call this")
+
+
+def _width(rows, i):  # type: ignore[no-untyped-def]
+    if isinstance(rows, numba.types.Array):
+        return lambda rows, i: rows.shape[1]
+    return lambda rows, i: rows.indptr[i + 1] - rows.indptr[i]
+
+
+def _entry(rows, i, k):  # type: ignore[no-untyped-def]
+    # Unsigned indices spare Numba's test for negative ones.
+    if isinstance(rows, numba.types.Array):
+        return lambda rows, i, k: (np.uint64(k), rows[np.uint64(i), np.uint64(k)])
+
+    def stored(rows, i, k):  # type: ignore[no-untyped-def]
+        at = np.uint64(rows.indptr[i] + k)
+        return np.uint64(rows.indices[at]), rows.values[at]
+
+    return stored
+
+
+def _is_dense(rows):  # type: ignore[no-untyped-def]
+    dense = isinstance(rows, numba.types.Array)
+    return lambda rows: dense
+
+
+overload(width, jit_options=_INLINED)(_width)
+overload(entry, jit_options=_INLINED)(_entry)
+overload(is_dense, jit_options=_INLINED)(_is_dense)
+
+
+def _prefetch(_context, array, index):  # type: ignore[no-untyped-def]
+    """Start loading the cache line of `array[index]`. An index out of bounds is harmless."""
+
+    def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def]
+        view = context.make_array(array)(context, builder, arguments[0])
+        indices = cgutils.unpack_tuple(builder, arguments[1])
+        pointer = cgutils.get_item_pointer(context, builder, array, view, indices)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        read, into_second_level, data = map(cgutils.int32_t, (0, 2, 1))
+        builder.call(hint, [builder.bitcast(pointer, kind.args[0]), read, into_second_level, data])
+
+    return numba.types.void(array, index), generate
+
+
+prefetch: Callable[[Any, tuple[int, int]], None] = intrinsic(_prefetch)
+
+
+@reduction
+def dot(rows: Rows, i: int, vector: Floats) -> float:
+    total = 0.0
+    for k in range(width(rows, i)):
+        j, x = entry(rows, i, k)
+        total += x * vector[j]
+    return total
+
+
+@reduction
+def squared_norm(rows: Rows, i: int) -> float:
+    total = 0.0
+    for k in range(width(rows, i)):
+        _, x = entry(rows, i, k)
+        total += x * x
+    return total
+
+
+@inlined
+def add_row(vector: Floats, multiple: float, rows: Rows, i: int) -> None:
+    for k in range(width(rows, i)):
+        j, x = entry(rows, i, k)
+        vector[j] += multiple * x
+
+
+@inlined
+def value_drop(batch: Transitions, i: int, theta: Floats) -> float:
+    """θᵀφ − β θᵀφ′, so that the TD error is the reward less this."""
+    drop = dot(batch.obs, i, theta)
+    if batch.discount[i] != 0:
+        drop -= batch.discount[i] * dot(batch.next_obs, i, theta)
+    return drop
+
+
+@inlined
+def scheduled(schedule: tuple[float, float, float], n: float) -> float:
+    """γₙ = c0 (c / (c + n))^alpha, where n counts the transitions already applied."""
+    c0, c, alpha = schedule
+    return c0 if alpha == 0 else c0 * (c / (c + n)) ** alpha
+
+
+@inlined
+def _mix(value: np.uint64) -> np.uint64:
+    z = value + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def uniform(seed: int, epoch: int, step: int) -> float:
+    """A draw from [0, 1) that depends on its three counters alone: SplitMix64, chained."""
+    bits = _mix(_mix(_mix(np.uint64(seed)) + np.uint64(epoch)) + np.uint64(step))
+    return float(bits >> np.uint64(11)) * 2.0**-53

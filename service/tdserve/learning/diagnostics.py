@@ -1,0 +1,76 @@
+"""The diagnostics as users see them."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from tdserve.learning.estimator import Epoch
+
+Status = Literal["warming_up", "converging", "converged", "diverging", "unknown"]
+WarningCode = Literal[
+    "step_too_large",
+    "step_too_small",
+    "unstable_data",
+    "slow_progress",
+    "badly_scaled_features",
+    "dependent_features",
+    "ctd_floor",
+    "radius_too_small",
+    "no_episode_ends",
+]
+
+
+class TDError(BaseModel):
+    """Over about the last eighth of the stream, and at most 1,000 transitions."""
+
+    mean: float | None = Field(description="Near 0 at the fixed point, if a constant is a feature.")
+    rms: float | None = Field(description="It levels off at the noise in the data, not at 0.")
+
+
+class Assumptions(BaseModel):
+    """The paper's assumptions, as observed. A broken one is information, not a fault."""
+
+    bounded_rewards: bool = Field(description="A2: no reward has been larger than 1 in size.")
+    independent_features: bool | None = Field(
+        description="A3: the features have full rank. Null without statistics."
+    )
+    bounded_features: bool = Field(description="A4: no feature vector has been longer than 1.")
+    max_abs_reward: float = Field(description="The largest size of a reward.")
+    max_feature_norm: float = Field(description="The largest length of a feature vector.")
+
+
+class DiagnosticWarning(BaseModel):
+    """Something that keeps the estimate from being as good as the data allows."""
+
+    code: WarningCode = Field(description="A stable name for the cause.")
+    message: str = Field(description="What is wrong, and what to do.")
+
+
+class Diagnostics(BaseModel):
+    """How far to trust the estimate. What needs statistics is null without them."""
+
+    status: Status = Field(
+        description="`converged` means that `fixed_point_distance` is within `sampling_error`: "
+        "only more data can improve the estimate much. `unknown` means that the session has no "
+        "statistics to tell by, or that the data has no single fixed point."
+    )
+    transitions: int = Field(description="How many transitions have been applied.")
+    episodes: int = Field(description="How many of them were terminated.")
+    step_size: float | None = Field(
+        description="The next step. A self-tuned session gives its step relative to the features' "
+        "scale: about the share of a TD error that one update corrects. Null for `lstd`."
+    )
+    td_error: TDError = Field(description="Recent TD errors.")
+    theta_norm: float | None = Field(description="The Euclidean norm of the estimate.")
+    mu: float | None = Field(description="The smallest eigenvalue of G, the mean of φφᵀ.")
+    rank: int | None = Field(description="How many independent features the data has shown.")
+    fixed_point_distance: float | None = Field(
+        description="How far the values are from the LSTD solution of the same data, as a share of "
+        "their size: ‖θ − θ̂‖_G / ‖θ̂‖_G."
+    )
+    sampling_error: float | None = Field(
+        description="How far that solution is likely to be from the truth, in the same unit."
+    )
+    epoch: Epoch | None = Field(description="Null except for `ctd`.")
+    assumptions: Assumptions = Field(description="The paper's A2 to A4, as observed.")
+    warnings: list[DiagnosticWarning] = Field(description="Each says what to do.")

@@ -1,0 +1,44 @@
+"""Self-tuned steps at O(1) a feature: the one rule behind `"step_size": "auto"`.
+
+Feature j steps by its gain, FIRST_STEP · (c / (c + kⱼ))^decay / (mⱼ a). Here kⱼ counts the
+transitions in which it was not zero, mⱼ is its mean square in those, and a is the mean number of
+such features in a row. Steps stay large for about c visits, and c follows the two things that slow
+TD down: the horizon, and the number of features that share each error.
+"""
+
+from tdserve.learning.compiled import inlined
+
+FIRST_STEP = 0.5
+AVERAGED_DECAY = 0.67
+"""An average removes the noise of large steps, so they may shrink slowly."""
+PLAIN_DECAY = 0.9
+
+_SMALLEST_SQUARE = 1e-280
+
+
+@inlined
+def patience(horizon: float, active: float) -> float:
+    """The rule's c."""
+    return 3.0 * horizon + 1.0 * active
+
+
+@inlined
+def relative_step(visits: float, patience: float, decay: float) -> float:
+    """About what share of its own TD error a step corrects."""
+    return float(FIRST_STEP * (patience / (patience + visits)) ** decay)
+
+
+@inlined
+def gain(step: float, visits: float, energy: float, active: float) -> float:
+    """`energy` is the feature's sum of squares over its `visits`."""
+    return step / (max(energy / visits, _SMALLEST_SQUARE) * active)
+
+
+@inlined
+def rescaled(weight: float, start: float, old_peak: float, new_peak: float) -> float:
+    """A weight, once its feature has been seen to be larger than ever.
+
+    A feature that has only been tiny, such as a distant radial basis function, has a huge gain and
+    so a huge weight. Shrinking what was learnt keeps its largest effect on a value as it was.
+    """
+    return weight if old_peak == 0 else start + (weight - start) * (old_peak / new_peak)

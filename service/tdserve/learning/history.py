@@ -1,0 +1,61 @@
+"""The learning curve: eight points each time the count doubles, so a few hundred in any life."""
+
+import math
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from tdserve.arrays import Floats
+from tdserve.state import State, require, take
+
+TRANSITIONS, ERROR_RMS, THETA_NORM = range(3)
+_MOST_POINTS = 8 * 53
+
+
+class HistoryPoint(BaseModel):
+    """The session at one moment. A field is null where it was not measured."""
+
+    transitions: int = Field(description="How many transitions had been applied.")
+    td_error_rms: float | None = Field(description="The root-mean-square of recent TD errors.")
+    theta_norm: float | None = Field(description="The Euclidean norm of the estimate.")
+    step_size: float | None = Field(description="As in the diagnostics.")
+    fixed_point_distance: float | None = Field(
+        description="As in the diagnostics. It takes a solve, so only some points have it."
+    )
+    sampling_error: float | None = Field(description="As in the diagnostics, at the same points.")
+
+
+def spacing(transitions: int) -> int:
+    """The gap between points at this count."""
+    return 1 << max(transitions.bit_length() - 4, 0)
+
+
+def finite(number: float | None) -> float | None:
+    return number if number is not None and math.isfinite(number) else None
+
+
+def as_point(row: list[float]) -> HistoryPoint:
+    return HistoryPoint.model_validate(
+        dict(zip(HistoryPoint.model_fields, map(finite, row), strict=True))
+    )
+
+
+class History:
+    def __init__(self) -> None:
+        self.rows: Floats = np.zeros((0, len(HistoryPoint.model_fields)))
+        """A row for each point, with NaN for null. Replaced, never changed in place."""
+
+    def append(self, row: list[float]) -> None:
+        self.rows = np.concatenate([self.rows, [row]])
+
+    def state(self) -> State:
+        return {"history": self.rows}
+
+    def load(self, state: State, transitions: int) -> None:
+        shape = [None, self.rows.shape[1]]
+        rows = take(state, "history", np.float64, shape, low=0, allow_nan=True)
+        counts = rows[:, TRANSITIONS]
+        ordered = (np.diff(counts, prepend=0, append=transitions + 1) >= 1).all()
+        whole = (counts == counts.round()).all()
+        require(ordered and whole and len(rows) <= _MOST_POINTS, "the history is out of order")
+        self.rows = rows.copy()

@@ -1,0 +1,59 @@
+"""Least-squares TD: θ = A⁻¹ b, the fixed point of all the data so far."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from tdserve.arrays import Floats, Ints
+from tdserve.errors import InvalidRequest
+from tdserve.learning.estimator import Context, Estimator
+from tdserve.learning.settings import AlgorithmSettings
+from tdserve.learning.transitions import Transitions
+from tdserve.state import State
+
+
+class LSTDSettings(AlgorithmSettings):
+    """Least-squares TD: the exact fixed point of the data so far."""
+
+    algorithm: Literal["lstd"] = Field(
+        "lstd", description="Least-squares TD: the exact fixed point of the data so far."
+    )
+
+    def _defaults(self, capacity: int) -> dict[str, Any]:
+        return {"statistics": True}
+
+    def _check(self, capacity: int) -> None:
+        if not self.statistics:
+            raise InvalidRequest(
+                "lstd solves from the session's statistics. Leave statistics out or set it to "
+                "true, or choose another algorithm."
+            )
+        super()._check(capacity)
+
+
+class LSTD(Estimator):
+    """All its state is in the session's statistics."""
+
+    Settings = LSTDSettings
+    fields = 0
+    solves_on_read = True
+
+    def __init__(self, settings: LSTDSettings, context: Context, size: int) -> None:
+        assert context.statistics is not None
+        self._statistics = context.statistics
+        self._size = size
+
+    def grow(self, size: int) -> None:
+        self._size = size
+
+    def update(self, batch: Transitions, errors: Floats) -> None:
+        """`errors` already holds the TD errors of a recent solution."""
+
+    def estimate(self, features: slice | Ints) -> Floats:
+        return self._statistics.fit().theta(self._statistics.start(self._size))[features]
+
+    def state(self) -> State:
+        return {}
+
+    def load(self, state: State) -> None:
+        pass

@@ -1,0 +1,136 @@
+"""What every session observes of its stream, at O(1) an entry. It is also the overflow check."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdserve.arrays import Floats, Ints, Rows
+from tdserve.learning.compiled import LARGEST, entry, inlined, is_dense, kernel, squared_norm, width
+from tdserve.learning.transitions import Transitions
+from tdserve.state import State, require, take
+
+TRANSITIONS, EPISODES, EXTENT, ENTRIES = range(4)
+ENDINGS, ENERGY, LARGEST_REWARD, LARGEST_SQUARE, ERROR_SQUARE, ERROR_MEAN = range(6)
+
+# "Recent" TD errors are about the last eighth of the stream, and at most this many.
+_MEMORY = 1000
+
+
+class Observed(NamedTuple):
+    transitions: int
+    episodes: int
+    endings: float
+    """Σ (1 − β): how many times the discount has let go of the future."""
+    largest_reward: float
+    largest_norm: float
+    error_mean: float
+    error_rms: float
+
+    @property
+    def horizon(self) -> float:
+        """1 / (1 − β) at a constant discount, and the mean length of an episode at discount 1."""
+        return (self.transitions + 1) / (self.endings + 1)
+
+
+@inlined
+def _extent(rows: Rows, i: int) -> int:
+    extent = 0
+    for k in range(width(rows, i)):
+        j, _ = entry(rows, i, k)
+        extent = max(extent, np.int64(j) + 1)  # type: ignore[assignment]
+    return extent
+
+
+@kernel
+def _watch(batch: Transitions, errors: Floats, counts: Ints, levels: Floats, visits: Ints) -> int:
+    """Returns the first row that overflows, or -1."""
+    for i in range(len(errors)):
+        reward, discount, error = batch.reward[i], batch.discount[i], errors[i]
+        square = squared_norm(batch.obs, i)
+        # By Cauchy-Schwarz this one sum bounds every entry of the statistics.
+        levels[ENERGY] += square + reward * reward
+        if discount != 0:
+            levels[ENERGY] += squared_norm(batch.next_obs, i)
+        if not (abs(error) <= LARGEST and levels[ENERGY] <= LARGEST**2):
+            return i
+
+        rate = max(8 / (counts[TRANSITIONS] + 8), 1 / _MEMORY)
+        levels[ERROR_MEAN] += rate * (error - levels[ERROR_MEAN])
+        levels[ERROR_SQUARE] += rate * (error * error - levels[ERROR_SQUARE])
+        levels[ENDINGS] += 1 - discount
+        levels[LARGEST_REWARD] = max(levels[LARGEST_REWARD], abs(reward))
+        levels[LARGEST_SQUARE] = max(levels[LARGEST_SQUARE], square)
+        counts[TRANSITIONS] += 1
+        counts[EPISODES] += batch.terminated[i]
+
+        if not is_dense(batch.obs):
+            counts[ENTRIES] += width(batch.obs, i)
+            counts[EXTENT] = max(counts[EXTENT], _extent(batch.obs, i))
+            if discount != 0:
+                counts[EXTENT] = max(counts[EXTENT], _extent(batch.next_obs, i))
+            for k in range(width(batch.obs, i)):
+                j, x = entry(batch.obs, i, k)
+                visits[j] += x != 0
+    return -1
+
+
+class Monitor:
+    def __init__(self, size: int, sparse: bool) -> None:
+        self._sparse = sparse
+        self._counts = np.array([0, 0, 0 if sparse else size, 0])
+        self._levels = np.zeros(6)
+        self.visits: Ints = np.zeros(size if sparse else 0, np.int64)
+        """For each sparse feature, the transitions in which it was not zero; then spare room."""
+        self.transitions = 0
+
+    def grow(self, size: int) -> None:
+        room = len(self.visits)
+        if size > room:
+            self.visits = np.pad(self.visits, (0, max(size - room, room // 2)))
+
+    def update(self, batch: Transitions, errors: Floats) -> int | None:
+        """Returns the first row that overflows, if one does."""
+        row = _watch(batch, errors, self._counts, self._levels, self.visits)
+        self.transitions += len(errors)
+        return None if row < 0 else row
+
+    @property
+    def extent(self) -> int:
+        """One past the highest feature seen.
+
+        A table's size runs ahead of the stream to the end of the batch, and this does not. So
+        anything that must not depend on how the stream was cut is sized by this.
+        """
+        return int(self._counts[EXTENT])
+
+    @property
+    def touched(self) -> int:
+        """A bound on how many features have been active."""
+        return min(self.extent, int(self._counts[ENTRIES])) if self._sparse else self.extent
+
+    def observed(self) -> Observed:
+        endings, _, reward, square, error_square, error_mean = self._levels.tolist()
+        episodes = int(self._counts[EPISODES])
+        return Observed(
+            self.transitions, episodes, endings, reward, square**0.5, error_mean, error_square**0.5
+        )
+
+    def state(self) -> State:
+        visited = np.flatnonzero(self.visits)
+        return {
+            "counts": np.concatenate([self._counts, visited, self.visits[visited]]),
+            "levels": self._levels,
+        }
+
+    def load(self, state: State, size: int) -> None:
+        counts = take(state, "counts", np.int64, [None], low=0, high=2**53)
+        require(len(counts) >= 4 and len(counts) % 2 == 0, "'counts' has the wrong length")
+        visited, visits = counts[4:].reshape(2, -1)
+        extent = counts[EXTENT]
+        require(extent <= size if self._sparse else extent == size, "the feature count is wrong")
+        require((visited < min(extent, len(self.visits))).all(), "a visit is to no feature")
+        levels = take(state, "levels", np.float64, [6], low=-LARGEST, high=LARGEST**2)
+        require((levels[:ERROR_MEAN] >= 0).all(), "a sum of squares is negative")
+        self._counts, self._levels = counts[:4].copy(), levels.copy()
+        self.visits[visited] = visits
+        self.transitions = int(counts[TRANSITIONS])

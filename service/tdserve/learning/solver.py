@@ -1,0 +1,105 @@
+"""Solving A θ = b where A may be singular and the features may have any scale."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from tdserve.arrays import Floats
+from tdserve.learning.compiled import LARGEST
+
+SMALLEST_ENERGY = 1e-280
+"""A feature whose squares add up to less has underflowed, and counts as never seen."""
+
+
+def tolerance(size: int, transitions: int) -> float:
+    """How small an eigenvalue of the scaled sums is mere rounding, which builds up over time."""
+    return float(np.finfo(np.float64).eps * (16 * size + 10 * transitions**0.75))
+
+
+class Basis:
+    """Coordinates for the span of the features seen, in which G is the identity: Wᵀ G W = I.
+
+    Features are scaled to unit energy first, so the rank does not depend on their units.
+    """
+
+    def __init__(self, lower_gram: Floats, transitions: int) -> None:
+        energy = lower_gram.diagonal()
+        self.seen = np.flatnonzero(energy > SMALLEST_ENERGY)
+        self.scale: Floats = np.zeros(len(energy))
+        self.scale[self.seen] = energy[self.seen] ** -0.5
+        self.tolerance = tolerance(len(self.seen), transitions)
+        self._whitener: Floats | None = None
+        self.spectrum: Floats = np.ones(len(self.seen))
+        """The scaled G's eigenvalues within the span, from the smallest."""
+        self.blind: Floats = np.zeros((len(energy), 0))
+        """Combinations of seen features that have always been zero."""
+        if np.count_nonzero(lower_gram) > np.count_nonzero(energy):  # A table's G is diagonal.
+            self._diagonalise(lower_gram)
+
+    def _diagonalise(self, lower_gram: Floats) -> None:
+        scaled = lower_gram * self.scale * self.scale[:, None]
+        # Correlations lie in [-1, 1]; the clip only keeps a forged snapshot's from overflowing.
+        values, vectors = np.linalg.eigh(scaled[self.seen][:, self.seen].clip(-2, 2))
+        directions = np.zeros((len(scaled), len(values)))
+        directions[self.seen] = vectors * self.scale[self.seen, None]
+        kept = values > self.tolerance * values.max(initial=0)
+        self.spectrum, self.blind = values[kept], directions[:, ~kept]
+        self._whitener = directions[:, kept] / np.sqrt(self.spectrum)
+
+    @property
+    def rank(self) -> int:
+        return len(self.spectrum)
+
+    def whiten(self, rows: Floats) -> Floats:
+        """rows · W"""
+        if self._whitener is None:
+            return rows.take(self.seen, axis=-1) * self.scale[self.seen]
+        return rows @ self._whitener
+
+    def weights(self, coordinates: Floats) -> Floats:
+        """coordinates · Wᵀ"""
+        if self._whitener is not None:
+            return coordinates @ self._whitener.T
+        weights = np.zeros((*coordinates.shape[:-1], len(self.scale)))
+        weights[..., self.seen] = coordinates
+        return weights * self.scale
+
+    def leverage(self, rows: Floats | sparse.csr_array) -> Floats:
+        """φᵀ G⁻¹ φ for each row: for a table, one over the state's visits."""
+        if self._whitener is None:
+            return np.asarray((rows * rows) @ self.scale**2)
+        return np.asarray(np.square(rows @ self._whitener).sum(axis=1))
+
+
+class Solution:
+    """The fixed point of the data, by LSTD. Where the data says nothing, θ stays at `start`."""
+
+    def __init__(self, a: Floats, b: Floats, gram: Floats, transitions: int, start: Floats) -> None:
+        self.basis = Basis(gram, transitions)
+        whitened = self.basis.whiten(self.basis.whiten(a).T).T
+        self._solve, self.unique = _factorise(whitened, self.basis)
+        self.theta = start + self.correction(b - a @ start)
+        if not (np.abs(self.theta) <= LARGEST).all():
+            self.theta, self.unique = start, False
+
+    def correction(self, residuals: Floats) -> Floats:
+        """A⁻¹ times a vector, or times each row of a matrix."""
+        return self.basis.weights(self._solve(self.basis.whiten(residuals).T).T)
+
+
+def _factorise(matrix: Floats, basis: Basis) -> tuple[Callable[[Floats], Floats], bool]:
+    """A solver for the whitened A, and whether A is regular. If not, it gives least squares."""
+    if not basis.rank or not np.abs(matrix).max() <= LARGEST:
+        return np.zeros_like, not basis.rank
+    # Whitened, A is the identity less a discounted transition matrix, so 1 is its natural size.
+    # Whitening has magnified the rounding in the sums by up to G's condition number.
+    noise = min(basis.tolerance / basis.spectrum[0], 1e-7)
+    factors, pivots, singular = lapack.dgetrf(matrix)
+    if not singular and lapack.dgecon(factors, 1.0)[0] > noise / basis.rank:
+        return lambda right: lapack.dgetrs(factors, pivots, right)[0], True
+    left, values, right = np.linalg.svd(matrix)
+    kept = values > noise
+    inverse = (right[kept].T / values[kept]) @ left[:, kept].T
+    return inverse.__matmul__, bool(kept.all())

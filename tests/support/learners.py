@@ -1,0 +1,50 @@
+"""Running a `Learner` in process on a problem, for tests and benchmarks."""
+
+import numpy as np
+
+from tdserve.arrays import Sparse
+from tdserve.learning import ALGORITHMS, Learner, Transitions
+from tdserve.limits import Limits
+
+
+def new_learner(
+    size, sparse=False, *, capacity=None, limits=None, algorithm="averaged_td", **config
+):
+    settings = ALGORITHMS[algorithm].Settings(**config).resolve(capacity or size)
+    return Learner(settings, discount=0.9, size=size, sparse=sparse, limits=limits or Limits())
+
+
+def compressed(matrix, rows=None):
+    """The given rows of a matrix, or all of them, as sparse rows."""
+    owners, indices = np.nonzero(matrix)
+    rows = np.arange(len(matrix)) if rows is None else rows
+    offsets = np.searchsorted(owners, np.arange(len(matrix) + 1))
+    widths = np.diff(offsets)[rows]
+    indptr = np.concatenate([[0], widths.cumsum()])
+    taken = (offsets[rows] - indptr[:-1]).repeat(widths) + np.arange(indptr[-1])
+    return Sparse(indptr, indices[taken], matrix[owners, indices][taken])
+
+
+def is_sparse(problem):
+    return np.count_nonzero(problem.features) <= problem.features.size / 4
+
+
+def rows_of(problem, states, sparse=None):
+    sparse = is_sparse(problem) if sparse is None else sparse
+    return compressed(problem.features, states) if sparse else problem.features[states]
+
+
+def batch_of(problem, stream, sparse=None):
+    return Transitions(
+        rows_of(problem, stream.state, sparse),
+        stream.reward,
+        rows_of(problem, stream.next_state, sparse),
+        problem.discount * ~stream.terminated,
+        stream.terminated,
+    )
+
+
+def trained(problem, batch, **config):
+    learner = new_learner(problem.features.shape[1], isinstance(batch.obs, Sparse), **config)
+    learner.update(batch)
+    return learner
