@@ -10,6 +10,7 @@ from tdserve.formats.bodies import (
     read_json,
     read_query,
     read_transitions,
+    warm_up,
 )
 from tdserve.formats.csv_writer import write_csv
 from tdserve.formats.table import Body
@@ -21,5 +22,6 @@ __all__ = [
     "read_json",
     "read_query",
     "read_transitions",
+    "warm_up",
     "write_csv",
 ]

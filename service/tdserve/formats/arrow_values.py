@@ -138,7 +138,7 @@ class ArrowValues:
                 values = _floats(entries)
             else:
                 values[np.repeat(given, lengths)] = _floats(entries)
-        whole = np.require(indices.to_numpy(zero_copy_only=False), np.int64, "CA")
+        whole = np.require(indices.to_numpy(zero_copy_only=False), np.int64, ["C", "A"])
         return Sparse(offsets(lengths), whole, values)
 
     def missing(self) -> Flags:
@@ -160,9 +160,9 @@ class ArrowValues:
         return array
 
 
-def invalid_arrow(error: Exception) -> MalformedBody:
+def invalid_arrow(error: Exception, kind: str = "Arrow") -> MalformedBody:
     reason = str(error).partition("\n")[0][:200].rstrip(".")
-    return MalformedBody(f"The Arrow data is not valid: {reason}.")
+    return MalformedBody(f"The {kind} data is not valid: {reason}.")
 
 
 def to_strings(array: Any) -> list[str]:

@@ -24,7 +24,7 @@ from tdserve.formats.json_tables import (
     object_table,
 )
 from tdserve.formats.json_values import Values, describe
-from tdserve.formats.names import layout_of, listed, role_of
+from tdserve.formats.names import has_role, layout_of, listed
 from tdserve.formats.table import Body, Column, Table
 from tdserve.formats.text import marked_encoding, slices, to_utf8
 from tdserve.limits import Limits
@@ -92,6 +92,11 @@ def read_json(body: Body, limits: Limits) -> object:
         raise error.placed(text) from None
 
 
+def warm_up() -> None:
+    """Pay now for what pyarrow loads on first use, pandas included where that is installed."""
+    read_transitions(b"s,r,sp\na,0,b", CSV, Shape("label"), Limits())
+
+
 @lru_cache(64)
 def _media_type(content_type: str | None) -> tuple[str, str | None]:
     name = (content_type or "").partition(";")[0].strip().lower()
@@ -139,7 +144,7 @@ def _explained(error: Broken, text: Body) -> Problem:
         return MalformedBody("The body is Parquet, not JSON. Send the file with `tdserve push`.")
     if head[:1].isalnum() or head.startswith((b'"', b",", b"#")):
         names = find_header([*head.splitlines()[:20], b"-"]).names
-        if len(names) > 1 and any(map(role_of, names)):
+        if len(names) > 1 and any(map(has_role, names)):
             return MalformedBody(
                 "The body looks like CSV, not JSON. Send Content-Type: text/csv; with curl, "
                 "`-H 'Content-Type: text/csv' --data-binary @FILE`."
@@ -153,7 +158,7 @@ def _json_query(document: Any, shape: Shape, limits: Limits) -> Query:
     confidence = in_full(document.pop("confidence", None))
     if confidence is not None and not (type(confidence) is float and 0 < confidence < 1):
         raise InvalidRequest(
-            f"confidence must be a number between 0 and 1, such as 0.95, not {describe(confidence)}."
+            f"confidence must lie between 0 and 1, such as 0.95; it is {describe(confidence)}."
         )
     names = tuple(document)
     obs = layout_of(names).obs

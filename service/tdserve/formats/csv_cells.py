@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -51,21 +52,24 @@ class Cells:
         return len(self.cells)
 
     def numbers(self) -> Floats:
-        # `1.234` is a thousand and more where other numbers have decimal commas.
-        if self.comma_separated or self.decimal_mark() != ",":
-            try:
-                return self._trimmed().cast(pa.float64()).to_numpy()  # type: ignore[no-any-return]
-            except pa.ArrowInvalid:
-                pass
+        cells = self.cells
+        if not self.comma_separated and self.decimal_mark() == ",":
+            # A dot may group thousands here. Spoiling it leaves such a cell to `read_number`.
+            cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+        for trim in (False, True):
+            with suppress(pa.ArrowInvalid):
+                numbers = (pc.utf8_trim_whitespace(cells) if trim else cells).cast(pa.float64())
+                return np.asarray(numbers)
         return np.asarray(self._each(self._number), np.float64)
 
     def flags(self) -> Flags:
         return np.asarray(self._each(self._flag), np.bool_)
 
     def labels(self) -> Labels:
-        if (row := first_row(self.missing())) is not None:
-            raise not_a(LABEL, _described(""), row)
-        return self._distinct()
+        codes, names = labels = self._distinct()
+        if "" in names:
+            raise not_a(LABEL, _described(""), first_row(codes == names.index("")))
+        return labels
 
     def vectors(self, size: int) -> Floats:
         if size == 1 and not self._has_lists():
@@ -96,7 +100,7 @@ class Cells:
         return Values([self._json(cell, row) for row, cell in cells]).sparse()
 
     def missing(self) -> Flags:
-        return np.equal(pc.binary_length(self._trimmed()).to_numpy(), 0)
+        return np.logical_not(np.asarray(pc.binary_length(self._trimmed()), np.bool_))
 
     def filter(self, keep: Flags) -> Self:
         return replace(self, cells=self.cells.filter(pa.array(keep)))

@@ -1,7 +1,7 @@
 """Numbers as spreadsheets write them: decimal commas, grouped digits and typographic signs."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import pyarrow.compute as pc
@@ -38,15 +38,14 @@ def read_number(cell: str, decimal_mark: Callable[[], str | None]) -> float | No
     return float(text) if _PLAIN.fullmatch(text) else _WORDS.get(text)
 
 
-def find_decimal_marks(columns: Iterable[Any]) -> set[str]:
-    """The marks that some cell of these pyarrow columns uses in a way that cannot group digits."""
+def find_decimal_marks(cells: Any) -> set[str]:
+    """The marks that some of these pyarrow strings use in a way that cannot group digits."""
     marks = set()
-    for column in columns:
-        for mark, other in (".,", ",."):
-            pattern = (
-                rf"^\s*[+\-−]?((0?|\d{{4,}}|\d+([{other} ]\d{{3}})+)[{mark}]\d+"
-                rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+))\s*$"
-            )
-            if mark not in marks and pc.any(pc.match_substring_regex(column, pattern)).as_py():
-                marks.add(mark)
+    for mark, other in (".,", ",."):
+        pattern = (
+            rf"^\s*[+\-−]?((0?|\d{{4,}}|\d+([{other} ]\d{{3}})+)[{mark}]\d+"
+            rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+))\s*$"
+        )
+        if pc.any(pc.match_substring_regex(cells, pattern)).as_py():
+            marks.add(mark)
     return marks

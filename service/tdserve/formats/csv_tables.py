@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from tdserve.errors import InvalidData, LimitExceeded, MalformedBody, Problem
+from tdserve.errors import InvalidData, LimitExceeded, MalformedBody
 from tdserve.formats.csv_cells import Cells
 from tdserve.formats.csv_numbers import find_decimal_marks
-from tdserve.formats.names import plain, role_of
-from tdserve.formats.table import MAX_COLUMNS, Table, at_line
+from tdserve.formats.names import Wanted, has_role, shortened
+from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Table, at_line
 from tdserve.formats.text import (
     WINDOWS_NOTE,
     check_line_length,
@@ -44,9 +44,9 @@ def csv_tables(
     blocks: Callable[[], Iterable[bytes]],
     charset: str | None,
     limits: Limits,
-    chosen: Sequence[str] = (),
+    wanted: Wanted = has_role,
 ) -> Iterator[Table]:
-    """The rows of the text that `blocks()` gives. `chosen` names columns that the header has."""
+    """The rows of the text that `blocks()` gives. Its header is where the `wanted` names are."""
     encoding = marked_encoding(next(iter(blocks()), b"")[:4], charset)
     notes: tuple[str, ...] = ()
     # Many clients declare UTF-8 whatever they send.
@@ -58,35 +58,33 @@ def csv_tables(
         lines += block.splitlines(keepends=True)
         if len(lines) >= _HEADER_WITHIN_LINES:
             break
-    header = find_header(lines[:_HEADER_WITHIN_LINES], chosen)
+    header = find_header(lines[:_HEADER_WITHIN_LINES], wanted)
     if any(line.strip() for line in lines[: header.line - 1]):
         notes += (f"Took line {header.line} for the header, and skipped what is above it.",)
     rest = chain([b"".join(lines[header.line :])], text)
     marks: set[str] = set()
     for columns, numbers in _Rows(header, limits).read(rest):
-        yield _table(header, columns, marks, chosen, limits)._replace(lines=numbers, notes=notes)
+        yield _table(header, columns, marks, wanted, limits)._replace(lines=numbers, notes=notes)
 
 
-def find_header(lines: Sequence[bytes], chosen: Sequence[str] = ()) -> Header:
-    """The line and delimiter that give the most known names; failing that, the most cells."""
-    wanted = set(map(plain, chosen))
+def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
+    """The line and delimiter that give the most wanted names; failing that, the most cells."""
     best, most = None, (0, 0)
     for number, line in enumerate(lines, 1):
-        text = line.decode(errors="replace").strip("\r\n")
-        for delimiter in [mark for mark in _DELIMITERS if mark in text] or ",":
+        # `numpy.savetxt` writes its header as a comment.
+        text = line.decode(errors="replace").lstrip("# ").strip("\r\n")
+        for delimiter in [mark for mark in _DELIMITERS if mark in text] or ", ":
             if text.count(delimiter) >= MAX_COLUMNS:
-                if best is None:
+                if not most[0]:
                     raise LimitExceeded(f"The CSV has more than {MAX_COLUMNS:,} columns.")
                 continue
-            # `numpy.savetxt` writes its header as a comment.
-            cells = next(
-                csv.reader([text.lstrip("# ")], delimiter=delimiter, skipinitialspace=True)
-            )
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
             names = tuple(cell.strip() for cell in cells)
-            roles = {role[0] for role in map(role_of, names) if role}
-            known = len(roles) + len(wanted.intersection(map(plain, names)))
-            score = (known, sum(map(bool, names)) if not known else 0)
-            if score > most:
+            distinct = set(names) - {""}
+            known = sum(map(wanted, distinct))
+            score = (known, 0 if known else len(distinct))
+            # Words with spaces between them are a title, unless every one is a column's name.
+            if score > most and (delimiter != " " or known == len(distinct)):
                 best, most = Header(names, delimiter, number), score
         if most[0] >= 3:
             break
@@ -96,7 +94,7 @@ def find_header(lines: Sequence[bytes], chosen: Sequence[str] = ()) -> Header:
 
 
 def _table(
-    header: Header, columns: list[Any], marks: set[str], chosen: Sequence[str], limits: Limits
+    header: Header, columns: list[Any], marks: set[str], wanted: Wanted, limits: Limits
 ) -> Table:
     # A column with no name is pandas' index, or comes of a delimiter at the end of each line.
     places = {name: place for place, name in enumerate(header.names) if name}
@@ -104,9 +102,8 @@ def _table(
     @cache
     def decimal_mark() -> str | None:
         if not marks:
-            wanted = set(map(plain, chosen))
-            used = (n for name, n in places.items() if role_of(name) or plain(name) in wanted)
-            marks.update(find_decimal_marks(columns[n] for n in used))
+            used = [columns[place] for name, place in places.items() if wanted(name)]
+            marks.update(find_decimal_marks(pa.chunked_array(used, pa.string())))
         if marks:
             return "," if "," in marks else "."
         return None
@@ -129,31 +126,32 @@ class _Rows:
             column_types=dict.fromkeys(self.keys, pa.string())
         )
         self.parse = pyarrow.csv.ParseOptions(delimiter=header.delimiter)
-        delimiter = re.escape(header.delimiter.encode())
-        # Quotes that the two parsers could read differently: padded, stray or left open.
-        cell = rb'(?:"(?:[^"\r\n]|"")*+"|[^"\r\n%b]*+)' % delimiter
-        self.tidy = re.compile(rb"(?:%b(?:%b|[\r\n]|\Z))*+" % (cell, delimiter))
+        # Without quotes that the two parsers could read differently: padded, stray or left open.
+        cell = rf'("([^"\r\n]|"")*"|[^"\r\n{header.delimiter}]*)'
+        self.tidy = rf"\A({cell}[\r\n{header.delimiter}])*{cell}\z"
+        # Trailing columns with no name are never read.
+        self.width = max(place for place, name in enumerate(header.names, 1) if name)
+        # Each column of each block has a fixed cost, so a wide file needs long blocks.
+        self.block_bytes = min(max(2 * SLICE_BYTES, 2**12 * self.width), 2**23)
 
     def read(self, blocks: Iterable[bytes]) -> Iterator[tuple[list[Any], Sequence[int]]]:
-        held, wanted = b"", 0
-        for block in blocks:
-            held += block
-            if len(held) < wanted:
+        held, enough = b"", self.block_bytes
+        for block in chain(blocks, [None]):
+            held += block or b""
+            if not held or (block is not None and len(held) < enough):
                 continue
             if (columns := self._regular(held)) is not None:
                 start, self.line, held = self.line, self.line + len(columns[0]), b""
                 yield columns, range(start + 1, self.line + 1)
             else:
-                columns, numbers, held = self._irregular(held, final=False)
+                columns, numbers, held = self._irregular(held, final=block is None)
                 yield columns, numbers
             # A quoted cell runs on. Doubling keeps the cost of trying it again linear.
-            wanted = 2 * len(held)
+            enough = max(2 * len(held), self.block_bytes)
             check_line_length(len(held), self.limits)
-        if held:
-            yield self._irregular(held, final=True)[:2]
 
     def _regular(self, block: bytes) -> list[Any] | None:
-        if b'"' in block and not self.tidy.fullmatch(block):
+        if b'"' in block and not pc.match_substring_regex(block, self.tidy).as_py():
             return None
         options = pyarrow.csv.ReadOptions(
             column_names=self.keys, use_threads=False, block_size=len(block) + 1
@@ -167,9 +165,9 @@ class _Rows:
             return None
         columns = [column.combine_chunks() for column in table.columns]
         # A row that is blank, or repeats the header, shows in any one column.
-        place = max(range(len(columns)), key=lambda place: bool(self.header.names[place]))
-        odd = pa.array(["", self.header.names[place]])
-        if pc.any(pc.is_in(pc.utf8_trim(columns[place], " \t\ufeff"), odd)).as_py():
+        odd = pa.array(["", self.header.names[self.width - 1]])
+        probe = pc.utf8_trim_whitespace(columns[self.width - 1])
+        if self.header.delimiter == " " or pc.any(pc.is_in(probe, odd)).as_py():
             return None
         return columns
 
@@ -191,27 +189,27 @@ class _Rows:
             if len(row) != len(names):
                 if _ONLY_COMMENTS.match(row[0]):
                     continue
-                row = self._fitted(row, len(rows), start)
-            rows.append(row)
+                self._check_width(row, len(rows), start)
+            rows.append(row[: self.width])
             numbers.append(start)
         self.line += taken
         if final and taken < len(lines):
             problem = MalformedBody('A quote (") opens here and is never closed.', row=len(rows))
             raise at_line(problem, self.line + 1)
-        cells = zip(*rows, strict=True) if rows else [()] * len(names)
+        cells = zip(*rows, strict=True) if rows else [()] * self.width
         return [pa.array(column, pa.string()) for column in cells], numbers, b"".join(lines[taken:])
 
-    def _fitted(self, row: list[str], index: int, line: int) -> list[str]:
-        """The row at the header's width, if all that differs is empty cells at its end."""
+    def _check_width(self, row: list[str], index: int, line: int) -> None:
+        """A row may differ from the header only by empty cells at the end of either."""
         names = self.header.names
-        if not "".join(row[len(names) :]).strip() and not any(names[len(row) :]):
-            return (row + [""] * len(names))[: len(names)]
+        if len(row) >= self.width and not "".join(row[len(names) :]).strip():
+            return
         advice = "Give every row one cell for each column"
         if len(row) > len(names):
             advice = f"Put quotes round any cell that holds {self.header.delimiter!r}"
-        problem: Problem = InvalidData(
+        problem = InvalidData(
             f"The row has {len(row)} cells, but the header has {len(names)}. {advice}.",
             row=index,
-            column=names[len(row)] if len(row) < len(names) else None,
+            column=shortened(names[len(row)]) if len(row) < len(names) else None,
         )
         raise at_line(problem, line)

@@ -19,7 +19,7 @@ from tdserve.errors import LimitExceeded, Problem
 from tdserve.formats.gather import Part, Pile
 from tdserve.formats.json_syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key, scan
 from tdserve.formats.json_values import Values
-from tdserve.formats.table import MAX_COLUMNS, Body, first_row, shift_row
+from tdserve.formats.table import MAX_COLUMNS, Body, shift_row
 from tdserve.limits import Limits
 
 _SOLID = re.compile(rb"[^ \t\r\n]")
@@ -137,10 +137,8 @@ def outline(text: Body, limits: Limits) -> Any:
     # The top object's own commas and colons, each with a count of its arrays' commas before it.
     joints = [(opening.start(), 0)]
     commas = 0
-    for at, char, depth in scan(text, limits):
-        closed = first_row(depth <= 0)
-        shallow = np.flatnonzero(depth[:closed] <= level)
-        places, chars, depths = at[shallow], char[shallow], depth[shallow]
+    for marks in scan(text, limits):
+        places, chars, depths = marks.separators(level)
         is_comma = chars == ord(",")
         inner = places[is_comma & (depths == level)]
         if not is_array:
@@ -149,10 +147,9 @@ def outline(text: Body, limits: Limits) -> Any:
             joints += zip(outer.tolist(), counts.tolist(), strict=True)
             if len(joints) > 2 * MAX_COLUMNS:
                 raise LimitExceeded(f"The JSON object has more than {MAX_COLUMNS:,} keys.")
-        cuts += inner[len(inner) // 2 :][:1].tolist() + inner[-1:].tolist() * (len(inner) > 2)
+        cuts += inner[-1:].tolist()
         commas += len(inner)
-        if closed is not None:
-            end = int(at[closed])
+        if (end := marks.closing()) is not None:
             break
     else:
         raise Broken(CUT_OFF, len(text))

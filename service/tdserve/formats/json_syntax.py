@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Ints
+from tdserve.arrays import Flags, Ints
 from tdserve.errors import LimitExceeded, MalformedBody
 from tdserve.formats.names import listed, shortened
-from tdserve.formats.table import SLICE_BYTES, Body, check_expansion
+from tdserve.formats.table import SLICE_BYTES, Body, check_expansion, first_row
 from tdserve.limits import Limits
 
 _decode = msgspec.json.Decoder().decode
@@ -116,47 +116,71 @@ def _integer(digits: str) -> int | float:
 
 
 class Marks(NamedTuple):
-    """The brackets, commas and colons of one slice that lie outside strings."""
+    """The brackets of one slice that lie outside strings, among other marks that do not nest."""
 
+    start: int
+    chars: NDArray[np.uint8]
     at: Ints
-    char: NDArray[np.uint8]
-    depth: NDArray[np.int32]
-    """How many brackets are open just after each."""
+    depth: Ints
+    """How many brackets are open before the first mark, and after each."""
+    quoted: Flags
+    """Likewise, whether a string is open."""
+
+    def separators(self, level: int) -> tuple[Ints, NDArray[np.uint8], Ints]:
+        """The place, character and depth of each comma and colon no deeper than `level`.
+
+        Only the gaps between marks at such a depth are searched: in a matrix, very few bytes.
+        """
+        gaps = np.flatnonzero((self.depth <= level) & ~self.quoted)
+        edges = np.concatenate([[0], self.at, [len(self.chars)]])
+        starts, lengths = edges[gaps], edges[gaps + 1] - edges[gaps]
+        ends = np.cumsum(lengths)
+        places = np.repeat(starts + lengths - ends, lengths)
+        places += np.arange(len(places))
+        chars = self.chars.take(places)
+        found = np.flatnonzero((chars == ord(",")) | (chars == ord(":")))
+        depths = self.depth[gaps[np.searchsorted(ends, found, side="right")]]
+        return self.start + places[found], chars[found], depths
+
+    def closing(self) -> int | None:
+        """The place of the first bracket that leaves none open."""
+        mark = first_row((self.depth[1:] == 0) & (self.depth[:-1] == 1))
+        return None if mark is None else self.start + int(self.at[mark])
 
 
 def scan(text: Body, limits: Limits) -> Iterator[Marks]:
     """Find a document's structure without parsing its values, and refuse deep nesting."""
+    # The arrays made here weigh many times the slice, so a short text gets short slices.
+    step = min(max(len(text) // 64, SLICE_BYTES // 8), SLICE_BYTES)
     depth, quoted, escaped = 0, False, False
-    for start in range(0, len(text), 2 * SLICE_BYTES):
-        piece = bytes(text[start : start + 2 * SLICE_BYTES])
+    for start in range(0, len(text), step):
+        piece = bytes(text[start : start + step])
         if escaped:
             piece = b"_" + piece[1:]
         if b"\\" in piece:
             piece = piece.replace(b"\\\\", b"__").replace(b'\\"', b"__")
         escaped = piece.endswith(b"\\")
         chars = np.frombuffer(piece, np.uint8)
-        # Brackets are the only characters above `Z` that an array of numbers has many of.
-        marked = (chars == ord(",")) | (chars > ord("Z"))
-        if has_strings := quoted or b'"' in piece:
-            marked |= (chars == ord('"')) | (chars == ord(":"))
-        at = np.flatnonzero(marked)
-        char = chars[at]
-        if has_strings and len(at):
-            inside = np.logical_xor.accumulate(char == ord('"')) ^ quoted
-            quoted = bool(inside[-1])
-            at, char = at[~inside], char[~inside]
-        if len(at):
-            depths = np.cumsum(_NESTING.take(char), dtype=np.int32) + depth
-            depth = int(depths[-1])
-            if depths.max() > limits.max_json_depth:
-                raise LimitExceeded(
-                    f"The JSON is nested more than {limits.max_json_depth} deep. Flatten it, or "
-                    "raise TDSERVE_MAX_JSON_DEPTH."
-                )
-            yield Marks(at + start, char, depths)
+        # `[` and `{` differ in one bit, and so do `]` and `}`.
+        folded = chars | 0x20
+        at = np.flatnonzero((folded == ord("{")) | (folded == ord("}")) | (chars == ord('"')))
+        marks = chars.take(at)
+        strings = np.logical_xor.accumulate(np.concatenate([[quoted], marks == ord('"')]))
+        depths = np.cumsum(np.concatenate([[depth], _NESTING.take(marks) * ~strings[1:]]))
+        depth, quoted = int(depths[-1]), bool(strings[-1])
+        if depths.max() > limits.max_json_depth:
+            raise LimitExceeded(
+                f"The JSON is nested more than {limits.max_json_depth} deep. Flatten it, or raise "
+                "TDSERVE_MAX_JSON_DEPTH."
+            )
+        yield Marks(start, chars, at, depths, strings)
+
+
+def may_be_deep(text: bytes, limits: Limits) -> bool:
+    return text.count(b"[") + text.count(b"{") > limits.max_json_depth
 
 
 def check_depth(text: bytes, limits: Limits) -> None:
-    if text.count(b"[") + text.count(b"{") > limits.max_json_depth:
+    if may_be_deep(text, limits):
         for _ in scan(text, limits):
             pass

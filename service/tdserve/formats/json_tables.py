@@ -6,7 +6,14 @@ from typing import Any
 
 from tdserve.errors import InvalidData, Problem
 from tdserve.formats.json_slices import Array, outline
-from tdserve.formats.json_syntax import MORE_THAN_ONE, Broken, check_depth, parse, parse_lines
+from tdserve.formats.json_syntax import (
+    MORE_THAN_ONE,
+    Broken,
+    check_depth,
+    may_be_deep,
+    parse,
+    parse_lines,
+)
 from tdserve.formats.json_values import ABSENT, Values, describe
 from tdserve.formats.names import layout_of
 from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, at_line, not_a
@@ -39,15 +46,21 @@ def json_tables(document: Any) -> Iterator[Table]:
         raise not_a(f"{_TRANSITION}, or an array of them", describe(document), None)
 
 
-def object_table(members: dict[str, Any], reward: str | None = None) -> Table:
+def object_table(members: dict[str, Any]) -> Table:
     """An object as a table. Its reward tells columns from a single transition."""
     names = tuple(members)
-    sample = members.get(reward or layout_of(names).reward or "", [])
+    reward = layout_of(names).reward
+    # `push` may have been told of a reward under another name, and then any column will do.
+    sample: Any = members[reward] if reward else next(filter(_is_nested, members.values()), [])
     if isinstance(sample, list | Array):
         return Table(names, lambda name: as_column(members[name]))
     if isinstance(sample, dict) and sample:
         return Table(names, lambda name: _by_index(members[name], sample))
     return Table(names, lambda name: Values([in_full(members[name])]))
+
+
+def _is_nested(value: object) -> bool:
+    return isinstance(value, list | dict | Array)
 
 
 def as_column(value: Any) -> Column:
@@ -104,11 +117,7 @@ def line_tables(blocks: Iterable[bytes], limits: Limits) -> Iterator[Table]:
 
 
 def _is_ordinary(lines: list[bytes], limits: Limits) -> bool:
-    deepest = limits.max_json_depth
-    return all(
-        len(line) <= SLICE_BYTES and line.count(b"[") + line.count(b"{") <= deepest
-        for line in lines
-    )
+    return not any(len(line) > SLICE_BYTES or may_be_deep(line, limits) for line in lines)
 
 
 def _parse_line(line: bytes, limits: Limits) -> Any:

@@ -1,9 +1,9 @@
 """Which column plays which role, under every spelling that we understand."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from tdserve.errors import InvalidData
 
@@ -22,6 +22,10 @@ _PUNCTUATION = re.compile(r"[\s_.\-\ufeff]+")
 # `obs_3`, `obs 3`, `obs.3`, `obs[3]` or `obs3`; but `s1` too often means "the next state".
 _COMPONENT = re.compile(r"(\D{3,32}?|\D{1,2}[_.\[ ])\[?([0-9]{1,9})\]?")
 _MOST_LISTED = 12
+
+
+# Whether a column of this name may be read.
+Wanted: TypeAlias = Callable[[str], bool]
 
 
 class Layout(NamedTuple):
@@ -54,6 +58,10 @@ def role_of(name: str) -> tuple[str, int | None] | None:
     return None
 
 
+def has_role(name: str) -> bool:
+    return role_of(name) is not None
+
+
 def layout_of(names: tuple[str, ...]) -> Layout:
     """`find_layout`, remembered: a producer sends the same few names with every request."""
     return _remembered(names) if sum(map(len, names)) + len(names) < 4096 else find_layout(names)
@@ -72,7 +80,8 @@ def find_layout(names: Sequence[str], chosen: Mapping[str, Sequence[str]] = {}) 
     used = {name for columns in roles.values() for name in columns}
     ignored = tuple(name for name in names if name not in used)
     reward, terminated, truncated, discount = (
-        roles.get(role, (None,))[0] for role in ("reward", "terminated", "truncated", "discount")
+        next(iter(roles.get(role, ())), None)
+        for role in ("reward", "terminated", "truncated", "discount")
     )
     done = terminated is not None and plain(terminated) in ("done", "dones")
     notes = [f"Ignored columns: {listed(ignored)}."] if ignored else []

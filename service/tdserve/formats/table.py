@@ -14,6 +14,8 @@ Body: TypeAlias = bytes | bytearray | memoryview
 # Text is parsed in slices of about this size. That bounds the Python objects alive at once, and
 # the time for which one call keeps the interpreter from other requests.
 SLICE_BYTES = 2**17
+# The same for the binary files that `push` reads.
+TABLE_BYTES = 2**20
 MAX_COLUMNS = 2**16
 
 

@@ -1,0 +1,90 @@
+"""What the user asked for, and the columns of a file that it comes to."""
+
+import re
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from tdserve.errors import InvalidData, InvalidRequest
+from tdserve.formats.names import Layout, find_layout, has_role, listed, plain
+
+_EPISODE = re.compile(r"(episode|trajectory|traj|ep)(s|id|ids|idx|index|no|num|number)?")
+
+
+class Plan(NamedTuple):
+    """How to read a file, as decided from its first rows."""
+
+    layout: Layout
+    chosen: dict[str, tuple[str, ...]]
+    """The roles that options gave out; later rows may spell the others in their own way."""
+    episode: str | None
+    ends_terminate: bool
+
+    @property
+    def pairs_rows(self) -> bool:
+        return not self.layout.next_obs
+
+
+@dataclass(frozen=True)
+class Options:
+    discount: float | None
+    algorithm: str | None
+    features: str | None
+    columns: dict[str, str]
+    """For each role that an option names, its text."""
+    episode_end: str | None
+    encoding: str | None
+    again: bool
+
+    def wants(self, name: str) -> bool:
+        patterns = (part for text in self.columns.values() for part in (text, *text.split(",")))
+        return has_role(name) or _is_episode(name) or any(_matches(name, p) for p in patterns)
+
+    def plan(self, names: tuple[str, ...]) -> Plan:
+        chosen = {role: _find(role, text, names) for role, text in self.columns.items()}
+        layout = find_layout(names, chosen)
+        for role, found in (("obs", layout.obs), ("reward", layout.reward)):
+            if not found:
+                raise InvalidData(
+                    f"There is no {role} column among {listed(names)}. Name it with --{role}."
+                )
+        if layout.next_obs:
+            return Plan(layout, chosen, None, ends_terminate=False)
+        episodes = chosen.get("episode", tuple(filter(_is_episode, layout.ignored)))
+        if len(episodes) > 1:
+            raise InvalidData(f"Choose one of {listed(episodes)} with --episode.")
+        chosen |= {"next_obs": (), "episode": episodes}
+        end = self.episode_end or ("truncated" if layout.terminated else "terminated")
+        episode = episodes[0] if episodes else None
+        return Plan(find_layout(names, chosen), chosen, episode, end == "terminated")
+
+
+def _find(role: str, text: str, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The columns that an option names. Empty text says that the role has none."""
+    option = "--" + role.replace("_", "-")
+    found: list[str] = []
+    for pattern in [text] if text in names else filter(None, text.split(",")):
+        matches = [name for name in names if name == pattern]
+        matches = matches or [name for name in names if _matches(name, pattern)]
+        if not matches:
+            raise InvalidData(f"{option} names {pattern!r}, but the columns are {listed(names)}.")
+        if len(matches) > 1 and (len(set(matches)) < len(matches) or "*" not in pattern):
+            raise InvalidData(f"{option} could mean any of {listed(matches)}. Rename them.")
+        found += sorted(matches, key=_numeric_order)
+    if len(found) > 1 and role not in ("obs", "next_obs"):
+        raise InvalidRequest(f"{option} takes one column, not {listed(found)}.")
+    return tuple(found)
+
+
+def _matches(name: str, pattern: str) -> bool:
+    if "*" in pattern:
+        return fnmatchcase(name.casefold(), pattern.strip().casefold().replace("[", "[[]"))
+    return bool(pattern) and plain(name) == plain(pattern)
+
+
+def _numeric_order(name: str) -> str:
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(12), name)
+
+
+def _is_episode(name: str) -> bool:
+    return _EPISODE.fullmatch(plain(name)) is not None

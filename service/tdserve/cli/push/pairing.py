@@ -1,0 +1,122 @@
+"""Transitions from a log that has one row for each step, and no next observation."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tdserve.arrays import Columns, Flags, Ints, Labels, Observations, Sparse
+from tdserve.cli.push.options import Plan
+from tdserve.errors import InvalidData
+from tdserve.formats.checks import Reader
+from tdserve.formats.names import Layout
+from tdserve.formats.table import at_line, offsets
+
+_EPISODES_REMEMBERED = 2**17
+
+
+class Steps(NamedTuple):
+    columns: Columns
+    """Each row as a transition to itself."""
+    truncated: Flags
+    episodes: Labels | None
+    lines: Sequence[int] | None
+
+
+def read_steps(reader: Reader, layout: Layout, episode: str | None) -> Steps:
+    obs = reader.observations(layout.obs)
+    reward = reader.numbers(reader.leading)
+    terminated, truncated = reader.ends(layout)
+    discount = reader.discounts(layout.discount)
+    columns = Columns(obs, reward, obs, terminated, discount, reader.table.notes + layout.notes)
+    if truncated is None:
+        truncated = np.zeros(len(columns), np.bool_)
+    episodes = None if episode is None else reader.labels(episode)
+    return Steps(columns, truncated, episodes, reader.table.lines)
+
+
+class Pairing:
+    """Pairs each row with the one after it, within an episode. A row keeps its own reward."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._rows = 0
+        self._episode: str | None = None
+        self._ended: set[str] = set()
+        self.unpaired = 0
+        """The rows that had no next step and were not terminated, so start no transition."""
+
+    def pair(self, parts: Iterable[Steps]) -> Iterator[Columns]:
+        # The last row of a part waits for the first row of the next.
+        held: list[Columns] = []
+        truncated = np.zeros(0, np.bool_)
+        for steps in parts:
+            if len(steps.columns):
+                rows = Columns.join([*held, steps.columns])
+                truncated = np.concatenate([truncated, steps.truncated])
+                is_last = self._starts(steps)[1 - len(held) :]
+                paired = self._transitions(rows, truncated[:-1], is_last)
+                yield replace(paired, notes=steps.columns.notes)
+                held, truncated = [take(rows, np.array([len(rows) - 1]))], truncated[-1:]
+        if held:
+            yield self._transitions(held[0], truncated, np.ones(1, np.bool_))
+
+    def _transitions(self, rows: Columns, truncated: Flags, is_last: Flags) -> Columns:
+        terminated = rows.terminated[: len(is_last)]
+        if self._plan.episode is not None and self._plan.ends_terminate:
+            terminated = terminated | (is_last & ~truncated)
+        kept = np.flatnonzero(terminated | ~(is_last | truncated))
+        self.unpaired += len(is_last) - len(kept)
+        successors = np.where(terminated[kept], kept, kept + 1)
+        return replace(
+            take(rows, kept), next_obs=_take(rows.obs, successors), terminated=terminated[kept]
+        )
+
+    def _starts(self, steps: Steps) -> Flags:
+        """Which rows start an episode. Episodes that are mixed together cannot be paired."""
+        starts = np.zeros(len(steps.columns), np.bool_)
+        if steps.episodes is not None:
+            codes, names = steps.episodes
+            for row in np.flatnonzero(np.diff(codes, prepend=-1)).tolist():
+                if (name := names[codes[row]]) == self._episode:
+                    continue
+                if name in self._ended:
+                    problem = InvalidData(
+                        f"Episode {name!r} comes back after another began. Sort the rows by "
+                        "episode and then by time, and give each episode an id of its own.",
+                        row=self._rows + row,
+                        column=self._plan.episode,
+                    )
+                    raise at_line(problem, steps.lines[row]) if steps.lines else problem
+                if len(self._ended) == _EPISODES_REMEMBERED:
+                    self._ended.clear()
+                self._ended.add(name)
+                starts[row], self._episode = True, name
+        self._rows += len(starts)
+        return starts
+
+
+def take(columns: Columns, rows: Ints) -> Columns:
+    return Columns(
+        _take(columns.obs, rows),
+        columns.reward[rows],
+        _take(columns.next_obs, rows),
+        columns.terminated[rows],
+        None if columns.discount is None else columns.discount[rows],
+    )
+
+
+def _take(column: Observations, rows: Ints) -> Observations:
+    if isinstance(column, Labels):
+        codes = column.codes[rows]
+        used = np.unique(codes[codes >= 0])
+        names = [column.names[code] for code in used.tolist()]
+        return Labels(np.where(codes < 0, -1, np.searchsorted(used, codes)), names)
+    if isinstance(column, Sparse):
+        starts = column.indptr[rows]
+        lengths = column.indptr[rows + 1] - starts
+        indptr = offsets(lengths)
+        entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], lengths)
+        return Sparse(indptr, column.indices[entries], column.values[entries])
+    return column[rows]
