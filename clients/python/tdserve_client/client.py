@@ -52,16 +52,30 @@ class BaseClient(Generic[S]):
         self.retries = retries
         self.max_batch_bytes = int(max_batch_bytes)
         self._streams: set[Any] = set()
-        plain = address.scheme == "http"
-        self._http: Any = self._http_type(
-            base_url=address,
-            headers=_authorization(key),
-            timeout=httpx.Timeout(timeout, connect=min(timeout or 5.0, 5.0)),
+        self._address, self._headers = address, _authorization(key)
+        self._timeout, self._verify = timeout, verify
+        self._pools: dict[int, Any] = {os.getpid(): self._connect()}
+
+    @property
+    def _http(self) -> Any:
+        """This process's connections. A forked worker must not read its parent's replies."""
+        pid = os.getpid()
+        return self._pools.get(pid) or self._pools.setdefault(pid, self._connect())
+
+    def _connect(self) -> httpx.Client | httpx.AsyncClient:
+        plain = self._address.scheme == "http"
+        return self._http_type(
+            base_url=self._address,
+            headers=self._headers,
+            timeout=httpx.Timeout(self._timeout, connect=min(self._timeout or 5.0, 5.0)),
             # Loading the authorities takes longer than many requests; this context trusts none.
-            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else verify,
+            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else self._verify,
             # A proxy named in the environment cannot reach this machine's own loopback.
-            trust_env=not (plain and _is_loopback(address.host)),
+            trust_env=not (plain and _is_loopback(self._address.host)),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pools": {}, "_streams": set()}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.url}>"
@@ -137,7 +151,7 @@ class BaseClient(Generic[S]):
 
 
 class Client(BaseClient[Session], Blocking):
-    """A pool of connections to one server. Threads may share it."""
+    """A pool of connections to one server. Threads and worker processes may share it."""
 
     _http_type, _session_type = httpx.Client, Session
 

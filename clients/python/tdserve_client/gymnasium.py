@@ -104,7 +104,7 @@ class _Trail:
     ) -> None:
         if not isinstance(session, Session):
             raise InvalidRequest("Gymnasium blocks, so pass a session of a `Client`.")
-        is_table = session.info().config["features"]["kind"] == "table"
+        is_table = session.info().config.get("features", {}).get("kind") == "table"
         self._observe = observe or (_label if is_table else partial(gym.spaces.flatten, space))
         self._last: list[Any] = [None] * count
         self.stream = session.stream(**batching)

@@ -69,10 +69,15 @@ class Health(Result):
 class SessionInfo(Result):
     name: str
     config: dict[str, Any]
-    """Every setting, defaults included. `client.create(name, **config)` takes it as it is."""
+    """Every setting, defaults included. `client.create(name, **config)` takes it as it is.
+
+    Empty if the stored settings are damaged."""
     transitions: int
     created_at: datetime
     updated_at: datetime
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "config", self.config or {})
 
 
 @dataclass(frozen=True)

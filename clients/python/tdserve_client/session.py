@@ -44,8 +44,11 @@ class BaseSession:
     def __init__(self, client: BaseClient[Any], name: str) -> None:
         self.name = name
         self._client = client
-        self._http = client._http
         self._path = f"/v1/sessions/{_segment(name, 'session name')}"
+
+    @property
+    def _http(self) -> Any:
+        return self._client._http
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} at {self._client.url}>"
@@ -112,8 +115,10 @@ class BaseSession:
             body = map(_line, [lines])
         elif isinstance(lines, Iterable):
             body = map(_line, lines)
-        else:
+        elif isinstance(lines, AsyncIterable) and isinstance(self, Awaiting):
             body = (_line(line) async for line in lines)
+        else:
+            raise InvalidRequest(f"This client cannot iterate over a {type(lines).__name__}.")
         headers = {"Content-Type": "application/x-ndjson"}
         call = Call("POST", f"{self._path}/stream", body=body, headers=headers)
         return Receipt._from_reply((yield from self._client._exchange(call, retries=0)))

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import atexit
+import logging
+import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 from tdserve_client.batches import Unsent
+from tdserve_client.errors import Closed
 from tdserve_client.outbox import Outbox
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ class Stream:
     def __init__(self, session: Session, batch_size: int, interval: float, max_bytes: int) -> None:
         self._session = session
         self._outbox = Outbox(batch_size, interval, max_bytes)
+        self._pid = os.getpid()
         self._changed = threading.Condition()
         self._sender = threading.Thread(target=self._send, name="tdserve-stream", daemon=True)
         self._sender.start()
@@ -49,6 +53,7 @@ class Stream:
         discount: float | None = None,
     ) -> None:
         """Copy one transition into the buffer. A truncated one bootstraps like any other."""
+        self._refuse_fork()
         with self._changed:
             if self._outbox.put(obs, reward, next_obs, terminated, discount):
                 self._changed.notify_all()
@@ -57,6 +62,7 @@ class Stream:
 
     def flush(self) -> None:
         """Wait until every row added so far is durable."""
+        self._refuse_fork()
         with self._changed:
             count = self._outbox.hurry()
             self._changed.notify_all()
@@ -65,6 +71,8 @@ class Stream:
 
     def close(self) -> None:
         """Flush and stop. Raises a failure that no earlier call has raised."""
+        if os.getpid() != self._pid:
+            return
         with self._changed:
             self._outbox.closed = True
             self._outbox.hurry()
@@ -80,6 +88,10 @@ class Stream:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _refuse_fork(self) -> None:
+        if os.getpid() != self._pid:
+            raise Closed("A stream's thread does not follow a fork. Open one in this process.")
 
     def _send(self) -> None:
         while rows := self._next_batch():
@@ -182,3 +194,8 @@ class AsyncStream:
     def _stopped(self, sender: asyncio.Task[None]) -> None:
         self._outbox.land(asyncio.CancelledError() if sender.cancelled() else sender.exception())
         self._landed.set()
+        if sender.cancelled() and (left := self._outbox.added - self._outbox.accepted):
+            # The loop is ending, so there may be no later call that could raise.
+            logging.getLogger("tdserve_client").warning(
+                "The stream to %s was not closed; %d rows are unsent.", self._session.name, left
+            )

@@ -9,6 +9,7 @@ import functools
 import json
 import random
 import time
+from abc import ABC, abstractmethod
 from collections.abc import (
     AsyncIterable,
     AsyncIterator,
@@ -164,8 +165,10 @@ async def _asynchronously(chunks: Iterable[bytes]) -> AsyncIterator[bytes]:
         yield chunk
 
 
-class Blocking:
-    _http: httpx.Client
+class Blocking(ABC):
+    @property
+    @abstractmethod
+    def _http(self) -> httpx.Client: ...
 
     def _run(self, plan: Plan[T]) -> T:
         try:
@@ -185,8 +188,10 @@ class Blocking:
             return cast("T", done.value)
 
 
-class Awaiting:
-    _http: httpx.AsyncClient
+class Awaiting(ABC):
+    @property
+    @abstractmethod
+    def _http(self) -> httpx.AsyncClient: ...
 
     async def _run(self, plan: Plan[T]) -> T:
         try:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tdserve import __version__
-from tdserve.cli import demo, sessions, show, snapshot
+from tdserve.cli import demo, migrate, serve, sessions, show, snapshot
 from tdserve.cli.terminal import complain
 from tdserve.errors import Problem
 from tdserve_client import TDServeError
@@ -21,11 +21,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(serve.serve)
 app.command()(show.show)
 app.command("list")(sessions.list_sessions)
 app.command()(sessions.delete)
 app.add_typer(snapshot.app, name="snapshot")
 app.command()(demo.demo)
+app.command()(migrate.migrate)
 
 
 def print_version(wanted: bool) -> None:

@@ -6,6 +6,7 @@ import typer
 
 from tdserve.cli.connection import AsJson, Key, Name, Url, connect
 from tdserve.cli.terminal import print_json, print_table
+from tdserve_client import SessionInfo
 
 
 def list_sessions(
@@ -21,18 +22,7 @@ def list_sessions(
         print_json({"sessions": [session.raw for session in sessions]})
     elif sessions:
         header = ("name", "algorithm", "features", "discount", "transitions", "last write")
-        rows = (
-            (
-                session.name,
-                session.config["algorithm"],
-                session.config["features"]["kind"],
-                f"{session.config['discount']:.10g}",
-                f"{session.transitions:,}",
-                f"{session.updated_at.astimezone():%Y-%m-%d %H:%M:%S}",
-            )
-            for session in sessions
-        )
-        print_table(header, rows, left=3)
+        print_table(header, map(summarize, sessions), left=3)
     elif search:
         print("No session's name holds that text.")
     else:
@@ -44,3 +34,11 @@ def delete(name: Name, url: Url = None, key: Key = None) -> None:
     with connect(url, key) as client:
         client.session(name).delete()
     print(f"Deleted {name}.")
+
+
+def summarize(session: SessionInfo) -> tuple[str, ...]:
+    settings = ("damaged", "-", "-")
+    if config := session.config:
+        settings = (config["algorithm"], config["features"]["kind"], f"{config['discount']:.10g}")
+    written = f"{session.updated_at.astimezone():%Y-%m-%d %H:%M:%S}"
+    return session.name, *settings, f"{session.transitions:,}", written

@@ -25,7 +25,7 @@ def temporary_server() -> Iterator[Client]:
         command = [sys.executable, "-m", "tdserve", "serve", "--port=0", f"--database={database}"]
         with log.open("wb") as output:
             process = subprocess.Popen(
-                command, env=env, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+                command, env=env, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output
             )
         try:
             with connect_when_ready(process, log) as client:
