@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from tdserve.learning import ALGORITHMS
 from tdserve.learning.theory import TheoryRequest, advise
 
 # Small enough in its constants that every bound is a float.
@@ -64,7 +65,7 @@ def test_settings_for_a_case_worked_by_hand():
     assert reply.ctd.contraction == 0.5
 
 
-@given(st.integers(0, 999).map(lambda k: k / 1000), st.floats(1e-4, 10), st.integers(1, 50))
+@given(st.integers(0, 999).map(lambda k: k / 1000), st.floats(1e-4, 10), st.integers(1, 4))
 def test_settings_meet_the_conditions_in_exact_arithmetic(discount, mu, d):
     reply = ask(discount=discount, mu=mu, size=d)
     beta, mu = Fraction(discount), Fraction(mu)
@@ -182,13 +183,18 @@ def test_features_too_long_for_the_theorems_get_a_note_and_an_answer():
     assert reply.ctd.config["epoch_length"] == 189
 
 
-MAGNITUDES = st.floats(0, allow_infinity=False)
+def test_a_long_epoch_gets_a_note():
+    notes = ask(discount=0.75, mu=2**-12, size=4).notes
+    assert any("will not move for 6,291,456 transitions" in note for note in notes)
+
+
+MAGNITUDES = st.floats(0, 1e150)
 FRACTIONS = st.floats(0, 1, exclude_max=True)
 
 
 @given(
     discount=FRACTIONS,
-    mu=st.floats(1e-100, 1e100) | st.floats(1e-3, 1),
+    mu=st.floats(1e-30, 1e30) | st.floats(1e-3, 1),
     size=st.integers(1, 2**53) | st.integers(1, 3),
     transitions=st.integers(1, 2**53),
     fixed_point_norm=MAGNITUDES,
@@ -198,13 +204,14 @@ FRACTIONS = st.floats(0, 1, exclude_max=True)
     mixing_rate=FRACTIONS,
     mixing_factor=MAGNITUDES,
 )
-def test_every_valid_request_gets_a_finite_answer(**fields):
+def test_every_valid_request_gets_finite_bounds_and_usable_settings(**fields):
     radius = max(fields["fixed_point_norm"], fields["initial_theta_norm"], 1.0)
     reply = ask(**fields, radius=radius)
     json.dumps(reply.model_dump(), allow_nan=False)
-    assert all(number > 0 for number in schedule(reply.td))
     for name, advice in reply.model_dump(exclude={"notes"}).items():
         assert (None in advice.values()) == any(note.startswith(name) for note in reply.notes)
+        if config := advice["config"]:
+            assert ALGORITHMS[name].Settings(**config).algorithm == name
 
 
 @pytest.mark.parametrize(

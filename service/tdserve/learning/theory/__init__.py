@@ -19,6 +19,9 @@ from tdserve.learning.theory.theorems import ALPHA, WIDE, Constants, Theorem1, T
 
 __all__ = ["TheoryReply", "TheoryRequest", "advise"]
 
+# The longest epoch that a session takes, and one long enough to deserve a word.
+LONGEST_EPOCH, LONG_EPOCH = 2**40, 10**6
+
 
 def advise(request: TheoryRequest) -> TheoryReply:
     with localcontext(WIDE):
@@ -74,12 +77,17 @@ class _Adviser:
 
     def _ctd(self) -> CtdAdvice:
         theorem = Theorem3(self._constants)
-        if theorem.M > MAX_COUNT:
+        if theorem.M > LONGEST_EPOCH:
             self._notes.append(
                 f"ctd: the theorem asks for an epoch of {theorem.M:.1e} transitions, which no "
                 "session can hold. Leave step_size and epoch_length out, and CTD tunes itself."
             )
             return CtdAdvice(config=None, contraction=None, squared_value_error_bound=None)
+        if theorem.M > LONG_EPOCH:
+            self._notes.append(
+                f"CTD's estimate will not move for {int(theorem.M):,} transitions, and they must "
+                "fit in TDSERVE_MAX_EPOCH_BYTES. Self-tuned CTD has neither drawback."
+            )
         bound = None
         if self._is_given("ctd", CTD_CONSTANTS):
             [bound] = self._floats("ctd", theorem.bound())

@@ -4,10 +4,12 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
+from tdserve.learning.compiled import LARGEST
+
 # The largest count that every JSON reader holds exactly.
 MAX_COUNT = 2**53
-# Within these, the step sizes of Theorems 1 and 2 are ordinary floats at any discount.
-MIN_MU, MAX_MU = 1e-100, 1e100
+# Within these, the step sizes of Theorems 1 and 2 are ones that a session takes, at any discount.
+MIN_MU, MAX_MU = 1e-30, 1e30
 
 Magnitude = Annotated[float, Field(ge=0)]
 
@@ -56,7 +58,10 @@ class TheoryRequest(BaseModel):
     )
     mixing_factor: Magnitude | None = Field(default=None, description="C in the same inequality.")
     radius: float | None = Field(
-        default=None, gt=0, description="H, the radius onto which CTD projects, for Theorem 3."
+        default=None,
+        gt=0,
+        le=LARGEST,
+        description="H, the radius onto which CTD projects, for Theorem 3.",
     )
 
     @field_validator("discount")
@@ -116,7 +121,7 @@ class AveragedTdAdvice(TdAdvice):
 
 
 class CtdAdvice(Advice):
-    """Theorem 3. Everything is null where the epoch would be longer than 2⁵³ transitions."""
+    """Theorem 3. Everything is null where the epoch would be longer than any session takes."""
 
     contraction: float | None = Field(
         description="C₁: the factor by which the theorem shrinks the squared error each epoch."
