@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tdserve import __version__
-from tdserve.cli import demo, migrate, serve, sessions, show, snapshot
+from tdserve.cli import demo, migrate, push, serve, sessions, show, snapshot
 from tdserve.cli.terminal import complain
 from tdserve.errors import Problem
 from tdserve_client import TDServeError
@@ -22,6 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(serve.serve)
+app.command()(push.push)
 app.command()(show.show)
 app.command("list")(sessions.list_sessions)
 app.command()(sessions.delete)
