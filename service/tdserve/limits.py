@@ -23,7 +23,9 @@ class Limits(BaseModel):
     max_epoch_bytes: Bytes = ByteSize(256 * MIB)
     """The epoch buffer of one CTD session."""
     max_session_bytes: Bytes = ByteSize(448 * MIB)
-    """One session's state, and so an uploaded snapshot."""
+    """One session's state."""
+    max_snapshot_bytes: Bytes = ByteSize(480 * MIB)
+    """An uploaded snapshot: a session's state and its idempotency keys."""
     max_snapshots: PositiveInt = 1000
     """Stored snapshots of one session."""
     max_idempotency_keys: PositiveInt = 100_000

@@ -1,0 +1,110 @@
+"""The statements on a session's log and idempotency keys. Built once: each write runs them."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    Double,
+    bindparam,
+    case,
+    delete,
+    func,
+    insert,
+    select,
+    update,
+)
+
+from tdserve.storage.rows import Append, Entry, Head, Key
+from tdserve.storage.schema import entries, keys, sessions
+
+_HEAD = select(sessions.c.id, sessions.c.version, sessions.c.key_count).where(
+    sessions.c.name == bindparam("name")
+)
+_ADVANCE = (
+    update(sessions)
+    .where(sessions.c.id == bindparam("session"), sessions.c.version == bindparam("expected"))
+    .values(updated_at=func.coalesce(bindparam("now", type_=Double), sessions.c.updated_at))
+)
+_AFTER = bindparam("after", type_=BigInteger)
+# What a reader has seen counts only if it was this session, and not a later state than a backup's.
+_SEEN = case(
+    ((sessions.c.id == bindparam("session")) & (sessions.c.version >= _AFTER), _AFTER), else_=0
+)
+_LOG = (
+    _HEAD.add_columns(entries.c.version, entries.c.data)
+    .outerjoin_from(
+        sessions,
+        entries,
+        (entries.c.session_id == sessions.c.id) & (entries.c.version > _SEEN),
+    )
+    .order_by(entries.c.version)
+)
+_ADD_ENTRY = insert(entries)
+_DROP_ENTRIES = delete(entries).where(entries.c.session_id == bindparam("session"))
+
+_OWN_KEYS = keys.c.session_id == bindparam("session")
+_ALL_KEYS = select(keys.c.key, keys.c.digest).where(_OWN_KEYS).order_by(keys.c.number)
+_FIND_KEYS = select(keys.c.key, keys.c.digest).where(
+    _OWN_KEYS, keys.c.key.in_(bindparam("wanted", expanding=True))
+)
+_ADD_KEYS = insert(keys)
+_DROP_KEYS = delete(keys).where(_OWN_KEYS, keys.c.number < bindparam("before"))
+
+
+def head(connection: Connection, name: str, *, lock: bool = False) -> Head | None:
+    row = connection.execute(_HEAD.with_for_update() if lock else _HEAD, {"name": name}).first()
+    return None if row is None else Head(*row)
+
+
+def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | None, list[Entry]]:
+    """One statement, so that the head and the entries are of one moment."""
+    session, after = (since.id, since.version) if since else (-1, 0)
+    rows = connection.execute(_LOG, {"name": name, "session": session, "after": after}).all()
+    if not rows:
+        return None, []
+    return Head(*rows[0][:3]), [Entry(*row[3:]) for row in rows if row[3] is not None]
+
+
+def all_keys(connection: Connection, session: int) -> list[Key]:
+    return [Key(*row) for row in connection.execute(_ALL_KEYS, {"session": session})]
+
+
+def find_keys(connection: Connection, session: int, wanted: Sequence[bytes]) -> dict[bytes, bytes]:
+    rows = connection.execute(_FIND_KEYS, {"session": session, "wanted": wanted})
+    return dict(rows.all())
+
+
+def forget_keys(connection: Connection, session: int, before: int) -> None:
+    connection.execute(_DROP_KEYS, {"session": session, "before": before})
+
+
+def append(connection: Connection, entry: Append, max_keys: int) -> bool:
+    """Compare and set: write the entry and its keys if the session is still at `entry.head`."""
+    old, new = entry.head, entry.next_head
+    advanced = connection.execute(
+        _ADVANCE,
+        {
+            "session": old.id,
+            "expected": old.version,
+            "version": new.version,
+            "key_count": new.key_count,
+            "transitions": entry.transitions,
+            "now": entry.updated_at,
+        },
+    )
+    if not advanced.rowcount:
+        return False
+    if entry.is_checkpoint:
+        connection.execute(_DROP_ENTRIES, {"session": old.id})
+    connection.execute(
+        _ADD_ENTRY, {"session_id": old.id, "version": new.version, "data": entry.data}
+    )
+    if entry.keys:
+        numbered = enumerate(entry.keys, start=old.key_count)
+        connection.execute(
+            _ADD_KEYS, [{"session_id": old.id, "number": n, **k._asdict()} for n, k in numbered]
+        )
+        if new.key_count > max_keys:
+            forget_keys(connection, old.id, before=new.key_count - max_keys)
+    return True
