@@ -1,0 +1,1 @@
+"""A named estimator: its settings, its ingestion, its answers and its snapshots."""

@@ -1,0 +1,30 @@
+"""Validation errors as short sentences that are safe to send back."""
+
+import json
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_MOST = 5
+_LONGEST = 60
+
+
+def explain(errors: Sequence[Mapping[str, Any]]) -> str:
+    """One sentence for each of the first few of pydantic's errors."""
+    return " ".join(dict.fromkeys(map(_sentence, errors[:_MOST])))
+
+
+def quote(value: object) -> str:
+    """A user's value as they would have written it, cut to a readable length."""
+    is_flat = value is None or isinstance(value, str | int | float)
+    text = json.dumps(value) if is_flat else reprlib.repr(value)
+    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…"
+
+
+def _sentence(error: Mapping[str, Any]) -> str:
+    # Pydantic puts the names of its own validators, such as `function-after[…]`, in a location.
+    place = ".".join(str(part)[:_LONGEST] for part in error["loc"] if "[" not in str(part))
+    message = error["msg"].removeprefix("Value error, ").rstrip(".")
+    if error["type"] not in ("missing", "extra_forbidden", "value_error"):
+        message = f"{message} (got {quote(error['input'])})"
+    return f"{place}: {message}." if place else f"{message}."

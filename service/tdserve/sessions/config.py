@@ -1,0 +1,91 @@
+"""A session's settings: what it estimates, joined with one algorithm's own fields."""
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import or_
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+
+from pydantic import Field, ValidationError, create_model
+
+from tdserve.errors import InvalidRequest
+from tdserve.features import FeatureSpec
+from tdserve.learning import ALGORITHMS, AlgorithmSettings
+from tdserve.limits import Limits
+from tdserve.sessions.complaints import explain, quote
+
+DEFAULT_ALGORITHM = "averaged_td"
+
+
+class Config(AlgorithmSettings):
+    discount: float = Field(
+        ge=0,
+        le=1,
+        strict=True,
+        description="What a reward one step later is worth. 1 is for episodes that end.",
+        examples=[0.9],
+    )
+    features: FeatureSpec = Field(
+        description='What an observation is: a vector\'s length, `"table"`, or a kind of features.',
+        examples=[3],
+    )
+
+
+CONFIGS: dict[str, type[Config]] = {
+    name: create_model(
+        f"{estimator.__name__}Config",
+        __base__=(estimator.Settings, Config),  # type: ignore[arg-type]
+        __doc__=f"The settings of a session whose algorithm is `{name}`.",
+    )
+    for name, estimator in ALGORITHMS.items()
+}
+
+if TYPE_CHECKING:
+    AnyConfig: TypeAlias = Config
+else:
+    AnyConfig = Annotated[reduce(or_, CONFIGS.values()), Field(discriminator="algorithm")]
+
+
+def parse_config(fields: object) -> Config:
+    if not isinstance(fields, dict):
+        raise InvalidRequest('Send an object of settings: {"discount": 0.9, "features": 3}.')
+    algorithm = fields.get("algorithm", DEFAULT_ALGORITHM)
+    if not isinstance(algorithm, str) or algorithm not in CONFIGS:
+        raise InvalidRequest(f"algorithm: {quote(algorithm)} is not one of {', '.join(CONFIGS)}.")
+    model = CONFIGS[algorithm]
+    if unknown := [field for field in fields if field not in model.model_fields]:
+        raise InvalidRequest(_explain_unknown(unknown[0], algorithm))
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise InvalidRequest(explain(error.errors())) from None
+
+
+def resolve_config(fields: object, limits: Limits) -> Config:
+    """Checked settings, with every default filled in."""
+    config = parse_config(fields)
+    config.features.check(limits)
+    return config.resolve(config.features.capacity)
+
+
+def describe_difference(stored: Config, wanted: Config) -> str:
+    fields = _differences(stored.model_dump(mode="json"), wanted.model_dump(mode="json"))
+    return "; ".join(fields)
+
+
+def _differences(stored: dict[str, Any], wanted: dict[str, Any], path: str = "") -> Iterator[str]:
+    for field, old in stored.items():
+        new = wanted.get(field, old)  # A field that one lacks follows from `algorithm` or `kind`.
+        if isinstance(old, dict) and isinstance(new, dict):
+            yield from _differences(old, new, f"{path}{field}.")
+        elif old != new:
+            yield f"{path}{field} is {quote(old)}, not {quote(new)}"
+
+
+def _explain_unknown(field: str, algorithm: str) -> str:
+    if owners := [name for name, model in CONFIGS.items() if field in model.model_fields]:
+        return (
+            f"{field} is a setting of {' and '.join(owners)}, not of {algorithm}. "
+            "Remove it, or change the algorithm."
+        )
+    known = ", ".join(CONFIGS[algorithm].model_fields)
+    return f"{quote(field)} is not a setting. Those of {algorithm} are {known}."

@@ -1,0 +1,96 @@
+"""Sessions and batches as bytes. See docs/storage-format.md."""
+
+import numpy as np
+
+from tdserve.arrays import Columns, Labels, Observations, Shape, Sparse
+from tdserve.errors import InvalidRequest, InvalidSnapshot
+from tdserve.limits import Limits
+from tdserve.sessions.config import Config, resolve_config
+from tdserve.sessions.session import Session
+from tdserve.state import State, nest, pack_texts, require, take, take_sparse, take_texts
+from tdserve.storage import Contents, Key
+from tdserve.storage.encoding import Document, decode, encode
+
+BATCH, CHECKPOINT, SNAPSHOT = "batch", "checkpoint", "snapshot"
+
+HASH_BYTES = 16
+
+
+def new_contents(config: Config) -> Contents:
+    """A session that has learnt nothing: its checkpoint needs no arrays."""
+    checkpoint = encode(Document(CHECKPOINT, {}, config.model_dump(mode="json")))
+    return Contents(config.model_dump_json(), checkpoint)
+
+
+def write_checkpoint(session: Session) -> bytes:
+    return encode(Document(CHECKPOINT, session.state(), session.config.model_dump(mode="json")))
+
+
+def read_session(document: Document, limits: Limits) -> Session:
+    try:
+        return Session(resolve_config(document.config, limits), limits, document.arrays)
+    except InvalidRequest as error:
+        raise InvalidSnapshot(f"The saved settings are not valid. {error.detail}") from None
+
+
+def write_snapshot(session: Session, keys: list[Key]) -> bytes:
+    hashes = np.frombuffer(b"".join(key + digest for key, digest in keys), np.uint8)
+    arrays = session.state() | {"keys": hashes.reshape(-1, 2, HASH_BYTES)}
+    return encode(Document(SNAPSHOT, arrays, session.config.model_dump(mode="json")))
+
+
+def read_snapshot(data: bytes, limits: Limits) -> Contents:
+    """Check an untrusted file by loading it, and save what was loaded."""
+    document = decode(data)
+    require(document.kind == SNAPSHOT, "it is not a snapshot")
+    hashes = take(document.arrays, "keys", np.uint8, [None, 2, HASH_BYTES])
+    keys = [Key(k.tobytes(), d.tobytes()) for k, d in hashes[-limits.max_idempotency_keys :]]
+    require(len(dict(keys)) == len(keys), "it lists an idempotency key twice")
+    session = read_session(document, limits)
+    config = session.config.model_dump_json()
+    return Contents(config, write_checkpoint(session), session.transitions, keys)
+
+
+def write_batch(columns: Columns) -> bytes:
+    arrays: State = {
+        "reward": columns.reward,
+        "terminated": columns.terminated.view(np.uint8),
+        **_pack("obs", columns.obs),
+        **_pack("next_obs", columns.next_obs),
+    }
+    if columns.discount is not None:
+        arrays["discount"] = columns.discount
+    return encode(Document(BATCH, arrays))
+
+
+def read_batch(arrays: State, shape: Shape) -> Columns:
+    reward = take(arrays, "reward", np.float64, [None])
+    rows = len(reward)
+    discount = None
+    if "discount" in arrays:
+        discount = take(arrays, "discount", np.float64, [rows], low=0, high=1, allow_nan=True)
+    return Columns(
+        obs=_unpack(arrays, "obs", rows, shape),
+        reward=reward,
+        next_obs=_unpack(arrays, "next_obs", rows, shape),
+        terminated=take(arrays, "terminated", np.uint8, [rows]) != 0,
+        discount=discount,
+    )
+
+
+def _pack(name: str, column: Observations) -> State:
+    if isinstance(column, Sparse):
+        return nest(name, column._asdict())
+    if isinstance(column, Labels):
+        return nest(name, {"codes": column.codes, **pack_texts("names", column.names)})
+    return {name: column}
+
+
+def _unpack(arrays: State, name: str, rows: int, shape: Shape) -> Observations:
+    if shape.kind == "sparse":
+        return take_sparse(arrays, name, rows, shape.size)
+    if shape.kind == "label":
+        names = take_texts(arrays, f"{name}.names")
+        codes = take(arrays, f"{name}.codes", np.int64, [rows], low=-1, high=len(names) - 1)
+        return Labels(codes, names)
+    return take(arrays, name, np.float64, [rows, shape.size])

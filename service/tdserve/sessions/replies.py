@@ -1,0 +1,138 @@
+"""What the service answers. These models are also the API reference."""
+
+from datetime import UTC, datetime
+from typing import Annotated
+
+from pydantic import BaseModel, Field
+
+from tdserve import learning
+from tdserve.sessions.config import AnyConfig
+
+TransitionCount = Annotated[
+    int, Field(description="How many transitions the session has learnt from.", examples=[1000])
+]
+Notes = Annotated[
+    list[str], Field(description="Columns that were ignored, and names read as something else.")
+]
+Confidence = Annotated[float, Field(description="The intervals' coverage.", examples=[0.95])]
+
+
+def moment(timestamp: float) -> datetime:
+    return datetime.fromtimestamp(timestamp, UTC)
+
+
+class SessionInfo(BaseModel):
+    """A session."""
+
+    name: str = Field(description="Its name.", examples=["demo"])
+    config: AnyConfig | None = Field(
+        description="Its settings with every default filled in, fit to be sent again. "
+        "Null only where the stored settings are damaged."
+    )
+    transitions: TransitionCount
+    created_at: datetime = Field(description="When it was created.")
+    updated_at: datetime = Field(description="When it was last written.")
+
+
+class SessionPage(BaseModel):
+    """Sessions in the order of their names."""
+
+    sessions: list[SessionInfo] = Field(description="This page.")
+    total: int = Field(description="How many sessions match, on all pages.", examples=[1])
+    next: str | None = Field(description="The `after` of the next page; null on the last.")
+
+
+class Receipt(BaseModel):
+    """The batch is on disk."""
+
+    accepted: int = Field(description="The rows in the batch.", examples=[2])
+    transitions: TransitionCount
+    duplicate: bool = Field(
+        description="True where an earlier request with this key applied the batch, "
+        "and this one changed nothing."
+    )
+    notes: Notes
+
+
+class StreamReceipt(BaseModel):
+    """The stream has ended, and all of it is on disk."""
+
+    accepted: int = Field(description="The rows applied.", examples=[2])
+    transitions: TransitionCount
+    notes: Notes
+
+
+class Theta(BaseModel):
+    """The weights. A state's value is their dot product with its features."""
+
+    theta: list[float] = Field(description="The estimate.", examples=[[1.5, 0.25, 0.0]])
+    iterate: list[float] = Field(description="The last raw iterate.", examples=[[1.6, 0.2, 0.0]])
+    transitions: TransitionCount
+    size: int = Field(description="How many weights there are, on all pages.", examples=[3])
+    labels: list[str] | None = Field(description="For a table, the state of each weight.")
+
+
+class Prediction(BaseModel):
+    """One value and one interval for each observation."""
+
+    values: list[float | None] = Field(
+        description="Discounted future reward. Null for an unseen label, or where it overflows.",
+        examples=[[1.5]],
+    )
+    lower: list[float | None] = Field(
+        description="The interval's lower end; null where there is none.", examples=[[1.4]]
+    )
+    upper: list[float | None] = Field(
+        description="The interval's upper end; null where there is none.", examples=[[1.6]]
+    )
+    confidence: Confidence
+    transitions: TransitionCount
+
+
+class StateValue(BaseModel):
+    """One state of a table."""
+
+    state: str = Field(description="Its label.", examples=["start"])
+    value: float = Field(description="Its discounted future reward.", examples=[1.5])
+    lower: float | None = Field(description="The interval's lower end; null where there is none.")
+    upper: float | None = Field(description="The interval's upper end; null where there is none.")
+    visits: int = Field(description="The transitions that started from it.", examples=[120])
+
+
+class ValuePage(BaseModel):
+    """A table's states and their values."""
+
+    states: list[StateValue] = Field(description="This page.")
+    total: int = Field(description="How many states there are, on all pages.", examples=[1])
+    next: int | None = Field(description="The `offset` of the next page; null on the last.")
+    confidence: Confidence
+    transitions: TransitionCount
+
+
+class SessionDiagnostics(learning.Diagnostics):
+    """How far learning has come, and what to do about it."""
+
+    clipped: int = Field(description="Observations that lay outside `low` and `high`.")
+
+
+class History(BaseModel):
+    """The learning curve."""
+
+    points: list[learning.HistoryPoint] = Field(
+        description="A bounded number of points over the session's whole life, oldest first."
+    )
+
+
+class SnapshotInfo(BaseModel):
+    """A stored snapshot."""
+
+    id: str = Field(description="Its id within the session.", examples=["9f2c4e1ab07d3358"])
+    transitions: TransitionCount
+    bytes: int = Field(description="The size of its file.", examples=[4096])
+    created_at: datetime = Field(description="When it was taken.")
+
+
+class SnapshotList(BaseModel):
+    """A session's snapshots."""
+
+    snapshots: list[SnapshotInfo] = Field(description="Newest first.")

@@ -1,0 +1,82 @@
+"""A session in memory: features and a learner, with no thought of storage or threads."""
+
+import numpy as np
+
+from tdserve.arrays import Columns
+from tdserve.errors import LimitExceeded, TooLarge
+from tdserve.learning import Learner, Transitions
+from tdserve.limits import Limits, in_units
+from tdserve.sessions.config import Config
+from tdserve.state import State, nest, unnest
+
+# What the Python objects around a session's arrays weigh, and each float in a list of them.
+_OBJECT_BYTES = 12_000
+_FLOAT_BYTES = 32
+
+
+class Session:
+    def __init__(self, config: Config, limits: Limits, state: State | None = None) -> None:
+        self.config = config
+        self.limits = limits
+        self.features = config.features.build()
+        if state:
+            self.features.load(unnest("features", state))
+        self.learner = Learner(
+            config,
+            discount=config.discount,
+            size=self.features.size,
+            sparse=self.features.sparse,
+            limits=limits,
+        )
+        if state:
+            self.learner.load(unnest("learner", state))
+
+    @property
+    def transitions(self) -> int:
+        return self.learner.transitions
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return self.learner.nbytes + self.features.nbytes + self._config_bytes + _OBJECT_BYTES
+
+    @property
+    def saved_bytes(self) -> int:
+        """About what its checkpoint would weigh."""
+        return self.learner.saved_bytes + self.features.nbytes + self._config_bytes
+
+    @property
+    def _config_bytes(self) -> int:
+        return _FLOAT_BYTES * len(self.config.initial_theta or ())
+
+    def state(self) -> State:
+        return nest("features", self.features.state()) | nest("learner", self.learner.state())
+
+    def check_expansion(self, rows: int, columns: int) -> None:
+        expanded = columns * self.features.expanded_bytes(rows)
+        if expanded > self.limits.max_expanded_bytes:
+            raise TooLarge(
+                f"These {rows:,} rows expand to {in_units(expanded)} of features, past the limit "
+                f"of {in_units(self.limits.max_expanded_bytes)} (TDSERVE_MAX_EXPANDED_BYTES). "
+                "Send fewer rows at a time."
+            )
+
+    def prepare(self, columns: Columns) -> Transitions:
+        """The first half of an update. Where it refuses a batch, nothing has changed."""
+        self.check_expansion(len(columns), columns=2)
+        obs, next_obs = self.features.expand(columns)
+        discount = np.where(columns.terminated, 0.0, self.config.discount)
+        if columns.discount is not None:
+            given = ~(np.isnan(columns.discount) | columns.terminated)
+            np.copyto(discount, columns.discount, where=given)
+        return Transitions(obs, columns.reward, next_obs, discount, columns.terminated)
+
+    def learn(self, batch: Transitions) -> None:
+        """The second half. Where it refuses a batch, the session must be thrown away."""
+        self.learner.grow(self.features.size)
+        self.learner.update(batch)
+        if self.saved_bytes > self.limits.max_session_bytes:
+            raise LimitExceeded(
+                f"The batch would take the session past {in_units(self.limits.max_session_bytes)} "
+                "(TDSERVE_MAX_SESSION_BYTES). Raise that limit, or use fewer or shorter labels."
+            )

@@ -1,0 +1,76 @@
+"""Apply NDJSON as it arrives. The next piece is not read until this one is durable."""
+
+from collections.abc import AsyncIterator, Callable
+
+from tdserve.errors import Problem, TooLarge
+from tdserve.limits import in_units
+from tdserve.sessions.ingestion import Write
+from tdserve.sessions.registry import Registry
+from tdserve.sessions.replies import StreamReceipt
+
+_NDJSON = "application/x-ndjson"
+_MOST_NOTES = 20
+
+
+class Stream:
+    def __init__(self, registry: Registry, name: str, on_applied: Callable[[int], None]) -> None:
+        self._registry = registry
+        self._name = name
+        self._on_applied = on_applied
+        self._accepted = 0
+        self._transitions = 0
+        self._notes: dict[str, None] = {}
+
+    async def consume(self, pieces: AsyncIterator[bytes]) -> StreamReceipt:
+        try:
+            # An unknown or damaged session is refused before the first row arrives.
+            self._transitions = await self._registry.run(
+                self._name, lambda journal: journal.current()[0].transitions
+            )
+            async for lines in _whole_lines(pieces, self._registry.limits.max_body_bytes):
+                await self._apply(lines)
+        except Problem as problem:
+            # Waiting writes can share one refusal, and these fields are this stream's alone.
+            row = None if problem.row is None else self._accepted
+            own = type(problem)(problem.detail, row=row, column=problem.column)
+            own.accepted = self._accepted
+            raise own from None
+        return StreamReceipt(
+            accepted=self._accepted, transitions=self._transitions, notes=list(self._notes)
+        )
+
+    async def _apply(self, lines: bytes) -> None:
+        """Apply every row before the first bad one, wherever the network happened to cut."""
+        try:
+            receipt = await self._registry.ingest(self._name, Write(lines, _NDJSON))
+        except Problem as problem:
+            rows = [line for line in lines.splitlines(keepends=True) if line.strip()]
+            if len(rows) <= 1 or problem.status not in (400, 413, 422):
+                raise
+            cut = min(max(problem.row or len(rows) // 2, 1), len(rows) - 1)
+            for part in (rows[:cut], rows[cut : cut + 1], rows[cut + 1 :]):
+                if part:
+                    await self._apply(b"".join(part))
+        else:
+            self._on_applied(receipt.accepted)
+            self._accepted += receipt.accepted
+            self._transitions = receipt.transitions
+            self._notes |= dict.fromkeys(receipt.notes[: _MOST_NOTES - len(self._notes)])
+
+
+async def _whole_lines(pieces: AsyncIterator[bytes], longest: int) -> AsyncIterator[bytes]:
+    partial = bytearray()
+    async for piece in pieces:
+        end = piece.rfind(b"\n") + 1
+        if len(partial) + (piece.index(b"\n") if end else len(piece)) > longest:
+            raise TooLarge(
+                f"A line is longer than {in_units(longest)} (TDSERVE_MAX_BODY_BYTES). "
+                "End each transition with a newline."
+            )
+        if end:
+            lines, partial = b"".join((partial, piece[:end])), bytearray()
+            if not lines.isspace():
+                yield lines
+        partial += piece[end:]
+    if partial.strip():
+        yield bytes(partial)
