@@ -1,0 +1,1 @@
+"""The HTTP interface. Importing this package alone loads nothing heavy."""

@@ -1,0 +1,51 @@
+"""Liveness, readiness and metrics."""
+
+from typing import Literal
+
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel, Field
+
+from tdserve import __version__
+from tdserve.api import metrics
+from tdserve.api.context import Reader, Worker
+from tdserve.api.reference import documented, problems
+from tdserve.errors import StorageUnavailable
+
+router = APIRouter(tags=["Operations"])
+
+
+class Liveness(BaseModel):
+    """The process answers."""
+
+    status: Literal["ok"] = Field(description="Always `ok`.")
+    version: str = Field(description="The server's release.", examples=["1.0.0"])
+
+
+class Readiness(BaseModel):
+    """The kernels are loaded and the database answers."""
+
+    status: Literal["ready"] = Field(description="Always `ready`.")
+
+
+@router.get("/healthz")
+async def check_liveness() -> Liveness:
+    """Needs no key, and does not touch the database."""
+    return Liveness(status="ok", version=__version__)
+
+
+@router.get("/readyz", responses=problems(StorageUnavailable))
+async def check_readiness(request: Request) -> Readiness:
+    """Needs no key. Fails while the database is away."""
+    worker: Worker = request.state.worker
+    await worker.sessions.offload(worker.sessions.store.ping)
+    return Readiness(status="ready")
+
+
+@router.get(
+    "/metrics",
+    response_class=Response,
+    **documented(replies={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}),
+)
+async def get_metrics(call: Reader) -> Response:
+    """Prometheus metrics, summed over this replica's workers."""
+    return Response(await call.sessions.offload(metrics.scrape), media_type=metrics.MEDIA_TYPE)

@@ -1,0 +1,103 @@
+"""Take, move and restore whole sessions."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query, Response
+
+from tdserve import errors
+from tdserve.api.context import IdempotencyKey, Name, Reader, Writer
+from tdserve.api.reference import FILE, FILE_TYPE, LOADS, documented
+from tdserve.sessions import snapshots
+from tdserve.sessions.ingestion import hash_key
+from tdserve.sessions.replies import SessionInfo, SnapshotInfo, SnapshotList
+
+router = APIRouter(prefix="/v1/sessions/{name}", tags=["Snapshots"])
+
+SnapshotId = Annotated[
+    str,
+    Path(
+        alias="id",
+        pattern=r"^[^\x00]{1,128}$",
+        description="The snapshot's id.",
+        examples=["9f2c4e1ab07d3358"],
+    ),
+]
+
+_FINDS = (errors.SessionNotFound, errors.SnapshotNotFound)
+_DOWNLOAD = {200: {"description": "The snapshot file.", "content": FILE}}
+
+
+@router.post("/snapshots", status_code=201, **documented(*LOADS))
+async def take_snapshot(call: Writer, name: Name, key: IdempotencyKey = None) -> SnapshotInfo:
+    """Stores the whole session as it is now, and changes nothing in it."""
+    return await call.sessions.run(name, snapshots.take, hash_key(key))
+
+
+@router.get("/snapshots", **documented(errors.SessionNotFound))
+async def list_snapshots(call: Reader, name: Name) -> SnapshotList:
+    """The session's stored snapshots."""
+    return await call.sessions.offload(snapshots.list_all, call.sessions.store, name)
+
+
+@router.get("/snapshots/{id}", response_class=Response, **documented(*_FINDS, replies=_DOWNLOAD))
+async def download_snapshot(call: Reader, name: Name, snapshot: SnapshotId) -> Response:
+    """The file, which `PUT …/state` takes on any server."""
+    data = await call.sessions.offload(snapshots.download, call.sessions.store, name, snapshot)
+    return _attachment(data, f"{name}-{snapshot}")
+
+
+@router.delete("/snapshots/{id}", status_code=204, **documented(*_FINDS))
+async def delete_snapshot(call: Writer, name: Name, snapshot: SnapshotId) -> None:
+    """Removes the snapshot, and leaves the session as it is."""
+    await call.sessions.offload(snapshots.delete, call.sessions.store, name, snapshot)
+
+
+@router.post(
+    "/snapshots/{id}/restore", **documented(*_FINDS, errors.InvalidSnapshot, errors.LimitExceeded)
+)
+async def restore_snapshot(
+    call: Writer, name: Name, snapshot: SnapshotId, key: IdempotencyKey = None
+) -> SessionInfo:
+    """Rolls the session back, idempotency keys and all. Its other snapshots stay."""
+    return await call.sessions.run(name, snapshots.restore, snapshot, hash_key(key))
+
+
+@router.get("/state", response_class=Response, **documented(*LOADS, replies=_DOWNLOAD))
+async def download_state(call: Reader, name: Name) -> Response:
+    """The session as a snapshot file, without storing one."""
+    return _attachment(await call.sessions.run(name, snapshots.export), name)
+
+
+@router.put(
+    "/state",
+    **documented(
+        errors.SessionExists,
+        errors.SessionNotFound,
+        errors.InvalidSnapshot,
+        errors.LimitExceeded,
+        body=FILE,
+        replies={
+            200: {"description": "Replaced."},
+            201: {"description": "Created.", "model": SessionInfo},
+        },
+    ),
+)
+async def upload_state(
+    call: Writer,
+    name: Name,
+    response: Response,
+    replace: Annotated[bool, Query(description="Overwrite a session of this name.")] = False,
+    key: IdempotencyKey = None,
+) -> SessionInfo:
+    """Creates the session from a snapshot file, which also forks and moves sessions."""
+    async with call.body(limit="max_snapshot_bytes") as body:
+        info, created = await call.sessions.run(
+            name, snapshots.upload, body, replace, hash_key(key)
+        )
+    response.status_code = 201 if created else 200
+    return info
+
+
+def _attachment(data: bytes, stem: str) -> Response:
+    disposition = f'attachment; filename="{stem}.tdserve"'
+    return Response(data, media_type=FILE_TYPE, headers={"Content-Disposition": disposition})

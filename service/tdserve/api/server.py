@@ -1,0 +1,96 @@
+"""Run the application under uvicorn, in one process or several."""
+
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING
+
+import uvicorn
+from threadpoolctl import threadpool_limits
+from uvicorn.supervisors import Multiprocess
+
+from tdserve.api import logs
+from tdserve.api.settings import Settings
+from tdserve.storage import Database, describe_location
+
+if TYPE_CHECKING:
+    from fastapi import FastAPI
+
+# Longer than the idle time of most clients and proxies, so that they close first.
+_KEEP_ALIVE_SECONDS = 75
+
+
+def run(settings: Settings, announce: Callable[[str], None]) -> None:
+    # Uvicorn raises the signal again once it has stopped cleanly.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with ExitStack() as stack:
+        listener = stack.enter_context(_bind(settings.host, settings.port))
+        Database(settings.database).close()
+        if settings.workers > 1:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="tdserve-metrics-"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+        _load_kernels(announce)
+        config = uvicorn.Config(
+            partial(_start_worker, settings),
+            factory=True,
+            workers=settings.workers,
+            lifespan="on",
+            ws="none",
+            log_config=logs.configuration(settings.log_level),
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=settings.shutdown_timeout_seconds,
+            timeout_worker_healthcheck=60,
+        )
+        listener.listen(config.backlog)
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        announce(f"tdserve is at http://{host}:{listener.getsockname()[1]}")
+        announce(f"Its data is in {describe_location(settings.database)}")
+        if settings.workers > 1:
+            Multiprocess(config, sockets=[listener]).run()
+        else:
+            uvicorn.Server(config).run([listener])
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise OSError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --host or --port."
+        ) from None
+    return listener
+
+
+def _load_kernels(announce: Callable[[str], None]) -> None:
+    """Before any worker starts, so that they find the kernels cached and no request waits."""
+    from tdserve import learning
+
+    notice = threading.Timer(5, announce, ["Compiling the kernels. Only a first start does this."])
+    notice.start()
+    try:
+        learning.warm_up()
+    finally:
+        notice.cancel()
+
+
+def _start_worker(settings: Settings) -> "FastAPI":
+    # Imported late: prometheus_client looks for its shared folder on import.
+    from tdserve.api.app import create_app
+
+    app = create_app(settings)
+    # Requests already run in parallel, and sums must not depend on a count of threads.
+    threadpool_limits(1)
+    return app
