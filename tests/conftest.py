@@ -1,0 +1,89 @@
+import os
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.postgres import Postgres
+from tests.support.server import Server
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI has the data, nginx and a browser, so a skip there means that a check was lost."""
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr[2]}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def new_database(request, tmp_path_factory):
+    """Makes an empty database of a kind, and returns what `--database` takes."""
+
+    def make(kind="sqlite"):
+        if kind == "postgres":
+            return request.getfixturevalue("postgres").new_database()
+        return str(tmp_path_factory.mktemp("database") / "tdserve.db")
+
+    return make
+
+
+@pytest.fixture(scope="session", params=["sqlite", "postgres"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def server(new_database):
+    """One server for all tests that need no settings of their own."""
+    with Server(new_database()) as running:
+        yield running
+
+
+@pytest.fixture
+def http(server):
+    return server.http
+
+
+@pytest.fixture
+def name():
+    return f"s{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def start_server(new_database):
+    """Starts servers that are this test's alone."""
+    with ExitStack() as stack:
+
+        def start(*flags, database=None, env=None):
+            return stack.enter_context(Server(database or new_database(), *flags, env=env))
+
+        yield start
