@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint format bench openapi
+
+# Flags go in ARGS: make run ARGS="--port 9000"
+run: $(VENV)/.service
+	@exec $(BIN)/tdserve serve $(ARGS)
+
+# The kernels are compiled first, so that no test's server has to.
+test: $(VENV)/.test
+	$(BIN)/python -c "import tdserve.learning as learning; learning.warm_up()"
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(VENV)/.lint
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+
+bench: $(VENV)/.test $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+openapi: $(VENV)/.service
+	$(BIN)/python -m tdserve.api.spec > docs/openapi.json
+
+$(BIN)/pip:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'tdserve needs Python 3.11 or later. Name one: make PYTHON=python3.13')"
+	$(PYTHON) -m venv $(VENV)
+
+# Each stamp file stands for one installed set of dependencies.
+$(VENV)/.service: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	@touch $@ $(VENV)/.service
