@@ -11,7 +11,7 @@ from types import FrameType
 
 from fastapi import FastAPI
 
-from tdserve import __version__, learning
+from tdserve import __version__, formats, learning
 from tdserve.api import problems, reference
 from tdserve.api.bodies import Intake
 from tdserve.api.context import Worker
@@ -42,6 +42,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 @asynccontextmanager
 async def _lifespan(settings: Settings, _: FastAPI) -> AsyncIterator[dict[str, Worker]]:
     learning.warm_up()
+    formats.warm_up()
     worker = Worker(settings, Registry(settings.database, settings), Intake(settings))
     _end_streams_on_exit(worker.intake)
     _stop_with_parent()

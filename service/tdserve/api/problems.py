@@ -62,7 +62,7 @@ def render(problem: Problem, headers: dict[str, str] | None = None) -> Response:
     details = ProblemDetails(
         status=problem.status,
         title=HTTPStatus(problem.status).phrase,
-        detail=_encodable(problem.detail),
+        detail=_encodable(_locate(problem) + problem.detail),
         code=problem.code,
         row=problem.row,
         column=problem.column and _encodable(problem.column),
@@ -105,6 +105,11 @@ def _allowed_methods(app: FastAPI, scope: Scope) -> list[str]:
         for method in _METHODS
         if any(r.matches({**request, "method": method})[0] is Match.FULL for r in app.routes)
     ]
+
+
+def _locate(problem: Problem) -> str:
+    """A text body's reader notes the line at fault, which is what a person looks for."""
+    return "".join(f"{note.capitalize()}: " for note in getattr(problem, "__notes__", ()))
 
 
 def _encodable(text: str) -> str:

@@ -7,6 +7,7 @@ returns the second, which can then take its time without holding up ingestion.
 import math
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from tdserve.arrays import Floats, Ints, Labels, Sparse, count_rows
 from tdserve.errors import NotATable
 from tdserve.features import Table
 from tdserve.formats import Body, read_query
+from tdserve.learning import Analysis, Learner
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.replies import (
     History,
@@ -30,15 +32,20 @@ Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
 _DIGITS = re.compile(r"[0-9]+")
 
 
-def theta(journal: Journal, offset: int, limit: int | None) -> Theta:
+def theta(journal: Journal, offset: int, limit: int | None) -> Callable[[], Theta]:
     session, _ = journal.current()
-    features, page = session.features, slice(offset, limit and offset + limit)
-    return Theta.model_construct(
-        theta=session.learner.theta()[page].tolist(),
-        iterate=session.learner.iterate()[page].tolist(),
-        transitions=session.transitions,
-        size=features.size,
-        labels=features.labels[page] if isinstance(features, Table) else None,
+    learner, features = session.learner, session.features
+    page = slice(offset, limit and offset + limit)
+    estimate = _read(learner, lambda source: source.theta()[page])
+    iterate = None if learner.solves_on_read else learner.iterate()[page]
+    labels = features.labels[page] if isinstance(features, Table) else None
+    transitions, size = session.transitions, features.size
+    return lambda: Theta.model_construct(
+        theta=estimate().tolist(),
+        iterate=(estimate() if iterate is None else iterate).tolist(),
+        transitions=transitions,
+        size=size,
+        labels=labels,
     )
 
 
@@ -59,11 +66,12 @@ def predict(
     query = read_query(body, content_type, session.config.features.shape, journal.limits)
     session.check_expansion(count_rows(query.obs), columns=1)
     rows = session.features.lookup(query.obs)
-    values = session.learner.values(rows)
+    read_values = _read(session.learner, lambda source: source.values(rows))
     analysis, transitions = session.learner.analysis(), session.transitions
     confidence = query.confidence or confidence
 
     def finish() -> Prediction:
+        values = read_values()
         columns = np.stack([values, *analysis.intervals(rows, values, confidence)])
         if isinstance(query.obs, Labels) and isinstance(rows, Sparse):
             columns[:, np.diff(rows.indptr) == 0] = np.nan
@@ -90,9 +98,11 @@ def values(
         )
     labels, transitions = list(session.features.labels), session.transitions
     learner = session.learner
-    estimates, visits, analysis = learner.theta(), learner.visits(), learner.analysis()
+    read_theta = _read(learner, lambda source: source.theta())
+    visits, analysis = learner.visits(), learner.analysis()
 
     def finish() -> ValuePage:
+        estimates = read_theta()
         keys = {"value": estimates, "visits": visits}.get(order.lstrip("-"))
         ranked = _by_label(labels) if keys is None else np.argsort(keys, kind="stable")
         page = ranked[:: -1 if order.startswith("-") else 1][offset:][:limit]
@@ -112,6 +122,14 @@ def values(
         )
 
     return finish
+
+
+def _read(learner: Learner, read: Callable[[Learner | Analysis], Floats]) -> Callable[[], Floats]:
+    """Read the estimate now or, where that takes a solve, later and from a frozen copy."""
+    if learner.solves_on_read:
+        return partial(read, learner.analysis())
+    result = read(learner)
+    return lambda: result
 
 
 def _by_label(labels: list[str]) -> Ints:

@@ -23,7 +23,6 @@ class Session:
             self.features.load(unnest("features", state))
         self.learner = Learner(
             config,
-            discount=config.discount,
             size=self.features.size,
             sparse=self.features.sparse,
             limits=limits,

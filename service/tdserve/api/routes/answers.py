@@ -39,7 +39,7 @@ async def get_theta(
     limit: Annotated[int | None, Query(ge=1, le=2**53, description="All by default.")] = None,
 ) -> Theta:
     """The weights."""
-    return await call.sessions.run(name, answers.theta, offset, limit)
+    return await call.sessions.offload(await call.sessions.run(name, answers.theta, offset, limit))
 
 
 @router.get(
