@@ -161,4 +161,4 @@ def _tune(
             theta[j] = gains.rescaled(theta[j], start[j], old[2, j], new[2, j])
         if new[0, j] > 0:
             step = gains.relative_step(old[0, j], patience, gains.AVERAGED_DECAY)
-            out[j] = gains.gain(step, new[0, j], new[1, j], active)
+            out[j] = gains.gain(step, new[0, j], new[1, j], new[2, j], active)

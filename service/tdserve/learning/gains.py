@@ -8,10 +8,10 @@ TD down: the horizon, and the number of features that share each error.
 
 from tdserve.learning.compiled import inlined
 
-FIRST_STEP = 0.5
-AVERAGED_DECAY = 0.67
+FIRST_STEP = 1.0
+AVERAGED_DECAY = 0.85
 """An average removes the noise of large steps, so they may shrink slowly."""
-PLAIN_DECAY = 0.9
+PLAIN_DECAY = 1.0
 
 _SMALLEST_SQUARE = 1e-280
 
@@ -19,7 +19,7 @@ _SMALLEST_SQUARE = 1e-280
 @inlined
 def patience(horizon: float, active: float) -> float:
     """The rule's c."""
-    return 3.0 * horizon + 1.0 * active
+    return float(4 * horizon * active**0.5)
 
 
 @inlined
@@ -29,9 +29,9 @@ def relative_step(visits: float, patience: float, decay: float) -> float:
 
 
 @inlined
-def gain(step: float, visits: float, energy: float, active: float) -> float:
-    """`energy` is the feature's sum of squares over its `visits`."""
-    return step / (max(energy / visits, _SMALLEST_SQUARE) * active)
+def gain(step: float, visits: float, energy: float, peak: float, active: float) -> float:
+    """`energy` is the feature's sum of squares over its `visits`. Its `peak` may be yet to come."""
+    return step / (max(max(energy, peak * peak) / visits, _SMALLEST_SQUARE) * active)
 
 
 @inlined

@@ -32,7 +32,7 @@ class Learner:
         self,
         settings: AlgorithmSettings,
         *,
-        discount: float,
+        discount: float | None = None,
         size: int,
         sparse: bool,
         limits: Limits,

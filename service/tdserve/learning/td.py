@@ -92,7 +92,8 @@ def _tune(
             if cells[VISITS, j] + 1 != visits:  # Dense features share one count, and one power.
                 visits = cells[VISITS, j] + 1
                 totals[STEP] = gains.relative_step(visits, patience, rule.decay)
-            cells[GAIN, j] = gains.gain(totals[STEP], visits, cells[ENERGY, j] + x * x, active)
+            energy = cells[ENERGY, j] + x * x
+            cells[GAIN, j] = gains.gain(totals[STEP], visits, energy, cells[PEAK, j], active)
 
 
 @inlined
@@ -147,7 +148,7 @@ def learn(
             ahead, next_reach = 0.0, 0.0
             if discount != 0:
                 ahead, next_reach, _ = _survey(batch.next_obs, i, cells)
-            if fresh or not rule.tuned or not (due or untuned or reach > 1 or next_reach > 2):
+            if fresh or not rule.tuned or not (due or untuned or max(reach, next_reach) > 2):
                 break
             _tune(batch, i, n, rule, cells, totals, initial)
 
