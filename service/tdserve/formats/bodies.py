@@ -1,8 +1,8 @@
 """Request bodies: from a media type and bytes to checked columns."""
 
 import codecs
+import re
 from collections.abc import Iterator
-from email.message import Message
 from functools import lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
@@ -40,6 +40,7 @@ _SYNONYMS = {
     ARROW: ("application/vnd.apache.arrow.file",),
 }
 _FORMATS = {name: kind for kind, names in _SYNONYMS.items() for name in (kind, *names)}
+_CHARSET = re.compile(r';\s*charset="?([^\s";]+)', re.IGNORECASE)
 _NO_ROWS = Table(("obs", "reward"), lambda name: Values([]))
 
 
@@ -105,10 +106,8 @@ def _media_type(content_type: str | None) -> tuple[str, str | None]:
             f"The content type {listed([name])} is not one of {listed(TRANSITION_MEDIA_TYPES)}. "
             "With curl, send a file as `-H 'Content-Type: text/csv' --data-binary @FILE`."
         )
-    header = Message()
-    header["Content-Type"] = " ".join((content_type or "").split())
-    charset = header.get_param("charset")
-    return kind, charset if isinstance(charset, str) and charset else None
+    charset = _CHARSET.search(content_type or "")
+    return kind, charset[1] if charset else None
 
 
 def _text_tables(body: Body, kind: str, charset: str | None, limits: Limits) -> Iterator[Table]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +27,7 @@ from tdserve.formats.table import (
     vector_of,
     wrong_length,
 )
+from tdserve.formats.text import HOW_TO_NAME
 from tdserve.limits import Limits
 
 # Spreadsheets write TRUE and FALSE in the language that they are set to.
@@ -39,13 +40,19 @@ _BRACKETS = "[](){}"
 _WHOLE = re.compile(r"-?[0-9]+")
 
 
+class Dialect(NamedTuple):
+    comma_separated: bool
+    decimal_mark: Callable[[], str | None]
+    """The mark that the file's other numbers show it to use, if they do."""
+    is_garbled: bool
+    """Whether the encoding is unknown, which matters only if a label is spoilt by it."""
+
+
 @dataclass(frozen=True)
 class Cells:
     cells: Any
     """A pyarrow array of strings."""
-    decimal_mark: Callable[[], str | None]
-    """The mark that the file's other numbers show it to use, if they do."""
-    comma_separated: bool
+    dialect: Dialect
     limits: Limits
 
     def __len__(self) -> int:
@@ -53,7 +60,7 @@ class Cells:
 
     def numbers(self) -> Floats:
         cells = self.cells
-        if not self.comma_separated and self.decimal_mark() == ",":
+        if not self.dialect.comma_separated and self.dialect.decimal_mark() == ",":
             # A dot may group thousands here. Spoiling it leaves such a cell to `read_number`.
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
         for trim in (False, True):
@@ -69,6 +76,11 @@ class Cells:
         codes, names = labels = self._distinct()
         if "" in names:
             raise not_a(LABEL, _described(""), first_row(codes == names.index("")))
+        if self.dialect.is_garbled and (spoilt := [name for name in names if "\ufffd" in name]):
+            raise InvalidData(
+                f"The label is not UTF-8, and the text's encoding is not evident. {HOW_TO_NAME}",
+                row=first_row(codes == names.index(spoilt[0])),
+            )
         return labels
 
     def vectors(self, size: int) -> Floats:
@@ -89,8 +101,8 @@ class Cells:
                 raise not_a(vector_of(size), _described(cell), row)
             raise wrong_length(size, int(lengths[row]), row)
         try:
-            entries = replace(self, cells=lists.flatten(), comma_separated=True)
-            return entries.numbers().reshape(-1, size)
+            dialect = self.dialect._replace(comma_separated=True)
+            return Cells(lists.flatten(), dialect, self.limits).numbers().reshape(-1, size)
         except Problem as problem:
             problem.row = (problem.row or 0) // size
             raise
@@ -137,7 +149,7 @@ class Cells:
         return np.array(values)[codes]
 
     def _number(self, cell: str) -> float:
-        number = read_number(cell, self.decimal_mark)
+        number = read_number(cell, self.dialect.decimal_mark)
         if number is None:
             raise not_a(NUMBER, _described(cell), None)
         return number
@@ -151,7 +163,7 @@ class Cells:
         return flag
 
     def _has_lists(self) -> bool:
-        opens = pc.match_substring_regex(self.cells, r"^\s*(\[|\(.*,|array\(|tensor\()")
+        opens = pc.match_substring_regex(self.cells, r"^\s*(\[|\(.*,[\s)]|array\(|tensor\()")
         return bool(pc.any(opens).as_py())
 
     def _split(self) -> Any:

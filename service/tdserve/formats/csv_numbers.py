@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdserve.errors import InvalidData
@@ -15,16 +16,21 @@ _GROUPED = re.compile(
     r"([+-]?[1-9][0-9]{0,2}([., '’\xa0\u2009\u202f])(?:[0-9]{2,3}\2)*[0-9]{3})"
     r"(?:(?!\2)[.,]([0-9]*))?"
 )
+_ACCOUNTING = re.compile(r"\(([0-9][0-9.,]*)\)|([0-9][0-9.,]*)-")
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
-def read_number(cell: str, decimal_mark: Callable[[], str | None]) -> float | None:
+def read_number(cell: str, file_mark: Callable[[], str | None]) -> float | None:
     """The number in a cell, or None. Python's `float` alone would take `000_0` for one."""
     if len(cell) > 1100:  # The longest exact spelling of a double.
         return None
-    text = cell.casefold().replace("\N{MINUS SIGN}", "-")
+    text = cell.translate(_TO_ASCII).casefold()
+    if match := _ACCOUNTING.fullmatch(text):
+        text = "-" + (match[1] or match[2])
     if match := _AMBIGUOUS.fullmatch(text):
-        mark = decimal_mark()
+        mark = file_mark()
         if mark == match[1] or (mark is None and match[1] == "."):
             return float(text.replace(",", "."))
         if mark is None or match[1] == ".":
@@ -38,14 +44,17 @@ def read_number(cell: str, decimal_mark: Callable[[], str | None]) -> float | No
     return float(text) if _PLAIN.fullmatch(text) else _WORDS.get(text)
 
 
-def find_decimal_marks(cells: Any) -> set[str]:
-    """The marks that some of these pyarrow strings use in a way that cannot group digits."""
-    marks = set()
-    for mark, other in (".,", ",."):
+def decimal_mark(seen: set[str], columns: list[Any]) -> str | None:
+    """The one mark that a file uses in a way that cannot group digits, if there is one.
+
+    `seen` carries the evidence from one block of pyarrow string columns to the next.
+    """
+    cells = pa.chunked_array(columns, pa.string())
+    for mark, other in () if seen else (".,", ",."):
         pattern = (
             rf"^\s*[+\-−]?((0?|\d{{4,}}|\d+([{other} ]\d{{3}})+)[{mark}]\d+"
             rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+))\s*$"
         )
         if pc.any(pc.match_substring_regex(cells, pattern)).as_py():
-            marks.add(mark)
-    return marks
+            seen.add(mark)
+    return next(iter(seen)) if len(seen) == 1 else None

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tdserve.errors import InvalidData, LimitExceeded, MalformedBody
-from tdserve.formats.csv_cells import Cells
-from tdserve.formats.csv_numbers import find_decimal_marks
+from tdserve.formats.csv_cells import Cells, Dialect
+from tdserve.formats.csv_numbers import decimal_mark
 from tdserve.formats.names import Wanted, has_role, shortened
 from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Table, at_line
 from tdserve.formats.text import (
+    WINDOWS,
     WINDOWS_NOTE,
     check_line_length,
     marked_encoding,
@@ -28,7 +29,7 @@ from tdserve.limits import Limits
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
-_ONLY_COMMENTS = re.compile(r"\s*#")
+_COMMENT = re.compile(r"\s*(#|```|\x1a$)")
 
 # The module's default would refuse a vector of some thousands of numbers in one cell.
 csv.field_size_limit(2**31 - 1)
@@ -48,11 +49,12 @@ def csv_tables(
 ) -> Iterator[Table]:
     """The rows of the text that `blocks()` gives. Its header is where the `wanted` names are."""
     encoding = marked_encoding(next(iter(blocks()), b"")[:4], charset)
-    notes: tuple[str, ...] = ()
-    # Many clients declare UTF-8 whatever they send.
-    if encoding in (None, "utf-8") and (encoding := unmarked_encoding(blocks)) != "utf-8":
-        notes += (WINDOWS_NOTE,)
-    text = whole_lines(to_utf8(blocks(), encoding or "utf-8"), limits)
+    if encoding in (None, "utf-8"):  # Many clients declare UTF-8 whatever they send.
+        encoding = unmarked_encoding(blocks)
+        notes = [WINDOWS_NOTE] if encoding == WINDOWS else []
+    else:
+        notes = []
+    text = whole_lines(to_utf8(blocks(), encoding), limits)
     lines: list[bytes] = []
     for block in text:
         lines += block.splitlines(keepends=True)
@@ -60,11 +62,18 @@ def csv_tables(
             break
     header = find_header(lines[:_HEADER_WITHIN_LINES], wanted)
     if any(line.strip() for line in lines[: header.line - 1]):
-        notes += (f"Took line {header.line} for the header, and skipped what is above it.",)
+        notes.append(f"Took line {header.line} for the header, and skipped what is above it.")
     rest = chain([b"".join(lines[header.line :])], text)
+    # A column with no name is pandas' index, or comes of a delimiter at the end of each line.
+    names = tuple(filter(None, header.names))
+    used = set(filter(wanted, names))
     marks: set[str] = set()
-    for columns, numbers in _Rows(header, limits).read(rest):
-        yield _table(header, columns, marks, wanted, limits)._replace(lines=numbers, notes=notes)
+    for arrays, numbers in _Rows(header, limits).read(rest):
+        columns = dict(zip(header.names, arrays, strict=False))
+        mark = cache(partial(decimal_mark, marks, [columns[name] for name in used]))
+        dialect = Dialect(header.delimiter == ",", mark, is_garbled=encoding is None)
+        cells = {name: Cells(array, dialect, limits) for name, array in columns.items()}
+        yield Table(names, cells.__getitem__, numbers, tuple(notes))
 
 
 def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
@@ -91,28 +100,6 @@ def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
     if best is None:
         raise MalformedBody("The CSV is empty. It needs a header such as obs,reward,next_obs.")
     return best
-
-
-def _table(
-    header: Header, columns: list[Any], marks: set[str], wanted: Wanted, limits: Limits
-) -> Table:
-    # A column with no name is pandas' index, or comes of a delimiter at the end of each line.
-    places = {name: place for place, name in enumerate(header.names) if name}
-
-    @cache
-    def decimal_mark() -> str | None:
-        if not marks:
-            used = [columns[place] for name, place in places.items() if wanted(name)]
-            marks.update(find_decimal_marks(pa.chunked_array(used, pa.string())))
-        if marks:
-            return "," if "," in marks else "."
-        return None
-
-    commas = header.delimiter == ","
-    return Table(
-        tuple(filter(None, header.names)),
-        lambda name: Cells(columns[places[name]], decimal_mark, commas, limits),
-    )
 
 
 class _Rows:
@@ -187,7 +174,7 @@ class _Rows:
             if not "".join(row).strip() or tuple(c.strip(" \t\ufeff") for c in row) == names:
                 continue
             if len(row) != len(names):
-                if _ONLY_COMMENTS.match(row[0]):
+                if _COMMENT.match(row[0]):
                     continue
                 self._check_width(row, len(rows), start)
             rows.append(row[: self.width])
@@ -208,7 +195,7 @@ class _Rows:
         if len(row) > len(names):
             advice = f"Put quotes round any cell that holds {self.header.delimiter!r}"
         problem = InvalidData(
-            f"The row has {len(row)} cells, but the header has {len(names)}. {advice}.",
+            f"The header has {len(names)} cells, but this row has {len(row)}. {advice}.",
             row=index,
             column=shortened(names[len(row)]) if len(row) < len(names) else None,
         )

@@ -28,7 +28,7 @@ from tdserve.formats.json_tables import json_tables, line_tables, load
 from tdserve.formats.names import Wanted
 from tdserve.formats.npz import npz_tables
 from tdserve.formats.table import SLICE_BYTES, TABLE_BYTES, Table
-from tdserve.formats.text import marked_encoding, to_utf8
+from tdserve.formats.text import WINDOWS, WINDOWS_NOTE, marked_encoding, to_utf8, unmarked_encoding
 from tdserve.limits import Limits
 
 _REFUSED = {
@@ -80,6 +80,8 @@ class DataFile:
         start = head.decode(encoding, errors="ignore").lstrip("\ufeff \t\r\n")[:1]
         is_json = start in ("[", "{") or self._suffix in (".json", ".jsonl", ".ndjson")
         if is_json and self._suffix not in (".csv", ".tsv"):
+            if encoding == "utf-8" and unmarked_encoding(self.blocks) == WINDOWS:
+                return (t._replace(notes=(WINDOWS_NOTE,)) for t in self._json_tables(WINDOWS))
             return self._json_tables(encoding)
         return csv_tables(self.blocks, self._encoding, self._limits, wanted)
 

@@ -13,8 +13,16 @@ from tdserve.arrays import Flags, Ints
 from tdserve.errors import LimitExceeded, MalformedBody
 from tdserve.formats.names import listed, shortened
 from tdserve.formats.table import SLICE_BYTES, Body, check_expansion, first_row
+from tdserve.formats.text import HOW_TO_NAME
 from tdserve.limits import Limits
 
+CUT_OFF = "it ends too soon, so it may have been cut off"
+MORE_THAN_ONE = (
+    "more follows the first value. For one transition on each line, send Content-Type: "
+    "application/x-ndjson"
+)
+
+_REFUSALS = (msgspec.MsgspecError, ValueError, RecursionError)
 _decode = msgspec.json.Decoder().decode
 # The most that a parsed value weighs, as a Python object and a pointer to it.
 _OBJECT_BYTES = 72
@@ -46,7 +54,7 @@ def parse(text: bytes, limits: Limits) -> Any:
         value = _decode(text)
         if _kept_every_key(text, value):
             return value
-    except (ValueError, RecursionError):
+    except _REFUSALS:
         pass
     return _parse_slowly(text)
 
@@ -55,7 +63,7 @@ def parse_lines(lines: list[bytes]) -> list[Any] | None:
     """The value of each line, or None if any of them needs the care that `parse` takes."""
     try:
         values = list(map(_decode, lines))
-    except (ValueError, RecursionError):
+    except _REFUSALS:
         return None
     return values if _kept_every_key(b"".join(lines), values) else None
 
@@ -76,24 +84,26 @@ def _parse_slowly(text: bytes) -> Any:
     try:
         return json.loads(text.decode(), object_pairs_hook=_object, parse_int=_integer)
     except UnicodeDecodeError as error:
-        raise Broken("it is not UTF-8. Save it as UTF-8", error.start) from None
+        raise Broken(f"it is not UTF-8. {HOW_TO_NAME.rstrip('.')}", error.start) from None
     except json.JSONDecodeError as error:
-        reason = error.msg.removesuffix(" at").removesuffix(" starting")
-        if reason == "Extra data":
-            reason = MORE_THAN_ONE
-        elif not error.doc[error.pos :].strip():
-            reason = CUT_OFF if error.doc.strip() else "it is empty"
-        offset = len(error.doc[: error.pos].encode())
-        raise Broken(reason[0].lower() + reason[1:], offset) from None
+        raise Broken(_reason(error), len(error.doc[: error.pos].encode())) from None
     except RecursionError:
         raise LimitExceeded("The JSON is nested too deeply to parse. Flatten it.") from None
 
 
-CUT_OFF = "it ends too soon, so it may have been cut off"
-MORE_THAN_ONE = (
-    "more follows the first value. For one transition on each line, send Content-Type: "
-    "application/x-ndjson"
-)
+def _reason(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].lstrip()
+    if not after:
+        return CUT_OFF if before else "it is empty"
+    if after.startswith(("//", "/*", "#", "```")):
+        return "JSON has no comments or code fences, so remove this one"
+    if error.msg == "Extra data":
+        return MORE_THAN_ONE
+    if before.endswith(",") and after[0] in "]}":
+        return "JSON allows no comma before a closing bracket"
+    if after.startswith(("'", "True", "False", "None")):
+        return "this is Python's notation, so write the data with json.dumps"
+    return error.msg[0].lower() + error.msg[1:].removesuffix(" at").removesuffix(" starting")
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from tdserve.errors import InvalidData, Problem
+from tdserve.errors import InvalidData, MalformedBody, Problem
 from tdserve.formats.json_slices import Array, outline
 from tdserve.formats.json_syntax import (
+    CUT_OFF,
     MORE_THAN_ONE,
     Broken,
     check_depth,
@@ -125,8 +126,10 @@ def _parse_line(line: bytes, limits: Limits) -> Any:
     try:
         return parse(line, limits)
     except Broken as error:
-        reason = "more follows the first value" if error.reason == MORE_THAN_ONE else error.reason
-        raise Broken(f"{reason}. Put one whole transition on each line", error.offset) from None
+        reason = error.reason
+        if reason in (MORE_THAN_ONE, CUT_OFF):
+            reason = "the line is not one whole value. Put one transition on each line"
+        raise MalformedBody(f"The JSON is broken at byte {error.offset + 1}: {reason}.") from None
 
 
 def _record_tables(rows: list[Any], lines: Sequence[int] | None) -> Iterator[Table]:

@@ -18,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 # With no mark, wide encodings show in the zero bytes of their first two (ASCII) characters.
-_ZEROS = {
+_ZEROS: dict[tuple[bool, ...], str] = {
     (False, True, True, True): "utf-32-le",
     (True, True, True, False): "utf-32-be",
     (False, True, False, True): "utf-16-le",
@@ -28,13 +28,18 @@ _ZEROS = {
 _CHARSETS = re.compile(
     r"ascii|utf-(8|16|32).*|cp\d+|iso8859-\d+|mac-.+|koi8-.|shift_jis.*|euc_.+|gb.+|big5.*|tis-620"
 )
-# Western text has accented letters here and there; other scripts have them in runs.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
-_HOW_TO_NAME = (
-    "Save it as UTF-8, or name its encoding: `Content-Type: text/csv; charset=windows-1251`, or "
+# Western text has accented letters here and there within words. Other scripts have whole words of
+# them, and other Latin code pages have letters where Windows-1252 has signs or nothing.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{4}|(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,3}(?![A-Za-z\x80-\xff])"
+    rb"|[\x81\x8d\x8f\x90\x9d]|[\xa3\xa5\xaf\xb3\xb9][a-z\xe0-\xff]"
+)
+HOW_TO_NAME = (
+    "Save it as UTF-8, or name its encoding: `charset=windows-1251` in the Content-Type, or "
     "`--encoding windows-1251` for push."
 )
-WINDOWS_NOTE = f"The text is not UTF-8, and was read as Windows-1252. {_HOW_TO_NAME}"
+WINDOWS = "cp1252"
+WINDOWS_NOTE = f"The text is not UTF-8, and was read as Windows-1252. {HOW_TO_NAME}"
 
 
 def slices(body: Body) -> Iterator[bytes]:
@@ -46,7 +51,7 @@ def marked_encoding(head: bytes, declared: str | None) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if 0 in head and (wide := _ZEROS.get(tuple(byte == 0 for byte in head))):  # type: ignore[arg-type]
+    if 0 in head and (wide := _ZEROS.get(tuple(byte == 0 for byte in head))):
         return wide
     if declared is None:
         return None
@@ -59,8 +64,8 @@ def marked_encoding(head: bytes, declared: str | None) -> str | None:
     return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
 
 
-def unmarked_encoding(blocks: Callable[[], Iterable[bytes]]) -> str:
-    """UTF-8 if all the text is valid as that, and Windows-1252 if it looks like it."""
+def unmarked_encoding(blocks: Callable[[], Iterable[bytes]]) -> str | None:
+    """UTF-8 if all the text is valid as that, Windows-1252 if it looks like it, and else None."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     has_utf8 = False
     try:
@@ -69,28 +74,24 @@ def unmarked_encoding(blocks: Callable[[], Iterable[bytes]]) -> str:
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
         has_utf8 |= not error.object[: error.start].isascii()
-        if has_utf8 or any(map(_NOT_WESTERN.search, blocks())):
-            raise MalformedBody(
-                f"The text is not UTF-8, and its encoding is not evident. {_HOW_TO_NAME}"
-            ) from None
-        return "cp1252"
+        return None if has_utf8 or any(map(_NOT_WESTERN.search, blocks())) else WINDOWS
     return "utf-8"
 
 
-def to_utf8(blocks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
-    """The text without its byte-order mark. What is UTF-8 already is left to its parser."""
+def to_utf8(blocks: Iterable[bytes], encoding: str | None) -> Iterator[bytes]:
+    """The text without its byte-order mark. With no encoding, what is not UTF-8 becomes U+FFFD."""
     for n, block in enumerate(blocks if encoding == "utf-8" else _recoded(blocks, encoding)):
         yield block if n else block.removeprefix(codecs.BOM_UTF8)
 
 
-def _recoded(blocks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
-    decoder = codecs.getincrementaldecoder(encoding)()
+def _recoded(blocks: Iterable[bytes], encoding: str | None) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")("strict" if encoding else "replace")
     try:
         for block in blocks:
             yield decoder.decode(block).encode()
         yield decoder.decode(b"", final=True).encode()
     except UnicodeError:
-        raise MalformedBody(f"The text is not valid {encoding}. {_HOW_TO_NAME}") from None
+        raise MalformedBody(f"The text is not valid {encoding}. {HOW_TO_NAME}") from None
 
 
 def whole_lines(blocks: Iterable[bytes], limits: Limits) -> Iterator[bytes]:

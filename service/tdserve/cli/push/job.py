@@ -124,6 +124,8 @@ def _located(label: str) -> Iterator[None]:
         yield
     except InvalidRequest:
         raise
+    except MemoryError:
+        raise InvalidData(f"{label} needs more memory than there is. Split it up.") from None
     except Problem as problem:
         places = getattr(problem, "__notes__", [])
         if not places and problem.row is not None:
@@ -131,7 +133,7 @@ def _located(label: str) -> Iterator[None]:
         if problem.column is not None:
             places.append(f"column {problem.column!r}")
         where = ", ".join([label, *places])
-        raise type(problem)(f"{where}: {problem.detail} Nothing was sent.") from None
+        raise InvalidData(f"{where}: {problem.detail} Nothing was sent.") from None
 
 
 def _limits() -> Limits:
