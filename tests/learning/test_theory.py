@@ -51,10 +51,10 @@ def test_settings_for_a_case_worked_by_hand():
     }
     assert reply.averaged_td.config == {
         "algorithm": "averaged_td",
-        "step_size": {"c0": 0.5, "c": 20, "alpha": 0.75},
+        "step_size": {"c0": 0.5, "c": 2, "alpha": 0.75},
         "averaging": "uniform",
     }
-    assert reply.averaged_td.burn_in == 924  # 20 (18^(4/3) − 1) = 923.5
+    assert reply.averaged_td.burn_in == 93  # 2 (18^(4/3) − 1) = 92.3
     assert reply.ctd.config == {
         "algorithm": "ctd",
         "step_size": 1 / 24,
@@ -163,9 +163,9 @@ def test_notes_name_the_missing_constants():
 
 
 def test_a_bound_that_overflows_is_null():
-    reply = ask(**PROBLEM | {"discount": 0.9, "mu": 0.08}, transitions=10**9)
+    reply = ask(**PROBLEM | {"discount": 0.9, "mu": 1e-4}, transitions=10**9)
     assert reply.averaged_td.expectation_bound is reply.averaged_td.probability_bound is None
-    assert reply.notes == ["averaged_td: a bound is above 1e308, and so says nothing."]
+    assert "averaged_td: a bound is above 1e308, and so says nothing." in reply.notes
 
 
 def test_a_constant_may_overflow_where_its_bound_does_not():

@@ -106,7 +106,7 @@ class Theorem2:
     def __init__(self, constants: Constants) -> None:
         self._k = constants
         self.c0 = Decimal("0.5")
-        self.c = (10 / (1 - constants.beta)).to_integral_value()
+        self.c = (1 / (1 - constants.beta)).to_integral_value()  # The horizon.
         too_large = max(self.c0 / constants.step_limit, Decimal(1))
         self.n0 = _ceil(self.c * (too_large ** (1 / ALPHA) - 1))
 
