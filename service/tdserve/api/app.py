@@ -16,7 +16,7 @@ from tdserve.api import problems, reference
 from tdserve.api.bodies import Intake
 from tdserve.api.context import Worker
 from tdserve.api.observer import Observer
-from tdserve.api.routes import answers, health, sessions, snapshots, theory, transitions
+from tdserve.api.routes import answers, health, pages, sessions, snapshots, theory, transitions
 from tdserve.api.settings import Settings
 from tdserve.sessions.registry import Registry
 
@@ -31,7 +31,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         redirect_slashes=False,
     )
     # Routes are tried in order, so the busiest come first.
-    for group in (transitions, answers, sessions, snapshots, theory, health):
+    for group in (transitions, answers, sessions, snapshots, theory, health, pages):
         app.include_router(group.router, generate_unique_id_function=lambda route: route.name)
     problems.install(app)
     app.add_middleware(Observer)

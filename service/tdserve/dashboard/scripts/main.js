@@ -1,0 +1,27 @@
+// Show the view that the address names. Aborting a view's signal ends all that it started.
+
+import { parseLink } from "./links.js";
+import { comparisonView } from "./views/comparison.js";
+import { listView } from "./views/list.js";
+import { sessionView } from "./views/session.js";
+
+const container = document.getElementById("view");
+let leaving;
+
+function show() {
+  leaving?.abort();
+  leaving = new AbortController();
+  const { view, names } = parseLink(location.hash);
+  const { signal } = leaving;
+  if (view === "sessions") container.replaceChildren(sessionView(names[0], signal));
+  else if (view === "compare") container.replaceChildren(comparisonView(names, signal));
+  else container.replaceChildren(listView(signal));
+  document.title = `${container.querySelector("h1").textContent} · tdserve`;
+}
+
+addEventListener("hashchange", () => {
+  show();
+  scrollTo(0, 0);
+  container.querySelector("h1").focus({ preventScroll: true });
+});
+show();

@@ -1,0 +1,81 @@
+// Take, download, restore and delete a session's snapshots.
+
+import { keepRefusal } from "../api.js";
+import { h, patch } from "../dom.js";
+import { bytes, counted, moment } from "../format.js";
+import { forgetKey } from "../key.js";
+import { poll } from "../poll.js";
+import { button, card, confirmed } from "../widgets.js";
+
+export function snapshotsPanel(api, signal, onRestore) {
+  const list = h("ul.snapshots");
+  const outcome = h("div.outcome", { role: "status" });
+  let busy = false;
+
+  const refresh = poll(async () => {
+    const { snapshots = [] } = await api.get("/snapshots").catch(keepRefusal);
+    const none = h("li.hint", "None yet. A snapshot holds the whole session, to roll back to or to move.");
+    patch(list, snapshots.length ? snapshots.map(item) : none);
+  }, signal, 5000);
+
+  /** One action at a time, so that a double click takes one snapshot. */
+  async function act(action) {
+    if (busy) return;
+    busy = true;
+    patch(outcome, h("p.hint", "Working…"));
+    patch(outcome, await action().then((done) => done && h("p.hint", done), complain));
+    busy = false;
+    refresh();
+  }
+
+  async function take() {
+    const { transitions } = await api.post("/snapshots");
+    return `Saved at ${counted(transitions, "transition")}.`;
+  }
+
+  function item({ id, transitions, bytes: size, created_at }) {
+    const route = `/snapshots/${encodeURIComponent(id)}`;
+    const held = counted(transitions, "transition");
+
+    async function restore() {
+      const loss = `${api.name} goes back to ${held}. All that it has learnt since is lost, unless another snapshot holds it.`;
+      if (!(await confirmed("Restore this snapshot?", loss, "Restore"))) return;
+      await act(async () => {
+        await api.post(`${route}/restore`);
+        onRestore();
+        return `Restored to ${held}.`;
+      });
+    }
+
+    async function remove() {
+      const loss = `The snapshot at ${held} is removed for good. The session stays as it is.`;
+      if (!(await confirmed("Delete this snapshot?", loss, "Delete"))) return;
+      await act(async () => {
+        await api.delete(route);
+        taker.focus();
+        return "Deleted.";
+      });
+    }
+
+    const download = () => act(() => api.download(route, `${api.name}-${id}.tdserve`));
+    return h(
+      "li",
+      { "data-key": id },
+      h("div", h("b", held), h("p.hint", { title: id }, `${moment(created_at)} · ${bytes(size)}`)),
+      h(
+        "div.actions",
+        button("button.quiet", "Download", download),
+        button("button.quiet", "Restore", restore),
+        button("button.quiet", "Delete", remove),
+      ),
+    );
+  }
+
+  const taker = button("button", "Take snapshot", () => act(take));
+  return { element: card("Snapshots", taker, list, outcome) };
+}
+
+function complain(error) {
+  const readOnly = error.code === "read_only_key";
+  return [h("p.complaint", error.message), readOnly && button("button", "Use another key", forgetKey)];
+}

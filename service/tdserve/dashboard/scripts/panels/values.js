@@ -1,0 +1,63 @@
+// A table session's states, with their values and intervals. The server sorts and pages them.
+
+import { h, patch } from "../dom.js";
+import { count } from "../format.js";
+import { button, card } from "../widgets.js";
+import { barScale } from "./bars.js";
+import { pagedTable } from "./paged.js";
+
+export function valuesPanel(api, signal) {
+  const complaint = h("p.complaint", { role: "alert" });
+  let sort = "-value";
+
+  const table = pagedTable(
+    async (query) => ({ sort, ...(await api.get("/values", { ...query, sort })) }),
+    draw,
+    signal,
+  );
+
+  function draw(page) {
+    if (!page.total) return h("p.blank", "States appear here as they are seen.");
+    const scale = barScale(page.states.flatMap(({ value, lower, upper }) => [value, lower, upper]));
+    const head = h(
+      "tr",
+      sorter("th", "State", "state", page.sort),
+      sorter("th.number", "Value", "-value", page.sort),
+      h("th.number", `${100 * page.confidence}% interval`),
+      h("th.bars", h("span.unseen", "Chart")),
+      sorter("th.number", "Visits", "-visits", page.sort),
+    );
+    return h("table.dense", h("thead", head), h("tbody", page.states.map((s) => row(s, scale))));
+  }
+
+  function sorter(selector, title, firstOrder, shown) {
+    const field = firstOrder.replace("-", "");
+    const direction = { [field]: "ascending", [`-${field}`]: "descending" }[shown];
+    function resort() {
+      sort = { [field]: `-${field}`, [`-${field}`]: field }[sort] ?? firstOrder;
+      table.go(0);
+    }
+    return h(selector, { "aria-sort": direction }, button("button.sorter", title, resort));
+  }
+
+  function download() {
+    patch(complaint);
+    api
+      .download("/values", `${api.name}-values.csv`, { format: "csv", sort })
+      .catch((error) => patch(complaint, error.message));
+  }
+
+  const csv = button("button.quiet", "Download CSV", download);
+  return { element: card("State values", csv, complaint, table.element), refresh: table.refresh };
+}
+
+function row({ state, value, lower, upper, visits }, { bar, format }) {
+  return h(
+    "tr",
+    h("th.label", { scope: "row", title: state }, state),
+    h("td.number", format(value)),
+    h("td.number.muted", lower === null ? "none" : `${format(lower)} to ${format(upper)}`),
+    h("td.bars", bar(value, lower, upper)),
+    h("td.number.muted", count(visits)),
+  );
+}

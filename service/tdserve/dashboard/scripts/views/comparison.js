@@ -1,0 +1,93 @@
+// Several sessions' curves on the same axes.
+
+import { keepRefusal, sessionApi, version } from "../api.js";
+import { logChart, swatch } from "../chart.js";
+import { h, patch } from "../dom.js";
+import { count, number, percent } from "../format.js";
+import { sessionLink } from "../links.js";
+import { poll } from "../poll.js";
+import { MEASURES, pointsOf, readProgress, samplingCurve } from "../progress.js";
+import { card } from "../widgets.js";
+import { algorithm, statusBadge, warningCount } from "../words.js";
+
+const CHARTS = [
+  [MEASURES.distance, "Each from its own data’s best answer. LSTD is always at 0, off this scale."],
+  [MEASURES.error, "Root mean square"],
+  [MEASURES.step, "A self-tuned step is relative to the features’ scale"],
+];
+
+export function comparisonView(names, signal) {
+  const entries = names.map((name, i) => ({
+    name,
+    api: sessionApi(name, signal),
+    colour: `series-${i + 1}`,
+    progress: {},
+  }));
+  const body = h("tbody");
+  const charts = CHARTS.map(([measure, hint]) => {
+    const chart = logChart(measure.title, measure.format, signal);
+    return { measure, chart, element: card(measure.title, h("p.hint", hint), chart.element) };
+  });
+
+  poll(async () => {
+    await Promise.all(entries.map(update));
+    patch(body, entries.map(tableRow));
+    const readable = entries.filter(({ progress }) => progress.history);
+    for (const { measure, chart } of charts) {
+      chart.draw(curves(readable, measure), "None of these sessions has a value to draw.");
+    }
+  }, signal);
+
+  const head = h(
+    "tr",
+    ["Name", "Status", "Algorithm"].map((title) => h("th", title)),
+    ["Transitions", "Distance", "Sampling error", "TD error"].map((title) => h("th.number", title)),
+  );
+  const [first, ...others] = charts.map(({ element }) => element);
+  return h(
+    "div.stack.comparison",
+    h("header.title", h("h1", { tabindex: -1 }, "Comparison")),
+    h("div.card.flush.scroll", h("table", h("thead", head), body)),
+    first,
+    h("div.pair", others),
+  );
+}
+
+async function update(entry) {
+  const { refusal, ...session } = await entry.api.describe().catch(keepRefusal);
+  if (refusal) {
+    Object.assign(entry, { config: null, version: null, progress: { refusal } });
+  } else if (version(session) !== entry.version) {
+    const progress = await readProgress(entry.api).catch(keepRefusal);
+    Object.assign(entry, { config: session.config, version: version(session), progress });
+  }
+}
+
+function curves(entries, measure) {
+  // Where the algorithms tell the sessions apart, they make a better legend than the names.
+  const distinct = new Set(entries.map(({ config }) => algorithm(config))).size === entries.length;
+  const label = (entry) => (distinct ? algorithm(entry.config) : entry.name);
+  const lines = entries.map((entry) => ({
+    label: label(entry),
+    colour: entry.colour,
+    points: pointsOf(entry.progress.history, measure),
+  }));
+  if (measure !== MEASURES.distance) return lines;
+  const floors = entries
+    .map((entry) => samplingCurve(entry.progress.history, `Sampling error of ${label(entry)}`))
+    .filter(({ points }) => points.length);
+  return [...lines, ...floors.slice(0, 1)];
+}
+
+function tableRow(entry) {
+  const { name, config, progress } = entry;
+  const { transitions, fixed_point_distance, sampling_error, td_error } = progress.diagnostics ?? {};
+  const numbers = [count(transitions), percent(fixed_point_distance), percent(sampling_error), number(td_error?.rms)];
+  return h(
+    "tr",
+    h("th.name", { scope: "row" }, swatch(entry), h("a", { href: sessionLink(name) }, name)),
+    h("td.status", statusBadge(progress), warningCount(progress)),
+    h("td", algorithm(config)),
+    numbers.map((text) => h("td.number", text)),
+  );
+}

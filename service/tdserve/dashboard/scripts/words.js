@@ -1,0 +1,66 @@
+// The API's names in plain words. One that is missing here is shown as the API spells it.
+
+import { h } from "./dom.js";
+import { counted } from "./format.js";
+
+const ALGORITHMS = { td: "TD", averaged_td: "Averaged TD", ctd: "CTD", lstd: "LSTD" };
+
+const FEATURES = {
+  vector: ({ size, bias }) => counted(size, "feature") + (bias ? " + bias" : ""),
+  table: () => "Table of states",
+  sparse: ({ size }) => counted(size, "sparse feature"),
+  tiles: ({ low, tilings }) => `${counted(tilings, "tiling")} in ${low.length}-D`,
+  fourier: ({ low, order }) => `Fourier order ${order} in ${low.length}-D`,
+};
+
+const STATUSES = {
+  warming_up: ["neutral", "There is too little data yet to judge the estimate."],
+  converging: ["busy", "The estimate is still on its way to the best answer that this data supports."],
+  converged: ["good", "The estimate is as good as this data allows. Only more data will improve it much."],
+  diverging: ["bad", "The estimate is running away. Do not use these values."],
+  unknown: [
+    "neutral",
+    "The session cannot tell: it keeps no statistics, or its data has no single fixed point.",
+  ],
+};
+
+const WARNINGS = {
+  step_too_large: "The steps are too large",
+  step_too_small: "The steps are too small",
+  unstable_data: "The data is unstable",
+  slow_progress: "Progress is slow",
+  badly_scaled_features: "The features are badly scaled",
+  dependent_features: "Some features are redundant",
+  ctd_floor: "CTD has reached its floor",
+  radius_too_small: "The radius is too small",
+  no_episode_ends: "No episode has ended",
+};
+
+export function algorithm(config) {
+  return config ? (ALGORITHMS[config.algorithm] ?? config.algorithm) : "–";
+}
+
+export function features(config) {
+  return config ? (FEATURES[config.features.kind]?.(config.features) ?? config.features.kind) : "–";
+}
+
+export function sentence(code) {
+  return code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+}
+
+export const verdict = (status) => STATUSES[status]?.[1];
+export const warningTitle = (code) => WARNINGS[code] ?? sentence(code);
+
+/** A session's status, or why it could not be read. */
+export function statusBadge({ diagnostics, refusal }) {
+  if (refusal) return h("span.badge.bad", sentence(refusal.code.replace("session_", "")));
+  if (!diagnostics) return h("span.muted", "…");
+  const tone = STATUSES[diagnostics.status]?.[0] ?? "neutral";
+  return h(`span.badge.${tone}`, sentence(diagnostics.status));
+}
+
+export function warningCount({ diagnostics }) {
+  const warnings = diagnostics?.warnings ?? [];
+  const title = warnings.map(({ code }) => warningTitle(code)).join("\n");
+  return warnings.length > 0 && h("span.flag", { title }, counted(warnings.length, "warning"));
+}
