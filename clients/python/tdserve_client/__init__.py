@@ -24,6 +24,7 @@ from tdserve_client.errors import (
 )
 from tdserve_client.results import (
     Advice,
+    Assumptions,
     Diagnostics,
     Epoch,
     Estimate,
@@ -47,6 +48,7 @@ __version__ = "1.0.0"
 __all__ = [
     "AccessDenied",
     "Advice",
+    "Assumptions",
     "AsyncClient",
     "AsyncSession",
     "AsyncStream",

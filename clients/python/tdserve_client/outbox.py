@@ -33,12 +33,8 @@ class Outbox:
         self._wanted = 0
         self._failure: BaseException | None = None
         self._reported = False
-        self.added = 0
+        self.added = self.accepted = 0
         self.closed = False
-
-    @property
-    def accepted(self) -> int:
-        return self._taken - len(self._flying)
 
     def put(self, obs: Any, reward: Any, next_obs: Any, terminated: Any, discount: Any) -> bool:
         """Keep a copy of one transition, and say whether the sender should look again."""
@@ -69,7 +65,7 @@ class Outbox:
         return self.added
 
     def has_settled(self, count: int) -> bool:
-        return self._failure is not None or (self._taken >= count and self.accepted >= count)
+        return self._failure is not None or self.accepted >= count
 
     def is_finished(self) -> bool:
         return self._failure is not None or (self.closed and not self._rows)
@@ -107,11 +103,10 @@ class Outbox:
 
     def land(self, failure: BaseException | None) -> None:
         self._flying_bytes, self._failure = 0, failure
+        self.accepted = self._taken - len(self._flying)
 
-    def unsent(self) -> Unsent | None:
+    def _unsent(self) -> Unsent:
         """After a failure, every row that is not known to be applied."""
-        if self._failure is None:
-            return None
         while self._rows:
             self._flying._batches.append(self._cut())
         return self._flying
@@ -124,5 +119,5 @@ class Outbox:
         if not isinstance(error, TDServeError):
             error = Closed(f"The stream's sender was stopped by {error!r}.")
             error.__cause__, error.maybe_applied = self._failure, True
-        error.unsent, error.accepted = self.unsent(), self.accepted
+        error.unsent, error.accepted = self._unsent(), self.accepted
         raise error

@@ -158,6 +158,17 @@ class Epoch(Result):
 
 
 @dataclass(frozen=True)
+class Assumptions(Result):
+    """The paper's assumptions, as observed. A broken one is information, not a fault."""
+
+    bounded_rewards: bool
+    independent_features: bool | None
+    bounded_features: bool
+    max_abs_reward: float | None
+    max_feature_norm: float | None
+
+
+@dataclass(frozen=True)
 class Notice(Result):
     code: str
     message: str
@@ -170,14 +181,14 @@ class Diagnostics(Result):
     transitions: int
     episodes: int
     step_size: float | None
-    td_error: TDError | None
+    td_error: TDError
     theta_norm: float | None
     mu: float | None
     rank: int | None
     fixed_point_distance: float | None
     sampling_error: float | None
     epoch: Epoch | None
-    assumptions: Any
+    assumptions: Assumptions
     warnings: list[Notice]
     clipped: int
 

@@ -39,8 +39,7 @@ class Stream:
     @property
     def accepted(self) -> int:
         """How many of the rows added the server has confirmed."""
-        with self._changed:
-            return self._outbox.accepted
+        return self._outbox.accepted
 
     def add(
         self,
@@ -197,5 +196,5 @@ class AsyncStream:
         if sender.cancelled() and (left := self._outbox.added - self._outbox.accepted):
             # The loop is ending, so there may be no later call that could raise.
             logging.getLogger("tdserve_client").warning(
-                "The stream to %s was not closed; %d rows are unsent.", self._session.name, left
+                "The stream to %s was not closed. Unsent rows: %d.", self._session.name, left
             )

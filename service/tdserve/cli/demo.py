@@ -42,10 +42,11 @@ def demo(
         sessions = []
         for algorithm in ALGORITHMS:
             name = f"{prefix}-{algorithm}"
-            session = client.create(name, discount=DISCOUNT, features=FEATURES, algorithm=algorithm)
-            sessions.append(session)
             if not (keep or temporary):
-                cleanup.callback(discard, session)
+                cleanup.callback(discard, client.session(name))
+            sessions.append(
+                client.create(name, discount=DISCOUNT, features=FEATURES, algorithm=algorithm)
+            )
         say(f"The paper's Example 2: {STATES} states, {FEATURES} features, discount {DISCOUNT}.")
         say(f"Sessions: {', '.join(session.name for session in sessions)}")
         race = Race(RandomChain(seed), sessions)

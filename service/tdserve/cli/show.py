@@ -64,7 +64,7 @@ def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
         + (f" and {counted(diagnostics.episodes, 'episode')}" if diagnostics.episodes else ""),
     ]
     measures = {
-        "TD error (rms)": diagnostics.td_error and diagnostics.td_error.rms,
+        "TD error (rms)": diagnostics.td_error.rms,
         "distance to the fixed point": diagnostics.fixed_point_distance,
         "sampling error": diagnostics.sampling_error,
     }

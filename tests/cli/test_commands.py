@@ -1,0 +1,145 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tdserve import __version__
+from tdserve.cli.show import number_format
+from tdserve_client import Client
+from tests.cli.program import complaint, output, tdserve
+from tests.client.proxy import dead_url
+
+
+@pytest.fixture
+def client(server):
+    with Client(server.url, key="") as client:
+        yield client
+
+
+@pytest.fixture
+def coin(client, name):
+    """`fair` pays 0 or 1 at random, 2,000 times; `once` pays 7, once."""
+    session = client.create(name, discount=1, features="table", algorithm="lstd")
+    tosses = np.random.default_rng(0).permutation([0, 1] * 1000)
+    session.send(["fair"] * 2000 + ["once"], [*tosses, 7], terminated=True)
+    return session
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "tdserve"]
+    done = subprocess.run([*command, "--help"], capture_output=True, text=True, check=True)
+    loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numba", "scipy", "pyarrow", "fastapi", "sqlalchemy", "pandas", "uvicorn"}
+    for name in ("serve", "push", "show", "list", "delete", "snapshot", "demo", "migrate"):
+        assert f"\n  {name} " in done.stdout
+    version = subprocess.run([*command, "--version"], capture_output=True, text=True, check=True)
+    assert version.stdout == f"tdserve {__version__}\n"
+
+
+def test_show_a_table(coin, server):
+    lines = output(tdserve("show", coin.name, url=server.url)).splitlines()
+    assert lines[0] == f"{coin.name}: lstd, table features, discount 1"
+    assert "2,001 transitions" in lines[1]
+    header, fair, once = lines[-3:]
+    assert header.split() == ["state", "value", "95%", "interval", "visits"]
+    state, value, lower, _, upper, visits = fair.split()
+    assert (state, value, visits) == ("fair", "0.500", "2,000")
+    assert (float(upper) - float(lower)) / 2 == pytest.approx(1.96 * 0.5 / 2000**0.5, rel=0.4)
+    assert once.split() == ["once", "7.000", "-", "1"]
+    assert len(header) == len(fair) == len(once)
+
+    top = output(tdserve("show", coin.name, "--sort", "-value", "--limit", 1, url=server.url))
+    assert top.splitlines()[-2].startswith("once")
+    assert top.endswith("and 1 more state; see --limit\n")
+
+
+def test_show_as_json(coin, server):
+    shown = json.loads(output(tdserve("show", coin.name, "--json", url=server.url)))
+    assert (shown["name"], shown["transitions"]) == (coin.name, 2001)
+    assert shown["diagnostics"]["episodes"] == 2001
+    assert [state["value"] for state in shown["values"]["states"]] == pytest.approx([0.5, 7])
+
+
+def test_show_weights_and_warnings(client, server, name):
+    settings = {"algorithm": "td", "step_size": 0.1, "initial_theta": [1]}
+    session = client.create(name, discount=0.99, features=1, **settings)
+    session.send([1] * 500, [0] * 500, [2] * 500)
+    shown = output(tdserve("show", name, url=server.url))
+    assert "status: diverging" in shown
+    assert session.diagnostics().warnings[0].message in shown
+    assert float(shown.split()[-1]) == pytest.approx((1 + 0.1 * (0.99 * 2 - 1)) ** 500, rel=1e-5)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "ascii"])
+def test_labels_are_only_text(client, server, name, encoding):
+    labels = ["[bold red]a[/]", "[/x]", ":smile:", "\x1b]0;title\x07", "a\nb", "\u202eabc", "東京"]
+    client.create(name, discount=1, features="table").send(labels, [1] * 7, terminated=True)
+    done = tdserve("show", name, url=server.url, PYTHONIOENCODING=encoding, FORCE_COLOR=1)
+    shown = output(done)
+    assert shown.replace("\n", "").isprintable()
+    city = "東京" if encoding == "utf-8" else r"\u6771\u4eac"
+    for text in (*labels[:3], r"\x1b]0;title\x07", r"a\nb", r"\u202eabc", city):
+        assert f"\n{text} " in shown
+
+
+@pytest.mark.parametrize(
+    ("values", "printed"),
+    [
+        ([0.4981, 2.2, -1e-9], ["0.498", "2.200", "0.000"]),
+        ([0.00012345], ["0.000123"]),
+        ([12345.678], ["12345.7"]),
+        ([1e-30], ["1.000e-30"]),
+        ([0.0], ["0.000"]),
+    ],
+)
+def test_numbers_keep_their_leading_digits(values, printed):
+    assert list(map(number_format(values), values)) == printed
+
+
+def test_list_and_delete(coin, server):
+    search = ("list", "--search", coin.name)
+    _, row = output(tdserve(*search, url=server.url)).splitlines()
+    assert row.split()[:5] == [coin.name, "lstd", "table", "1", "2,001"]
+    assert output(tdserve("delete", coin.name, url=server.url)) == f"Deleted {coin.name}.\n"
+    assert json.loads(output(tdserve(*search, "--json", url=server.url))) == {"sessions": []}
+    assert coin.name in complaint(tdserve("delete", coin.name, url=server.url))
+
+
+def test_save_and_load(coin, client, server, tmp_path):
+    file, copy = tmp_path / "coin.snapshot", client.session(f"{coin.name}-copy")
+    output(tdserve("snapshot", "save", coin.name, file, url=server.url))
+    assert list(tmp_path.iterdir()) == [file]
+    assert "2,001" in output(tdserve("snapshot", "load", copy.name, file, url=server.url))
+    assert copy.values() == coin.values()
+
+    copy.send("new", 1, terminated=True)
+    assert "--replace" in complaint(tdserve("snapshot", "load", copy.name, file, url=server.url))
+    output(tdserve("snapshot", "load", copy.name, file, "--replace", url=server.url))
+    assert copy.values() == coin.values()
+
+
+def test_files_that_will_not_do(coin, server, tmp_path):
+    backup, absent = tmp_path / "backup", tmp_path / "absent" / "file"
+    backup.write_text("an earlier backup")
+    assert "nobody" in complaint(tdserve("snapshot", "save", "nobody", backup, url=server.url))
+    assert backup.read_text() == "an earlier backup"
+    assert "snapshot" in complaint(tdserve("snapshot", "load", "new", backup, url=server.url))
+    for verb in ("save", "load"):
+        line = complaint(tdserve("snapshot", verb, coin.name, absent, url=server.url))
+        assert line == f"tdserve: {absent}: No such file or directory"
+
+
+def test_an_unreachable_server():
+    with dead_url() as url:
+        assert complaint(tdserve("list", url=url)).startswith(f"tdserve: Cannot reach {url} ")
+    assert "not a server's address" in complaint(tdserve("list", url="http://127.0.0.1:port"))
+
+
+def test_keys(start_server):
+    url = start_server(env={"TDSERVE_API_KEY": "right-key"}).url
+    assert "needs a key" in complaint(tdserve("list", url=url))
+    assert "key is wrong" in complaint(tdserve("demo", "--once", "--key", "wrong-key", url=url))
+    assert "No sessions yet" in output(tdserve("list", url=url, TDSERVE_API_KEY="right-key"))
