@@ -1,0 +1,42 @@
+import subprocess
+import sys
+
+from tests.support.requests import Remote
+from tests.support.specimens import SPECIMENS, batch_for
+
+
+def migrate(source, target):
+    command = [sys.executable, "-m", "tdserve", "migrate", "--from", source, "--to", target]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+def everything(server):
+    routes = ("", "/state", "/snapshots")
+    return {name: [Remote(server.http, name).get(r).content for r in routes] for name in SPECIMENS}
+
+
+def test_everything_moves_to_postgres_once(start_server, new_database):
+    old, target = start_server(), new_database("postgres")
+    for name, config in SPECIMENS.items():
+        session = Remote(old.http, name).create(**config)
+        session.send(batch_for(name, 100), key="first")
+        snapshot = session.post("/snapshots").json()["id"]
+        session.send(batch_for(name, 2), key="second")
+    before = everything(old)
+    old.kill()
+
+    assert "9 sessions, 9 snapshots, 18 idempotency keys" in migrate(old.database, target).stdout
+    again = migrate(old.database, target)
+    assert (again.returncode, "Nothing was copied" in again.stderr) == (1, True)
+
+    new = start_server(database=target)
+    assert everything(new) == before
+    session = Remote(new.http, name)
+    assert session.send(batch_for(name, 2), key="second").json()["duplicate"]
+    assert session.post(f"/snapshots/{snapshot}/restore").json()["transitions"] == 100
+
+
+def test_a_missing_source_is_not_created(tmp_path):
+    ended = migrate(tmp_path / "typo.db", tmp_path / "new.db")
+    assert (ended.returncode, "no database at" in ended.stderr) == (1, True)
+    assert not list(tmp_path.iterdir())

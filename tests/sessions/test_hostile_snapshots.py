@@ -1,0 +1,74 @@
+"""A file whose checksum is right may still have been written to do harm."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tdserve.errors import InvalidSnapshot
+from tdserve.storage.encoding import decode, encode
+from tests.support.requests import Remote
+from tests.support.specimens import SPECIMENS, batch_for
+
+NUMBERS = [-1, 0, 1, 2, 7, 65, 10**4, 2**31, 2**53, 1e-320, 1e150, -1e308, np.inf, np.nan]
+SETTINGS = [None, True, 0, 1, 5, 2**40, 0.5, "auto", "td", "lstd", "table", "pooled", [], {}]
+
+
+@cache
+def snapshot_of(http, specimen):
+    session = Remote(http, f"hostile-{specimen}").create(**SPECIMENS[specimen])
+    session.send(batch_for(specimen, 300), key="k").raise_for_status()
+    return session.get("/state").content
+
+
+def mutate(document, draw):
+    arrays, config = dict(document.arrays), dict(document.config)
+    name = draw(st.sampled_from(sorted(arrays)))
+    array = arrays[name].copy()
+    match draw(
+        st.sampled_from(["entry", "entry", "fill", "drop", "cut", "flat", "type", "config"])
+    ):
+        case "entry" | "fill" as how if array.size:
+            where = draw(st.integers(0, array.size - 1)) if how == "entry" else slice(None)
+            with np.errstate(all="ignore"):
+                array.flat[where] = np.array(draw(st.sampled_from(NUMBERS))).astype(array.dtype)
+            arrays[name] = array
+        case "drop":
+            del arrays[name]
+        case "cut":
+            arrays[name] = np.atleast_1d(array)[1:]
+        case "flat":
+            arrays[name] = array.reshape(1, -1) if array.ndim == 1 else array.ravel()
+        case "type":
+            arrays[name] = np.zeros(array.shape, draw(st.sampled_from(["f4", "f8", "i8", "u1"])))
+        case _:
+            config[draw(st.sampled_from(sorted(config)))] = draw(st.sampled_from(SETTINGS))
+    return document._replace(arrays=arrays, config=config)
+
+
+@pytest.mark.parametrize("specimen", SPECIMENS)
+@settings(max_examples=60)
+@given(data=st.data())
+def test_a_forged_snapshot_is_refused_or_harmless(server, specimen, data):
+    forged = encode(mutate(decode(snapshot_of(server.http, specimen)), data.draw))
+    target = Remote(server.http, "hostile-target")
+    uploaded = target.upload(forged, replace=True)
+    if uploaded.is_error:
+        assert uploaded.json()["code"] in ("invalid_snapshot", "limit_exceeded")
+        return
+    batch = batch_for(specimen, 300, seed=1)
+    for _ in range(2):
+        replies = [target.get(route) for route in ("/theta", "/values", "/diagnostics", "/history")]
+        replies += [target.post("/predict", {"obs": batch["obs"]}), target.send(batch)]
+        assert {reply.status_code for reply in replies} <= {200, 422}
+
+
+def test_no_byte_of_a_snapshot_can_change_unnoticed(server):
+    file = snapshot_of(server.http, "td-vector")
+    for position in range(len(file)):
+        with pytest.raises(InvalidSnapshot):
+            decode(file[:position] + bytes([file[position] ^ 1]) + file[position + 1 :])
+        with pytest.raises(InvalidSnapshot, match=r"cut off|empty"):
+            decode(file[:position])

@@ -1,0 +1,40 @@
+"""Sessions that between them save every kind of state, and data for each.
+
+The released fixtures were made from these, so an existing specimen and its data must not change.
+"""
+
+BOX = {"low": [0, 0], "high": [0.9, 1]}
+SCHEDULE = {"c0": 0.1, "c": 100, "alpha": 0.7}
+SPARSE = {"kind": "sparse", "size": 5000}
+
+SPECIMENS = {
+    "td-vector": {"algorithm": "td", "features": 2, "step_size": SCHEDULE, "statistics": False},
+    "td-tiles": {"algorithm": "td", "features": {"kind": "tiles", **BOX, "tiles": 2, "size": 31}},
+    "averaged-table": {"features": "table"},
+    "averaged-sparse": {"features": SPARSE, "step_size": SCHEDULE},
+    "averaged-fourier": {"features": {"kind": "fourier", **BOX, "order": 1}},
+    "ctd-paper": {"algorithm": "ctd", "features": 2, "step_size": 0.05, "epoch_length": 70},
+    "ctd-pooled": {"algorithm": "ctd", "features": "table"},
+    "ctd-sparse": {"algorithm": "ctd", "features": SPARSE},
+    "lstd-vector": {"algorithm": "lstd", "features": {"kind": "vector", "size": 2, "bias": True}},
+}
+
+
+def batch_for(specimen, rows, seed=0):
+    """Plain integer arithmetic, so that no library's version can change the data."""
+    features = SPECIMENS[specimen]["features"]
+
+    def observe(state):
+        if features == "table":
+            return f"é{state}"
+        if features == SPARSE:
+            return {"indices": [state, 4000 + state % 3], "values": [1, 0.5]}
+        return [state / 10, state * 7 % 11 / 11]
+
+    states = [pow(5, 1000 * seed + n + 9, 1_000_003) % 11 for n in range(rows + 1)]
+    return {
+        "obs": [observe(state) for state in states[:-1]],
+        "reward": [state % 4 for state in states[:-1]],
+        "next_obs": [observe(state) for state in states[1:]],
+        "terminated": [state == 0 for state in states[1:]],
+    }
