@@ -6,12 +6,14 @@ from tdserve.arrays import Sparse
 from tdserve.learning import ALGORITHMS, Learner, Transitions
 from tdserve.limits import Limits
 
+SELF_TUNED = ["ctd", "averaged_td", "td"]
+
 
 def new_learner(
     size, sparse=False, *, capacity=None, limits=None, algorithm="averaged_td", **config
 ):
     settings = ALGORITHMS[algorithm].Settings(**config).resolve(capacity or size)
-    return Learner(settings, discount=0.9, size=size, sparse=sparse, limits=limits or Limits())
+    return Learner(settings, size=size, sparse=sparse, limits=limits or Limits())
 
 
 def compressed(matrix, rows=None):
@@ -32,6 +34,13 @@ def is_sparse(problem):
 def rows_of(problem, states, sparse=None):
     sparse = is_sparse(problem) if sparse is None else sparse
     return compressed(problem.features, states) if sparse else problem.features[states]
+
+
+def dense_batch(obs, reward, next_obs, discount):
+    """Rows with a discount of 0 count as terminated."""
+    obs, reward, next_obs = (np.array(column, float) for column in (obs, reward, next_obs))
+    discount = np.full(len(reward), discount, float)
+    return Transitions(obs, reward, next_obs, discount, discount == 0)
 
 
 def batch_of(problem, stream, sparse=None):

@@ -98,7 +98,10 @@ class Problem:
 
     def error(self, theta):
         """The paper's normalised value difference, ‖θ − θ*‖_G / ‖θ*‖_G."""
-        gaps = self.features @ theta - self.values
+        return self.relative_norm(self.features @ theta - self.values)
+
+    def relative_norm(self, gaps):
+        """The size of a difference in each state's value, as a share of the values' own."""
         return float(np.sqrt(self.occupancy @ gaps**2 / (self.occupancy @ self.values**2)))
 
     def sample(self, count, seed=0):

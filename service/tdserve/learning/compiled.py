@@ -15,11 +15,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
 from tdserve.arrays import Floats, Rows
+from tdserve.learning.intrinsics import prefetch
 from tdserve.learning.transitions import Transitions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,11 +26,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 LARGEST = 1e150
 """No weight or TD error may pass this, so that sums of their squares stay finite."""
 
+STRIP = 128
+"""Long rows are taken in strips, so that loading later rows overlaps with work on this one."""
+
 # Kernels allocate nothing, so they do without reference counts, which are atomic and slow.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
 # Numba's cache notices edits to a kernel's own file only. Kernels also inline from these.
-_SHARED = ("compiled.py", "gains.py")
+_SHARED = ("compiled.py", "gains.py", "intrinsics.py")
 _STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 
@@ -74,6 +76,11 @@ def is_dense(rows: Rows) -> bool:
     raise NotImplementedError("only kernels call this")
 
 
+def fetch_ahead(rows: Rows, i: int, start: int, cells: Floats) -> None:
+    """Start loading what a strip of row i + 2 would wait for: its numbers, or else its `cells`."""
+    raise NotImplementedError("only kernels call this")
+
+
 def _width(rows, i):  # type: ignore[no-untyped-def]
     if isinstance(rows, numba.types.Array):
         return lambda rows, i: rows.shape[1]
@@ -97,27 +104,23 @@ def _is_dense(rows):  # type: ignore[no-untyped-def]
     return lambda rows: dense
 
 
+def _fetch_ahead(rows, i, start, cells):  # type: ignore[no-untyped-def]
+    def numbers(rows, i, start, cells):  # type: ignore[no-untyped-def]
+        for k in range(start, min(start + STRIP, width(rows, i)), 8):
+            prefetch(rows, i + 2, k)
+
+    def weights(rows, i, start, cells):  # type: ignore[no-untyped-def]
+        if i + 3 < len(rows.indptr):
+            for k in range(start, min(start + STRIP, width(rows, i + 2))):
+                prefetch(cells, 0, entry(rows, i + 2, k)[0])
+
+    return numbers if isinstance(rows, numba.types.Array) else weights
+
+
+overload(fetch_ahead, jit_options=_INLINED)(_fetch_ahead)
 overload(width, jit_options=_INLINED)(_width)
 overload(entry, jit_options=_INLINED)(_entry)
 overload(is_dense, jit_options=_INLINED)(_is_dense)
-
-
-def _prefetch(_context, array, index):  # type: ignore[no-untyped-def]
-    """Start loading the cache line of `array[index]`. An index out of bounds is harmless."""
-
-    def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def]
-        view = context.make_array(array)(context, builder, arguments[0])
-        indices = cgutils.unpack_tuple(builder, arguments[1])
-        pointer = cgutils.get_item_pointer(context, builder, array, view, indices)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        read, into_second_level, data = map(cgutils.int32_t, (0, 2, 1))
-        builder.call(hint, [builder.bitcast(pointer, kind.args[0]), read, into_second_level, data])
-
-    return numba.types.void(array, index), generate
-
-
-prefetch: Callable[[Any, tuple[int, int]], None] = intrinsic(_prefetch)
 
 
 @reduction
@@ -154,11 +157,13 @@ def value_drop(batch: Transitions, i: int, theta: Floats) -> float:
     return drop
 
 
-@inlined
-def scheduled(schedule: tuple[float, float, float], n: float) -> float:
+def schedule_step(schedule: tuple[float, float, float], n: float) -> float:
     """γₙ = c0 (c / (c + n))^alpha, where n counts the transitions already applied."""
     c0, c, alpha = schedule
-    return c0 if alpha == 0 else c0 * (c / (c + n)) ** alpha
+    return c0 if alpha == 0 else float(c0 * (c / (c + n)) ** alpha)
+
+
+scheduled = inlined(schedule_step)
 
 
 @inlined

@@ -7,10 +7,13 @@ from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import LimitExceeded
-from tdserve.learning import centre, epoch, pooled
+from tdserve.learning import unpooled
 from tdserve.learning.buffer import Buffer
-from tdserve.learning.compiled import LARGEST
+from tdserve.learning.centre import FIELDS, THETA, Centre, Patch
+from tdserve.learning.compiled import LARGEST, schedule_step
+from tdserve.learning.epoch import SAFE_STEP, Key, Plan, compacted, descend, mean_update
 from tdserve.learning.estimator import Context, Epoch, Estimator
+from tdserve.learning.pooled import Pool
 from tdserve.learning.settings import Positive, SteppedSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.limits import in_units
@@ -51,7 +54,7 @@ class CTDSettings(SteppedSettings):
 
 class CTD(Estimator):
     Settings = CTDSettings
-    fields = centre.FIELDS
+    fields = FIELDS
 
     def __init__(self, settings: CTDSettings, context: Context, size: int) -> None:
         assert settings.epoch_length is not None
@@ -61,12 +64,12 @@ class CTD(Estimator):
         self._longest = settings.epoch_length
         self._check_buffer(self._longest * (17 + (48 if context.sparse else 16 * size)))
         # Pooling takes the statistics if there are any, and else the mean of the centres.
-        self._pool = context.statistics if settings.centering == "pooled" else None
-        self._averages = settings.centering == "pooled" and self._pool is None
-        self._centre = centre.Centre(size, context.sparse, context.initial, settings.radius)
+        statistics = context.statistics if settings.centering == "pooled" else None
+        self._pool = Pool(statistics, context.monitor) if statistics else None
+        self._averages = settings.centering == "pooled" and not statistics
+        self._centre = Centre(size, context.sparse, context.initial, settings.radius)
         self._buffer = Buffer(size, context.sparse)
         self._index = 0
-        self._moves: Floats = np.zeros((0, 0))
 
     def _check_buffer(self, needed: int) -> None:
         limit = self._context.limits.max_epoch_bytes
@@ -96,79 +99,52 @@ class CTD(Estimator):
         self._centre.td_errors(batch, errors)
 
     def settle(self) -> bool:
-        batch = self._buffer.rows()
-        extent = self._context.monitor.extent
-        features: slice | Ints = slice(extent)
-        if self._pool is None:
-            batch, features = epoch.compacted(batch, extent)
+        batch, extent = self._buffer.rows(), self._context.monitor.extent
+        batch, features = (batch, slice(extent)) if self._pool else compacted(batch, extent)
         with np.errstate(all="ignore"):
-            old = self._centre.read(features)
-            outside = self._centre.outside(old)
-            needs_tally = self._averages or not (self._schedule or self._pool)
-            tally = self._centre.count(batch, features, old) if needs_tally else None
-            if self._schedule:
-                theta, shrink = self._paper_epoch(batch, old, outside)
-            else:
-                theta = (
-                    self._tuned_epoch(batch, old, tally)
-                    if tally
-                    else self._pooled_epoch(batch, old)
-                )
-                theta, shrink = self._centre.projected(theta, outside)
+            patch = self._centre.take(features)
+            before = patch.cells if self._pool else unpooled.count(batch, patch.cells)
+            theta, shrink = self._next_centre(batch, patch, before)
             if not ((np.abs(theta) <= LARGEST).all() and shrink <= 1):
                 return False
-            self._centre.write(features, theta, outside, shrink)
-            if tally and self._averages:
-                self._centre.average(features, theta, tally.share())
+            patch.cells[THETA] = theta
+            if self._averages:
+                unpooled.average(before, patch.cells)
+            self._centre.put(patch, shrink)
         self._buffer.clear()
         self._index += 1
         return True
 
-    def _paper_epoch(self, batch: Transitions, old: Floats, outside: float) -> tuple[Floats, float]:
-        assert self._schedule
-        transitions = self._context.monitor.transitions
-        if self._pool is None:
-            drift = epoch.mean_update(batch.frozen(), old)
+    def _next_centre(
+        self, batch: Transitions, patch: Patch, before: Floats
+    ) -> tuple[Floats, float]:
+        """The patch's part of it, and the factor by which projection shrinks the rest."""
+        monitor, old = self._context.monitor, patch.cells[THETA]
+        key = Key(self._seed, self._index)
+        if self._schedule:
+            drift = self._pool.mean_update(old) if self._pool else mean_update(batch, old)
+            first = monitor.transitions - self._length
+            plan = Plan(self._schedule, first, True, self._centre.radius, patch.outside)
+            return descend(batch, old, drift, key, plan)
+        if self._pool:
+            theta = self._pool.next_centre(batch, old, key)
         else:
-            a, b, _ = self._pool.sums()
-            drift = (b - np.ascontiguousarray(a) @ old) / transitions
-        first, radius = transitions - self._length, self._centre.radius
-        plan = epoch.Plan(self._seed, self._index, self._schedule, first, True, radius, outside)
-        return epoch.descend(batch, old, drift, plan)
-
-    def _tuned_epoch(self, batch: Transitions, old: Floats, tally: centre.Tally) -> Floats:
-        horizon = self._context.monitor.observed().horizon
-        old, gains = tally.tune(old, self._length, horizon)
-        scale = np.sqrt(gains)
-        drift = epoch.mean_update(batch.frozen(), old) * scale
-        plan = epoch.Plan(self._seed, self._index, (1.0, 1.0, 0.0))
-        return old + scale * epoch.descend_whitened(epoch.scaled(batch, scale), drift, plan)
-
-    def _pooled_epoch(self, batch: Transitions, old: Floats) -> Floats:
-        assert self._pool
-        monitor = self._context.monitor
-        earlier = np.zeros((len(self._moves) + 1, len(old)))
-        earlier[0] = old - self._pool.start(len(old))
-        earlier[1:, : self._moves.shape[1]] = self._moves
-        plan = epoch.Plan(self._seed, self._index, (1.0, 1.0, 0.0))
-        a, b, gram = self._pool.sums()
-        sums = np.ascontiguousarray(a), b, gram
-        move = pooled.move(batch, sums, monitor.transitions, monitor.visits, old, earlier, plan)
-        self._moves = np.vstack([move, earlier[1 : pooled.MEMORY]])
-        return old + move
+            horizon = monitor.observed().horizon
+            theta = unpooled.next_centre(batch, before, patch.cells, horizon, key)
+        # A self-tuned epoch runs in scaled coordinates, so only its result is projected.
+        shrink = self._centre.shrink_for(theta @ theta + patch.outside)
+        return theta * shrink, shrink
 
     def iterate(self, features: slice | Ints) -> Floats:
-        return self._centre.read(features)
+        return self._centre.theta(features)
 
     def estimate(self, features: slice | Ints) -> Floats:
-        return self._centre.mean(features) if self._averages else self._centre.read(features)
+        return self._centre.mean(features) if self._averages else self._centre.theta(features)
 
     @property
     def step_size(self) -> float:
-        if self._schedule is None:
-            return pooled.STEP
-        c0, c, alpha = self._schedule
-        return float(c0 * (c / (c + self._context.monitor.transitions)) ** alpha)
+        count = self._context.monitor.transitions
+        return schedule_step(self._schedule, count) if self._schedule else SAFE_STEP
 
     @property
     def epoch(self) -> Epoch:
@@ -176,19 +152,19 @@ class CTD(Estimator):
 
     @property
     def buffered_bytes(self) -> int:
-        return self._buffer.nbytes + self._moves.nbytes
+        return self._buffer.nbytes
 
     def state(self) -> State:
-        own = {"epoch": np.array([self._index, self._buffer.count]), "moves": self._moves}
-        return own | self._centre.state() | nest("buffer", self._buffer.state())
+        state = self._centre.state() | nest("buffer", self._buffer.state())
+        state["epoch"] = np.array([self._index, self._buffer.count])
+        return state | self._pool.state() if self._pool else state
 
     def load(self, state: State) -> None:
         monitor = self._context.monitor
         epoch = take(state, "epoch", np.int64, [2], low=0, high=monitor.transitions)
         self._index, buffered = epoch.tolist()
         require(buffered < self._length, "the epoch's buffer is overfull")
-        self._moves = take(state, "moves", np.float64, [None, None]).copy()
-        count, size = self._moves.shape
-        require(count <= pooled.MEMORY and size <= monitor.extent, "'moves' has the wrong shape")
         self._centre.load(state)
         self._buffer.load(unnest("buffer", state), buffered, monitor.extent)
+        if self._pool:
+            self._pool.load(state)

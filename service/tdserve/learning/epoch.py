@@ -25,10 +25,18 @@ from tdserve.learning.compiled import (
 )
 from tdserve.learning.transitions import Transitions, row_sums
 
+SAFE_STEP = 0.5
+"""A self-tuned step, as a share of the largest that cannot overshoot on any row of the buffer."""
 
-class Plan(NamedTuple):
+
+class Key(NamedTuple):
+    """With a step's number, this fixes its draw."""
+
     seed: int
     epoch: int
+
+
+class Plan(NamedTuple):
     schedule: tuple[float, float, float]
     first: int = 0
     """The schedule's n at the first step."""
@@ -48,7 +56,7 @@ def _add_updates(batch: Transitions, theta: Floats, total: Floats) -> None:
 def mean_update(batch: Transitions, theta: Floats) -> Floats:
     """The paper's F̂: the mean of f(θ) over the buffer."""
     total = np.zeros(len(theta))
-    _add_updates(batch, theta, total)
+    _add_updates(batch.frozen(), theta, total)
     return total / len(batch.reward)
 
 
@@ -67,14 +75,16 @@ def _unfold(u: Floats, shrink: float, push: float, drift: Floats) -> None:
 
 
 @kernel
-def _descend(batch: Transitions, centre: Floats, drift: Floats, plan: Plan, u: Floats) -> float:
+def _descend(
+    batch: Transitions, centre: Floats, drift: Floats, key: Key, plan: Plan, u: Floats
+) -> float:
     count = len(batch.reward)
     # Iterates after the one that becomes the centre would change nothing, so they are not run.
-    steps = 1 + int(uniform(plan.seed, plan.epoch, count) * count) if plan.draw_centre else count
+    steps = 1 + int(uniform(key.seed, key.epoch, count) * count) if plan.draw_centre else count
     shrink, push, folded = 1.0, 0.0, 1.0
     uu, ud, dd = _inner(u, u) + plan.outside, _inner(u, drift), _inner(drift, drift)
     for t in range(steps):
-        i = int(uniform(plan.seed, plan.epoch, t) * count)
+        i = int(uniform(key.seed, key.epoch, t) * count)
         step = scheduled(plan.schedule, plan.first + t) / shrink
         drop = shrink * (value_drop(batch, i, u) + push * value_drop(batch, i, drift))
         size = step * (value_drop(batch, i, centre) - drop)
@@ -95,21 +105,20 @@ def _descend(batch: Transitions, centre: Floats, drift: Floats, plan: Plan, u: F
     return folded * shrink
 
 
-def descend(batch: Transitions, centre: Floats, drift: Floats, plan: Plan) -> tuple[Floats, float]:
+def descend(
+    batch: Transitions, centre: Floats, drift: Floats, key: Key, plan: Plan
+) -> tuple[Floats, float]:
     """The next centre, and the factor by which projections shrank the weights outside it."""
     theta = centre.copy()
-    return theta, _descend(batch.frozen(), centre, drift, plan, theta)
+    return theta, _descend(batch.frozen(), centre, drift, key, plan, theta)
 
 
-def descend_whitened(batch: Transitions, drift: Floats, plan: Plan) -> Floats:
-    """How far the centre moves, in coordinates where all features have a like scale.
-
-    The schedule's step is taken as a share of the largest that cannot overshoot.
-    """
+def travel(batch: Transitions, drift: Floats, key: Key, largest_step: float = np.inf) -> Floats:
+    """How far a self-tuned epoch moves the centre, where all features have a like scale."""
     obs = batch.obs
     squares = row_sums(obs, obs.values**2) if isinstance(obs, Sparse) else np.vecdot(obs, obs)
-    step = plan.schedule[0] / max(float(squares.max()), 1.0)
-    return descend(batch, np.zeros(len(drift)), drift, plan._replace(schedule=(step, 1.0, 0.0)))[0]
+    step = min(SAFE_STEP / (float(squares.max()) or 1.0), largest_step)
+    return descend(batch, np.zeros(len(drift)), drift, key, Plan((step, 1.0, 0.0)))[0]
 
 
 def compacted(batch: Transitions, extent: int) -> tuple[Transitions, slice | Ints]:

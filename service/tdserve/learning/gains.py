@@ -35,10 +35,10 @@ def gain(step: float, visits: float, energy: float, peak: float, active: float) 
 
 
 @inlined
-def rescaled(weight: float, start: float, old_peak: float, new_peak: float) -> float:
-    """A weight, once its feature has been seen to be larger than ever.
+def kept_share(old_peak: float, new_peak: float) -> float:
+    """How much a weight keeps of what it has learnt, once its feature is seen larger than ever.
 
     A feature that has only been tiny, such as a distant radial basis function, has a huge gain and
     so a huge weight. Shrinking what was learnt keeps its largest effect on a value as it was.
     """
-    return weight if old_peak == 0 else start + (weight - start) * (old_peak / new_peak)
+    return old_peak / new_peak if old_peak else 1.0

@@ -32,7 +32,6 @@ class Learner:
         self,
         settings: AlgorithmSettings,
         *,
-        discount: float | None = None,
         size: int,
         sparse: bool,
         limits: Limits,

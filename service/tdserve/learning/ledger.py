@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from tdserve.arrays import Floats
+from tdserve.arrays import Floats, Ints
 from tdserve.state import State, require, take
 
 _LINE = 8  # numbers in a cache line
 
 
 class Ledger:
-    """`cells[field, feature]`, all zero at first but for field 0, which starts as `initial`.
+    """`cells[field, feature]`, zero at first. The first and last fields start as `initial`.
 
     Dense rows sweep one field after another, so each field is contiguous. Sparse rows jump between
     features, so each feature is. Kernels index both alike, and Numba compiles for the layout.
@@ -28,14 +28,19 @@ class Ledger:
         if max(size, 2) > room:
             old = self.cells[:, : self.size]
             room = max(size, 2, room + room // 2)
-            if self._sparse:
-                self.cells = np.zeros((fields, room), order="F")
-            else:
-                self.cells = _aligned(fields, room)
+            # Dense fields lie an odd number of cache lines apart, so that they share no sets.
+            padded = (-(-room // _LINE) | 1) * _LINE
+            self.cells = aligned(room, fields).T if self._sparse else aligned(fields, padded)
             self.cells[:, : self.size] = old
         start = self._initial[self.size : size]
-        self.cells[0, self.size : self.size + len(start)] = start
+        self.cells[[0, -1], self.size : self.size + len(start)] = start
         self.size = size
+
+    def take(self, features: slice | Ints) -> Floats:
+        """A copy of some features' cells, in which each field is contiguous."""
+        if isinstance(features, slice):
+            return self.cells[:, features].copy(order="C")
+        return self.cells.T.take(features, axis=0).T.copy(order="C")
 
     def state(self) -> State:
         """Only the features that hold anything, which in a large sparse session are few."""
@@ -52,9 +57,8 @@ class Ledger:
         self.cells.T[used] = cells
 
 
-def _aligned(fields: int, room: int) -> Floats:
-    """Zeros whose rows start on cache lines, an odd number apart so that they share no sets."""
-    room = (-(-room // _LINE) | 1) * _LINE
-    memory = np.zeros(fields * room + _LINE)
+def aligned(rows: int, columns: int) -> Floats:
+    """Zeros that start on a cache line."""
+    memory = np.zeros(rows * columns + _LINE)
     start = -memory.ctypes.data // memory.itemsize % _LINE
-    return memory[start : start + fields * room].reshape(fields, room)
+    return memory[start : start + rows * columns].reshape(rows, columns)

@@ -5,15 +5,19 @@ lower triangle of G. Each entry takes its terms one at a time, in the order of t
 therefore do not depend on how the stream was cut, which a BLAS product would not give.
 """
 
+import math
+
 import numpy as np
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.compiled import LARGEST, entry, inlined, kernel, width
+from tdserve.learning.compiled import LARGEST, entry, kernel, width
+from tdserve.learning.intrinsics import TILE_COLUMNS, TILE_ROWS, add_tile
+from tdserve.learning.ledger import aligned
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 
-_GROUP = 8  # dense rows added in one pass over an entry
-_PANEL = 32  # dense rows added while a row of the sums stays in cache
+_PANEL = 32
+"""Dense rows added in one pass over the sums."""
 
 
 @kernel
@@ -34,59 +38,35 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
                 sums[j, 1 + np.int64(other)] -= x * (discount * y)
 
 
-@inlined
-def _lay_out(batch: Transitions, i: int, line: Floats) -> None:
-    """line = [r | φ − β φ′ | φ]"""
-    size, discount = width(batch.obs, i), batch.discount[i]
-    drop, features = line[1:], line[1 + size :]
-    line[0] = batch.reward[i]
-    for k in range(size):
-        x = entry(batch.obs, i, k)[1]
-        drop[k], features[k] = x - discount * entry(batch.next_obs, i, k)[1], x
-
-
-@inlined
-def _add_group(row: Floats, count: int, lines: Floats, column: int) -> None:
-    """row += Σₜ lines[t, column] · lines[t] over eight lines, with one load and store of `row`."""
-    x = lines[:, column]
-    x0, x1, x2, x3, x4, x5, x6, x7 = x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7]
-    for k in range(count):
-        y = lines[:, k]
-        half = row[k] + x0 * y[0] + x1 * y[1] + x2 * y[2] + x3 * y[3]
-        row[k] = half + x4 * y[4] + x5 * y[5] + x6 * y[6] + x7 * y[7]
-
-
 @kernel
 def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
-    size = len(sums)
+    size, gram = width(batch.obs, 0), 1 + len(sums)
     for start in range(0, len(batch.reward), len(lines)):
         count = min(len(lines), len(batch.reward) - start)
-        for t in range(count):
-            _lay_out(batch, start + t, lines[t])
-        grouped = count - count % _GROUP
-        for j in range(size):
-            row, column = sums[j], 1 + size + j
-            # A little past the diagonal, so that the loop ends on a whole vector.
-            used = min((column + _GROUP) // _GROUP * _GROUP, len(row))
-            for t in range(0, grouped, _GROUP):
-                _add_group(row, used, lines[t : t + _GROUP], column)
-            for t in range(grouped, count):
-                x = lines[t, column]
-                for k in range(used):
-                    row[k] += x * lines[t, k]
+        for t in range(count):  # lines[t] = [r | φ − β φ′ | φ]
+            i, drop, features = start + t, lines[t, 1:], lines[t, gram:]
+            lines[t, 0], discount = batch.reward[i], batch.discount[i]
+            for k in range(size):
+                features[k] = x = entry(batch.obs, i, k)[1]
+                drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
+        for j in range(0, size, TILE_ROWS):
+            for k in range(0, gram + j + TILE_ROWS, TILE_COLUMNS):
+                add_tile(sums, j, k, lines, gram + j, count)
 
 
-def _columns(room: int) -> int:
-    return -(-(1 + 2 * room) // _GROUP) * _GROUP
+def _shape(size: int) -> tuple[int, int]:
+    """Room for `size` features, in whole tiles."""
+    room = -(-size // TILE_ROWS) * TILE_ROWS
+    return room, -(-(1 + 2 * room) // TILE_COLUMNS) * TILE_COLUMNS
 
 
 class Sums:
     def __init__(self, size: int) -> None:
-        self._sums = np.zeros((size, _columns(size)))
+        self._sums = aligned(*_shape(size))
 
     @staticmethod
     def bytes_for(size: int) -> int:
-        return 8 * size * _columns(size)
+        return 8 * math.prod(_shape(size))
 
     @property
     def nbytes(self) -> int:
@@ -96,8 +76,7 @@ class Sums:
         room = len(self._sums)
         if size > room:
             old = self.parts(room)
-            size = max(size, room + room // 4)
-            self._sums = np.zeros((size, _columns(size)))
+            self._sums = aligned(*_shape(max(size, room + room // 4)))
             for part, values in zip(self.parts(room), old, strict=True):
                 part[...] = values
 

@@ -15,12 +15,13 @@ from tdserve.arrays import Floats, Ints, Rows
 from tdserve.learning import gains
 from tdserve.learning.compiled import (
     LARGEST,
+    STRIP,
     entry,
+    fetch_ahead,
     inlined,
-    is_dense,
     kernel,
-    prefetch,
     reduction,
+    schedule_step,
     scheduled,
     uniform,
     width,
@@ -31,10 +32,13 @@ from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, take
 
-# For each feature.
-THETA, GAIN, LAG, VISITS, ENERGY, PEAK = range(6)
+# For each feature: one cache line. Most rows touch only the first three.
+THETA, GAIN, LAG, VISITS, ENERGY, PEAK, BORN, START = range(8)
 # For the session: sums behind the horizon and the mean number of active features.
 ENDINGS, TUNED_ROWS, TUNED_ENTRIES, STEP = range(4)
+
+_UNTUNED = 1e300
+"""Stands for the gain of a feature that has none yet, so that its first row calls for tuning."""
 
 
 class Rule(NamedTuple):
@@ -43,122 +47,126 @@ class Rule(NamedTuple):
     """Ignore the schedule, and step each feature by its gain."""
     decay: float
     recent: bool
-    """W is a feature's visits times its energy, which grows as n². Otherwise it is n."""
+    """Iterate t has the weight t. Otherwise all have the weight 1."""
+
+
+def total_weight(n: float, recent: bool) -> float:
+    return n * (n + 1) / 2 if recent else n
+
+
+_total_weight = inlined(total_weight)
 
 
 @reduction
-def _survey(rows: Rows, i: int, cells: Floats) -> tuple[float, float, int]:
-    """A row's value, the share of its error that a step would correct, and its untuned features."""
-    value, reach, untuned = 0.0, 0.0, 0
-    for k in range(width(rows, i)):
+def _weigh(rows: Rows, i: int, start: int, cells: Floats, untuned: float) -> tuple[float, float]:
+    value, reach = 0.0, 0.0
+    for k in range(start, min(start + STRIP, width(rows, i))):
         j, x = entry(rows, i, k)
         value += x * cells[THETA, j]
-        reach += x * cells[GAIN, j] * x
-        untuned += (x != 0) & (cells[GAIN, j] == 0)
-    return value, reach, untuned
+        reach += x * x * (cells[GAIN, j] or untuned if untuned else cells[GAIN, j])
+    return value, reach
 
 
 @inlined
-def _raise_peaks(rows: Rows, i: int, cells: Floats, initial: Floats) -> int:
+def _survey(batch: Transitions, i: int, cells: Floats) -> tuple[float, float, float]:
+    """δ, and the reach of φ and of φ′: the share of its own error that a tuned step corrects."""
+    error, discount, reach, next_reach = batch.reward[i], batch.discount[i], 0.0, 0.0
+    for start in range(0, max(width(batch.obs, i), width(batch.next_obs, i)), STRIP):
+        fetch_ahead(batch.obs, i, start, cells)
+        value, part = _weigh(batch.obs, i, start, cells, _UNTUNED)
+        error, reach = error - value, reach + part
+        if discount != 0:
+            value, part = _weigh(batch.next_obs, i, start, cells, 0.0)
+            error, next_reach = error + discount * value, next_reach + part
+    return error, reach, next_reach
+
+
+@inlined
+def _step(
+    batch: Transitions, i: int, size: float, tuned: bool, weight: float, cells: Floats
+) -> int:
+    """θ += size · gain · φ. Returns how many weights overflowed."""
+    overflowed, count = 0, width(batch.obs, i)
+    for start in range(0, count, STRIP):
+        fetch_ahead(batch.next_obs, i, start, cells)
+        for k in range(start, min(start + STRIP, count)):
+            j, x = entry(batch.obs, i, k)
+            change = size * (cells[GAIN, j] * x if tuned else x)
+            cells[THETA, j] = theta = cells[THETA, j] + change
+            cells[LAG, j] += weight * change
+            overflowed += not abs(theta) <= LARGEST
+    return overflowed
+
+
+@inlined
+def _raise_peaks(rows: Rows, i: int, cells: Floats) -> int:
     """Note each feature's largest size so far. Returns how many of the row's are not zero."""
     active = 0
     for k in range(width(rows, i)):
         j, x = entry(rows, i, k)
         active += x != 0
         if abs(x) > cells[PEAK, j]:
-            start = initial[j] if len(initial) else 0.0
-            weight = gains.rescaled(cells[THETA, j], start, cells[PEAK, j], abs(x))
-            cells[LAG, j] += cells[VISITS, j] * (cells[ENERGY, j] * (weight - cells[THETA, j]))
-            cells[THETA, j], cells[PEAK, j] = weight, abs(x)
+            # The lag is linear in what was learnt, so this rescales the mean as well.
+            kept = gains.kept_share(cells[PEAK, j], abs(x))
+            cells[THETA, j] = cells[START, j] + kept * (cells[THETA, j] - cells[START, j])
+            cells[LAG, j] *= kept
+            cells[PEAK, j] = abs(x)
     return active
 
 
 @inlined
 def _tune(
-    batch: Transitions, i: int, n: int, rule: Rule, cells: Floats, totals: Floats, initial: Floats
+    batch: Transitions, i: int, n: int, stands_for: float, rule: Rule, cells: Floats, totals: Floats
 ) -> None:
-    """Bring the gains of row i's features up to date."""
+    """Count row i as `stands_for` rows, and bring the gains of its features up to date."""
+    weight = _total_weight(n, rule.recent)
     if batch.discount[i] != 0:
-        _raise_peaks(batch.next_obs, i, cells, initial)
-    count = _raise_peaks(batch.obs, i, cells, initial)
-    totals[TUNED_ROWS] += count > 0
-    totals[TUNED_ENTRIES] += count
+        _raise_peaks(batch.next_obs, i, cells)
+    count = _raise_peaks(batch.obs, i, cells)
+    totals[TUNED_ROWS] += stands_for * (count > 0)
+    totals[TUNED_ENTRIES] += stands_for * count
     active = max(totals[TUNED_ENTRIES], 1.0) / max(totals[TUNED_ROWS], 1.0)
     patience = gains.patience((n + 1) / (totals[ENDINGS] + 1), active)
-    visits = 0.0
+    visits = -1.0
     for k in range(width(batch.obs, i)):
         j, x = entry(batch.obs, i, k)
-        if x != 0:
-            if cells[VISITS, j] + 1 != visits:  # Dense features share one count, and one power.
-                visits = cells[VISITS, j] + 1
-                totals[STEP] = gains.relative_step(visits, patience, rule.decay)
-            energy = cells[ENERGY, j] + x * x
-            cells[GAIN, j] = gains.gain(totals[STEP], visits, energy, cells[PEAK, j], active)
-
-
-@inlined
-def _step(rows: Rows, i: int, n: int, size: float, rule: Rule, cells: Floats) -> bool:
-    """θ += size · gain · φ, and the sums that follow it. Returns whether all is still in range."""
-    fine = True
-    for k in range(width(rows, i)):
-        j, x = entry(rows, i, k)
-        change = size * (cells[GAIN, j] * x if rule.tuned else x)
-        visits, energy = cells[VISITS, j], cells[ENERGY, j]
-        theta = cells[THETA, j] + change
-        lag = cells[LAG, j] + (visits * (energy * change) if rule.recent else n * change)
-        cells[THETA, j], cells[LAG, j] = theta, lag
-        cells[VISITS, j], cells[ENERGY, j] = visits + (x != 0), energy + x * x
-        fine &= (abs(theta) <= LARGEST) & (abs(lag) < np.inf)
-    return fine
-
-
-@inlined
-def _fetch_ahead(rows: Rows, i: int, cells: Floats) -> None:
-    """Start loading what row i needs, while the row before it is worked on."""
-    if not is_dense(rows):
-        for k in range(width(rows, i)):
-            j, _ = entry(rows, i, k)
-            prefetch(cells, (THETA, np.int64(j)))
-            prefetch(cells, (PEAK, np.int64(j)))
+        if x == 0:
+            continue
+        if cells[VISITS, j] != visits:  # Dense features share one count, and so one power.
+            visits = cells[VISITS, j]
+            totals[STEP] = gains.relative_step(visits, patience, rule.decay)
+        if visits == 0:
+            cells[BORN, j] = weight
+        cells[VISITS, j] += stands_for
+        cells[ENERGY, j] += stands_for * x * x
+        cells[GAIN, j] = gains.gain(
+            totals[STEP], cells[VISITS, j], cells[ENERGY, j], cells[PEAK, j], active
+        )
 
 
 @kernel
 def learn(
-    batch: Transitions,
-    first: int,
-    rule: Rule,
-    cells: Floats,
-    totals: Floats,
-    initial: Floats,
-    errors: Floats,
+    batch: Transitions, first: int, rule: Rule, cells: Floats, totals: Floats, errors: Floats
 ) -> None:
     """Apply a batch whose first row is transition number `first`."""
     for i in range(len(errors)):
-        n, discount = first + i, batch.discount[i]
-        if i + 1 < len(errors):
-            _fetch_ahead(batch.obs, i + 1, cells)
-            _fetch_ahead(batch.next_obs, i + 1, cells)
-        totals[ENDINGS] += 1 - discount
-
-        # Gains change slowly and cost a power each, so only a sample of rows refreshes them, and
-        # any row that they plainly do not fit.
-        due = uniform(0, 0, n) * 4 * totals[TUNED_ENTRIES] <= totals[TUNED_ROWS]
+        n = first + i
+        totals[ENDINGS] += 1 - batch.discount[i]
+        # Gains change slowly and are dear. So they are tuned on a sample of the rows, about one
+        # entry's worth for each row, and on any row that they plainly do not fit.
+        gap = max(min(totals[TUNED_ENTRIES] / max(totals[TUNED_ROWS], 1.0), n / 32), 1.0)
+        sampled = uniform(0, 0, n) * gap < 1
         for fresh in (False, True):
-            value, reach, untuned = _survey(batch.obs, i, cells)
-            ahead, next_reach = 0.0, 0.0
-            if discount != 0:
-                ahead, next_reach, _ = _survey(batch.next_obs, i, cells)
-            if fresh or not rule.tuned or not (due or untuned or max(reach, next_reach) > 2):
+            errors[i], reach, next_reach = _survey(batch, i, cells)
+            if fresh or not rule.tuned or not (sampled or max(reach, next_reach) > 2):
                 break
-            _tune(batch, i, n, rule, cells, totals, initial)
+            _tune(batch, i, n, gap if sampled else 1.0, rule, cells, totals)
 
-        error = batch.reward[i] + discount * ahead - value
         # A tuned step never goes past its own target.
         step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, n)
-        if not _step(batch.obs, i, n, step * error, rule, cells):
+        if _step(batch, i, step * errors[i], rule.tuned, _total_weight(n, rule.recent), cells):
             errors[i] = np.inf
             return
-        errors[i] = error
 
 
 class TDSettings(SteppedSettings):
@@ -186,15 +194,15 @@ class AveragedTDSettings(SteppedSettings):
 
 class TD(Estimator):
     Settings: Any = TDSettings
-    fields = 6
-    _decay = gains.PLAIN_DECAY
+    fields = 8
+    decay = gains.PLAIN_DECAY
 
     def __init__(self, settings: SteppedSettings, context: Context, size: int) -> None:
         self._context = context
         self._rule = Rule(
             schedule=settings.schedule or (0.0, 1.0, 0.0),
             tuned=settings.schedule is None,
-            decay=self._decay,
+            decay=self.decay,
             recent=isinstance(settings, AveragedTDSettings) and settings.averaging == "recent",
         )
         self._ledger = Ledger(self.fields, size, context.sparse, context.initial)
@@ -204,8 +212,8 @@ class TD(Estimator):
         self._ledger.grow(size)
 
     def update(self, batch: Transitions, errors: Floats) -> None:
-        first, initial = self._context.monitor.transitions, self._context.initial
-        learn(batch, first, self._rule, self._ledger.cells, self._totals, initial, errors)
+        first = self._context.monitor.transitions
+        learn(batch, first, self._rule, self._ledger.cells, self._totals, errors)
 
     def iterate(self, features: slice | Ints) -> Floats:
         return self._ledger.cells[THETA, features].copy()
@@ -217,29 +225,28 @@ class TD(Estimator):
     def step_size(self) -> float:
         if self._rule.tuned:
             return float(self._totals[STEP])
-        c0, c, alpha = self._rule.schedule
-        return float(c0 * (c / (c + self._context.monitor.transitions)) ** alpha)
+        return schedule_step(self._rule.schedule, self._context.monitor.transitions)
 
     def state(self) -> State:
         return {"totals": self._totals, **self._ledger.state()}
 
     def load(self, state: State) -> None:
         self._totals = take(state, "totals", np.float64, [4], low=0).copy()
-        low, high = [-LARGEST, 0, -np.inf, 0, 0, 0], [LARGEST, *[np.inf] * 5]
-        self._ledger.load(state, low, high)
+        low = [-LARGEST, 0, -np.inf, 0, 0, 0, 0, -LARGEST]
+        self._ledger.load(state, low, [LARGEST, *[np.inf] * 6, LARGEST])
 
 
 class AveragedTD(TD):
     Settings = AveragedTDSettings
-    _decay = gains.AVERAGED_DECAY
+    decay = gains.AVERAGED_DECAY
 
     def estimate(self, features: slice | Ints) -> Floats:
         cells = self._ledger.cells[:, features]
+        weight = total_weight(float(self._context.monitor.transitions), self._rule.recent)
+        # A self-tuned mean leaves out the iterates from before a feature was first seen.
+        born = cells[BORN] if self._rule.recent else 0.0
         with np.errstate(all="ignore"):
-            if self._rule.recent:
-                behind = cells[LAG] / cells[VISITS] / cells[ENERGY]
-            else:
-                behind = cells[LAG] / self._context.monitor.transitions
-            mean: Floats = cells[THETA] - behind
+            lag = cells[LAG] - born * (cells[THETA] - cells[START])
+            mean: Floats = cells[THETA] - lag / (weight - born)
         # With no weight yet the mean is 0 / 0, and the iterate stands for it.
         return np.where(np.abs(mean) <= LARGEST, mean, cells[THETA])

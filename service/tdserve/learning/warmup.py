@@ -20,6 +20,4 @@ def warm_up() -> None:
             for statistics in (True,) if kind.solves_on_read else (True, False):
                 settings = kind.Settings.model_validate({"statistics": statistics}).resolve(2)
                 sparse = isinstance(rows, Sparse)
-                Learner(settings, discount=0.5, size=2, sparse=sparse, limits=Limits()).update(
-                    batch
-                )
+                Learner(settings, size=2, sparse=sparse, limits=Limits()).update(batch)
