@@ -5,7 +5,7 @@ import { logRange, logTicks } from "./axes.js";
 import { h, patch } from "./dom.js";
 import { compact, counted } from "./format.js";
 
-const FONT = "11.5px Inter, system-ui, sans-serif";
+const FONT = "12px Inter, system-ui, sans-serif"; // uPlot scales only whole pixel sizes.
 const KEY_MOVES = { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity };
 
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -106,7 +106,11 @@ function options(curves, format, onCursor) {
     },
     axes: [
       axis(compact, (plot) => plot.width / 56, { size: 26 }),
-      axis((y) => format(y, 1), (plot) => plot.height / 34, { size: 60, gap: 8 }),
+      axis(
+        (y) => format(y, 1),
+        (plot) => plot.height / 34,
+        { size: 66, gap: 8 },
+      ),
     ],
     series: [{}, ...curves.map(series)],
   };

@@ -19,9 +19,10 @@ export function forgetKey() {
   location.reload();
 }
 
-/** Resolves once the user has given a key for which `check` does not throw. */
+/** Resolves, and fires `unlocked`, once the user gives a key for which `check` does not throw. */
 export function askForKey(check) {
   asking ??= new Promise((resolve) => {
+    document.querySelector("dialog[open]")?.close(); // It would leave the form inert.
     form.hidden = false;
     complaint.textContent = key ? "The server no longer takes the key that you gave." : "";
     input.focus();
@@ -40,6 +41,7 @@ export function askForKey(check) {
       withStorage((storage) => storage.setItem(ITEM, key));
       form.reset();
       [form.hidden, forget.hidden, asking] = [true, false, null];
+      document.dispatchEvent(new Event("unlocked"));
       resolve();
     };
   });

@@ -19,9 +19,14 @@ function show() {
   document.title = `${container.querySelector("h1").textContent} · tdserve`;
 }
 
+function focusHeading() {
+  container.querySelector("h1").focus({ preventScroll: true });
+}
+
+document.addEventListener("unlocked", focusHeading);
 addEventListener("hashchange", () => {
   show();
   scrollTo(0, 0);
-  container.querySelector("h1").focus({ preventScroll: true });
+  focusHeading();
 });
 show();

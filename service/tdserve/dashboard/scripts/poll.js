@@ -37,6 +37,7 @@ export function poll(task, signal, everyMs = 1000) {
   }
 
   document.addEventListener("visibilitychange", run, { signal });
+  document.addEventListener("unlocked", run, { signal }); // Waiting for a key earns no rest.
   signal.addEventListener("abort", () => failures.delete(run));
   queueMicrotask(run);
   return run;

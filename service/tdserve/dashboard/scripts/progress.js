@@ -1,22 +1,42 @@
 // A session's progress: its diagnostics and its learning curves.
 
+import { keepRefusal } from "./api.js";
 import { number, percent } from "./format.js";
 
 export const MEASURES = {
-  distance: { field: "fixed_point_distance", title: "Distance to the fixed point", format: percent },
+  distance: {
+    field: "fixed_point_distance",
+    title: "Distance to the fixed point",
+    format: percent,
+  },
   sampling: { field: "sampling_error", title: "Sampling error", format: percent },
   error: { field: "td_error_rms", title: "TD error", format: number },
+  norm: { field: "theta_norm", title: "Norm of θ", format: number },
   step: { field: "step_size", title: "Step size", format: number },
 };
 
-/** The history ends with the present moment, which keeps the curves moving between its points. */
-export async function readProgress(api) {
-  const [diagnostics, { points }] = await Promise.all([
-    api.get("/diagnostics"),
-    api.get("/history"),
+const NO_SETTINGS = {
+  code: "session_damaged",
+  message: "Its stored settings are damaged. Restore a snapshot, or delete the session.",
+};
+
+/** `{diagnostics}`, or `{refusal}` where the session cannot be read. */
+export async function readStatus(api, session) {
+  if (!session.config) return { refusal: NO_SETTINGS };
+  return api.get("/diagnostics").then((diagnostics) => ({ diagnostics }), keepRefusal);
+}
+
+/** The same with `history`, which ends at the present so that curves move between its points. */
+export async function readProgress(api, session) {
+  const [status, curve] = await Promise.all([
+    readStatus(api, session),
+    api.get("/history").catch(keepRefusal),
   ]);
+  const refusal = status.refusal ?? curve.refusal;
+  if (refusal) return { refusal };
+  const { diagnostics } = status;
   const now = { ...diagnostics, td_error_rms: diagnostics.td_error.rms };
-  const earlier = points.filter((point) => point.transitions < now.transitions);
+  const earlier = curve.points.filter((point) => point.transitions < now.transitions);
   return { diagnostics, history: now.transitions ? [...earlier, now] : [] };
 }
 

@@ -15,8 +15,14 @@ const FEATURES = {
 
 const STATUSES = {
   warming_up: ["neutral", "There is too little data yet to judge the estimate."],
-  converging: ["busy", "The estimate is still on its way to the best answer that this data supports."],
-  converged: ["good", "The estimate is as good as this data allows. Only more data will improve it much."],
+  converging: [
+    "busy",
+    "The estimate is still on its way to the best answer that this data supports.",
+  ],
+  converged: [
+    "good",
+    "The estimate is as good as this data allows. Only more data will improve it much.",
+  ],
   diverging: ["bad", "The estimate is running away. Do not use these values."],
   unknown: [
     "neutral",

@@ -11,7 +11,8 @@ export function barScale(numbers) {
   const [low, high] = [Math.min(0, ...shares), Math.max(0, ...shares)];
   const place = (value) => (100 * (value / (largest || 1) - low)) / (high - low || 1);
   const at = (value) => `${place(value)}%`;
-  const upright = (selector, value, y1, y2) => h(selector, { x1: at(value), x2: at(value), y1, y2 });
+  const upright = (selector, value, y1, y2) =>
+    h(selector, { x1: at(value), x2: at(value), y1, y2 });
 
   function bar(value, lower = null, upper = null) {
     const width = `${Math.abs(place(value) - place(0))}%`;
@@ -20,10 +21,11 @@ export function barScale(numbers) {
       { "aria-hidden": "true", class: value < 0 && "negative" },
       h("rect", { x: at(Math.min(value, 0)), width, y: 3, height: 12, rx: 2 }),
       upright("line.zero", 0, 0, 18),
-      lower !== null && upper !== null && [
-        h("line.interval", { x1: at(lower), x2: at(upper), y1: 9, y2: 9 }),
-        [lower, upper].map((end) => upright("line.interval", end, 5, 13)),
-      ],
+      lower !== null &&
+        upper !== null && [
+          h("line.interval", { x1: at(lower), x2: at(upper), y1: 9, y2: 9 }),
+          [lower, upper].map((end) => upright("line.interval", end, 5, 13)),
+        ],
     );
   }
 

@@ -1,34 +1,51 @@
-// A session's two learning curves.
+// A session's learning curves.
 
 import { logChart } from "../chart.js";
 import { h } from "../dom.js";
 import { MEASURES, pointsOf, samplingCurve } from "../progress.js";
 import { card } from "../widgets.js";
 
-const NO_DATA = "The curve starts with the first transition.";
-
 export function curvesPanel(signal) {
-  const { distance, error } = MEASURES;
-  const [left, right] = [distance, error].map((m) => logChart(m.title, m.format, signal));
-
-  function show(config, history) {
-    const curve = (label, colour, measure) => ({ label, colour, points: pointsOf(history, measure) });
-    left.draw(
-      config.statistics ? [curve("Distance", "series-1", distance), samplingCurve(history)] : [],
-      config.statistics
-        ? history.length ? "There is too little data yet to measure this." : NO_DATA
-        : "This takes statistics, which the session does not keep.",
-    );
-    right.draw(
-      [curve("Root mean square", "series-2", error)],
-      history.length ? "Every TD error so far has been 0." : NO_DATA,
-    );
+  function curveCard(measure, label, colour, hint) {
+    const chart = logChart(measure.title, measure.format, signal);
+    const element = card(measure.title, h("p.hint", hint), chart.element);
+    function draw(history, ...others) {
+      const curve = { label, colour, points: pointsOf(history, measure) };
+      const blank = curve.points.length
+        ? "It has been 0 throughout."
+        : "There is too little data yet.";
+      if (!element.hidden) chart.draw([curve, ...others], blank);
+    }
+    return { element, draw };
   }
 
-  const element = h(
-    "div.pair",
-    card(distance.title, h("p.hint", "Converged once inside the shaded band"), left.element),
-    card(error.title, h("p.hint", "Levels off at the noise, not at 0"), right.element),
+  const distance = curveCard(
+    MEASURES.distance,
+    "Distance",
+    "series-1",
+    "Converged once inside the shaded band",
   );
-  return { element, show };
+  const norm = curveCard(
+    MEASURES.norm,
+    "Norm",
+    "series-1",
+    "Measuring the distance takes statistics",
+  );
+  const error = curveCard(
+    MEASURES.error,
+    "Root mean square",
+    "series-2",
+    "Levels off at the noise, not at 0",
+  );
+  norm.element.hidden = true;
+
+  function show({ statistics }, history) {
+    distance.element.hidden = !statistics;
+    norm.element.hidden = statistics;
+    distance.draw(history, samplingCurve(history));
+    norm.draw(history);
+    error.draw(history);
+  }
+
+  return { element: h("div.pair", distance.element, norm.element, error.element), show };
 }

@@ -28,15 +28,23 @@ export function predictPanel(api) {
     return answer(await api.post("/predict", { obs: [notation.parse(input.value)] }));
   }
 
-  const form = h("form", { onsubmit: submit }, label, h("div.field", input, h("button.primary", "Predict")));
+  const form = h(
+    "form",
+    { onsubmit: submit },
+    label,
+    h("div.field", input, h("button.primary", "Predict")),
+  );
   return { element: card("Predict", null, form, result), show };
 }
 
 function answer({ values: [value], lower: [lower], upper: [upper], confidence, transitions }) {
-  if (value === null) return h("p.hint", "No value: the state has not been seen, or its value overflows.");
+  if (value === null)
+    return h("p.hint", "No value: the state has not been seen, or its value overflows.");
   const format = aligned(Math.max(...[value, lower, upper].map(Math.abs)));
   const interval =
-    lower === null ? "No interval" : `${100 * confidence}% interval ${format(lower)} to ${format(upper)}`;
+    lower === null
+      ? "No interval"
+      : `${100 * confidence}% interval ${format(lower)} to ${format(upper)}`;
   return [
     h("p.figure", format(value)),
     h("p.hint", interval, h("br"), `after ${counted(transitions, "transition")}`),
@@ -47,13 +55,19 @@ function answer({ values: [value], lower: [lower], upper: [upper], confidence, t
 function notationOf({ kind, size, low, high }) {
   if (kind === "table") return { label: "A state’s label", example: "", parse: (text) => text };
   if (kind === "sparse") {
-    return { label: "Active features, as index or index:value", example: "0, 4:0.5", parse: parseSparse };
+    return {
+      label: "Active features, as index or index:value",
+      example: "0, 4:0.5",
+      parse: parseSparse,
+    };
   }
   const length = low?.length ?? size;
-  const middle = (_, i) => (low ? Number((low[i] / 2 + high[i] / 2).toPrecision(3)) : Number(i === 0));
+  const middle = (_, i) =>
+    low ? Number((low[i] / 2 + high[i] / 2).toPrecision(3)) : Number(i === 0);
   return {
     label: `An observation of ${counted(length, "number")}`,
-    example: Array.from({ length: Math.min(length, 6) }, middle).join(", ") + (length > 6 ? ", …" : ""),
+    example:
+      Array.from({ length: Math.min(length, 6) }, middle).join(", ") + (length > 6 ? ", …" : ""),
     parse: (text) => items(text).map(parseNumber),
   };
 }

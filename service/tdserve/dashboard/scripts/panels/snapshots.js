@@ -12,11 +12,15 @@ export function snapshotsPanel(api, signal, onRestore) {
   const outcome = h("div.outcome", { role: "status" });
   let busy = false;
 
-  const refresh = poll(async () => {
-    const { snapshots = [] } = await api.get("/snapshots").catch(keepRefusal);
-    const none = h("li.hint", "None yet. A snapshot holds the whole session, to roll back to or to move.");
-    patch(list, snapshots.length ? snapshots.map(item) : none);
-  }, signal, 5000);
+  const refresh = poll(
+    async () => {
+      const { snapshots = [] } = await api.get("/snapshots").catch(keepRefusal);
+      const none = h("li.hint", "None yet. Take one to roll back to, or to move the session.");
+      patch(list, snapshots.length ? snapshots.map(item) : none);
+    },
+    signal,
+    5000,
+  );
 
   /** One action at a time, so that a double click takes one snapshot. */
   async function act(action) {
@@ -61,13 +65,14 @@ export function snapshotsPanel(api, signal, onRestore) {
     return h(
       "li",
       { "data-key": id },
-      h("div", h("b", held), h("p.hint", { title: id }, `${moment(created_at)} · ${bytes(size)}`)),
+      h("b", held),
       h(
         "div.actions",
         button("button.quiet", "Download", download),
         button("button.quiet", "Restore", restore),
         button("button.quiet", "Delete", remove),
       ),
+      h("p.hint", { title: id }, `${moment(created_at)} · ${bytes(size)}`),
     );
   }
 
@@ -77,5 +82,8 @@ export function snapshotsPanel(api, signal, onRestore) {
 
 function complain(error) {
   const readOnly = error.code === "read_only_key";
-  return [h("p.complaint", error.message), readOnly && button("button", "Use another key", forgetKey)];
+  return [
+    h("p.complaint", error.message),
+    readOnly && button("button", "Use another key", forgetKey),
+  ];
 }

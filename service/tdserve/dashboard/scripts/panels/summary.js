@@ -11,13 +11,18 @@ export function warnings({ status, warnings }) {
 }
 
 export function figures(diagnostics, perSecond) {
-  const { transitions, episodes, td_error, fixed_point_distance, sampling_error, epoch } = diagnostics;
+  const { transitions, episodes, td_error, fixed_point_distance, sampling_error, epoch } =
+    diagnostics;
   const pace = [perSecond !== null && rate(perSecond), episodes && counted(episodes, "episode")];
   return h(
     "dl.card.figures",
     figure("Transitions", count(transitions), pace.filter(Boolean).join(" · ")),
-    figure("Distance to fixed point", percent(fixed_point_distance), "from this data’s best answer"),
-    figure("Sampling error", percent(sampling_error), "of that answer itself"),
+    figure(
+      "Distance to fixed point",
+      percent(fixed_point_distance),
+      "from this data’s best answer",
+    ),
+    figure("Sampling error", percent(sampling_error), "of that answer from the truth"),
     figure("TD error", number(td_error.rms), `RMS · mean ${number(td_error.mean, 2)}`),
     epoch && epochFigure(epoch),
   );
@@ -26,7 +31,10 @@ export function figures(diagnostics, perSecond) {
 function epochFigure({ index, length, buffered }) {
   return figure(
     "Epoch",
-    [count(index + 1), h("progress", { value: buffered, max: length, "aria-label": "Epoch buffer" })],
+    [
+      count(index + 1),
+      h("progress", { value: buffered, max: length, "aria-label": "Epoch buffer" }),
+    ],
     `${count(buffered)} of ${count(length)} buffered`,
   );
 }

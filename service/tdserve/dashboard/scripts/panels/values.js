@@ -27,7 +27,14 @@ export function valuesPanel(api, signal) {
       h("th.bars", h("span.unseen", "Chart")),
       sorter("th.number", "Visits", "-visits", page.sort),
     );
-    return h("table.dense", h("thead", head), h("tbody", page.states.map((s) => row(s, scale))));
+    return h(
+      "table.dense",
+      h("thead", head),
+      h(
+        "tbody",
+        page.states.map((s) => row(s, scale)),
+      ),
+    );
   }
 
   function sorter(selector, title, firstOrder, shown) {

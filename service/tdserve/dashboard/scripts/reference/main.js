@@ -31,7 +31,10 @@ function reference({ info, paths, components }) {
     "article.stack",
     introduction,
     groups.map(([tag, operations]) =>
-      chapter(tag, operations.map((each) => operationEntry(each, components.securitySchemes))),
+      chapter(
+        tag,
+        operations.map((each) => operationEntry(each, components.securitySchemes)),
+      ),
     ),
     chapter("Schemas", Object.entries(components.schemas).map(schemaEntry)),
   );
@@ -55,6 +58,9 @@ function contents(groups) {
   return h(
     "nav.contents",
     { "aria-label": "Contents" },
-    groups.map(([tag, operations]) => [h("a.group", { href: `#${tag}` }, tag), operations.map(link)]),
+    groups.map(([tag, operations]) => [
+      h("a.group", { href: `#${tag}` }, tag),
+      operations.map(link),
+    ]),
   );
 }

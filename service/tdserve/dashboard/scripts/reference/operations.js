@@ -7,6 +7,7 @@ import { prose } from "./prose.js";
 import { field, row, typeOf } from "./schemas.js";
 
 const JSON_TYPE = "application/json";
+const FILE_TYPE = "application/octet-stream";
 const TONES = { get: "good", post: "busy", put: "caution", delete: "bad" };
 
 export const titleOf = (operation) => sentence(operation.operationId);
@@ -20,7 +21,9 @@ export function operationEntry(operation, schemes) {
   const responses = Object.entries(operation.responses);
   const successes = responses.filter(([status]) => status < 400);
   const errors = responses.filter(([status]) => status >= 400);
-  const keys = security?.flatMap(Object.keys).map((name) => prose(`Key: ${schemes[name].description}`));
+  const keys = security
+    ?.flatMap(Object.keys)
+    .map((name) => prose(`Key: ${schemes[name].description}`));
   return h(
     "section.card.entry",
     { id },
@@ -67,7 +70,7 @@ function reply([status, { description, content = {} }]) {
   const types = Object.entries(content).map(([mediaType, { schema = {} }]) =>
     h("p.type", typeOf(schema), ` as ${mediaType}`),
   );
-  return row(status, null, prose(description), types);
+  return row(status, null, description !== "Successful Response" && prose(description), types);
 }
 
 function examplesOf({ example, examples = {} }) {
@@ -75,10 +78,15 @@ function examplesOf({ example, examples = {} }) {
   return Object.values(examples).map(({ value }) => JSON.stringify(value).replace(/[,:]/g, "$& "));
 }
 
-function curl({ method, path, parameters = [], requestBody }) {
+function curl({ method, path, parameters = [], requestBody, responses }) {
   const example = (_, name) => parameters.find((p) => p.name === name).schema.examples?.[0] ?? name;
-  const verb = method === "get" ? "" : `-X ${method.toUpperCase()} `;
-  const lines = [`curl ${verb}${SERVER}${path.replace(/{(\w+)}/g, example)}`];
+  const words = [
+    "curl",
+    method !== "get" && `-X ${method.toUpperCase()}`,
+    responses[200]?.content?.[FILE_TYPE] && "-OJ",
+    SERVER + path.replace(/{(\w+)}/g, example),
+  ];
+  const lines = [words.filter(Boolean).join(" ")];
   const [mediaType, media] = Object.entries(requestBody?.content ?? {})[0] ?? [];
   if (media) {
     const [text] = examplesOf(media);

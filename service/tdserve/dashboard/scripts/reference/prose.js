@@ -6,7 +6,13 @@ export function prose(text = "") {
   const blocks = text.split(/\n\s*\n/).filter(Boolean);
   return blocks.map((block) => {
     if (!block.startsWith("- ")) return h("p", inline(block));
-    return h("ul", block.slice(2).split("\n- ").map((item) => h("li", inline(item))));
+    return h(
+      "ul",
+      block
+        .slice(2)
+        .split("\n- ")
+        .map((item) => h("li", inline(item))),
+    );
   });
 }
 

@@ -43,7 +43,12 @@ export function field(name, note, schema) {
     schema.default != null && ["default ", literal(schema.default)],
     schema.examples && ["for example ", literal(schema.examples[0])],
   ];
-  return row(name, note, prose(schema.description), h("p.type", joined(facts.filter(Boolean), " · ")));
+  return row(
+    name,
+    note,
+    prose(schema.description),
+    h("p.type", joined(facts.filter(Boolean), " · ")),
+  );
 }
 
 export function typeOf(schema) {
@@ -65,5 +70,7 @@ function oneType(schema) {
 
 function plainType({ type = "any JSON", format, items }) {
   if (!items) return format ?? type;
-  return choices(items).length > 1 ? ["array of (", typeOf(items), ")"] : ["array of ", typeOf(items)];
+  return choices(items).length > 1
+    ? ["array of (", typeOf(items), ")"]
+    : ["array of ", typeOf(items)];
 }

@@ -11,7 +11,7 @@ import { card } from "../widgets.js";
 import { algorithm, statusBadge, warningCount } from "../words.js";
 
 const CHARTS = [
-  [MEASURES.distance, "Each from its own data’s best answer. LSTD is always at 0, off this scale."],
+  [MEASURES.distance, "Each session’s distance from the best answer that its own data supports"],
   [MEASURES.error, "Root mean square"],
   [MEASURES.step, "A self-tuned step is relative to the features’ scale"],
 ];
@@ -23,7 +23,7 @@ export function comparisonView(names, signal) {
     colour: `series-${i + 1}`,
     progress: {},
   }));
-  const body = h("tbody");
+  const body = h("tbody", entries.map(tableRow));
   const charts = CHARTS.map(([measure, hint]) => {
     const chart = logChart(measure.title, measure.format, signal);
     return { measure, chart, element: card(measure.title, h("p.hint", hint), chart.element) };
@@ -47,7 +47,7 @@ export function comparisonView(names, signal) {
   return h(
     "div.stack.comparison",
     h("header.title", h("h1", { tabindex: -1 }, "Comparison")),
-    h("div.card.flush.scroll", h("table", h("thead", head), body)),
+    h("div.card.flush", h("table", h("thead", head), body)),
     first,
     h("div.pair", others),
   );
@@ -58,7 +58,7 @@ async function update(entry) {
   if (refusal) {
     Object.assign(entry, { config: null, version: null, progress: { refusal } });
   } else if (version(session) !== entry.version) {
-    const progress = await readProgress(entry.api).catch(keepRefusal);
+    const progress = await readProgress(entry.api, session);
     Object.assign(entry, { config: session.config, version: version(session), progress });
   }
 }
@@ -81,8 +81,14 @@ function curves(entries, measure) {
 
 function tableRow(entry) {
   const { name, config, progress } = entry;
-  const { transitions, fixed_point_distance, sampling_error, td_error } = progress.diagnostics ?? {};
-  const numbers = [count(transitions), percent(fixed_point_distance), percent(sampling_error), number(td_error?.rms)];
+  const { transitions, fixed_point_distance, sampling_error, td_error } =
+    progress.diagnostics ?? {};
+  const numbers = [
+    count(transitions),
+    percent(fixed_point_distance),
+    percent(sampling_error),
+    number(td_error?.rms),
+  ];
   return h(
     "tr",
     h("th.name", { scope: "row" }, swatch(entry), h("a", { href: sessionLink(name) }, name)),

@@ -1,10 +1,11 @@
 // All sessions, a page at a time.
 
-import { keepRefusal, listSessions, sessionApi, version } from "../api.js";
+import { listSessions, sessionApi, version } from "../api.js";
 import { h, patch } from "../dom.js";
 import { ago, count, counted, moment, rate } from "../format.js";
 import { comparisonLink, MOST_COMPARED, sessionLink } from "../links.js";
 import { poll } from "../poll.js";
+import { readStatus } from "../progress.js";
 import { rateMeter } from "../rate.js";
 import { button, pager } from "../widgets.js";
 import { algorithm, features, statusBadge, warningCount } from "../words.js";
@@ -51,12 +52,10 @@ export function listView(signal) {
   const refreshStatuses = poll(async () => {
     const queue = [...rows.values()].filter((row) => row.version !== version(row.session));
     async function work() {
-      for (let row; (row = queue.shift()); ) {
+      for (let row; (row = queue.shift());) {
         if (rows.get(row.session.name) !== row) continue;
         const seen = version(row.session);
-        row.status = await sessionApi(row.session.name, signal)
-          .get("/diagnostics")
-          .then((diagnostics) => ({ diagnostics }), keepRefusal);
+        row.status = await readStatus(sessionApi(row.session.name, signal), row.session);
         row.version = seen;
         render();
       }
@@ -74,11 +73,17 @@ export function listView(signal) {
     render();
   }
 
+  function clear() {
+    chosen.clear();
+    search.focus(); // The button is about to go.
+    render();
+  }
+
   function render() {
     const { asked, cursors, next } = page;
     tools.hidden = !page.total && !asked.search;
     patch(total, !tools.hidden && counted(page.total, "session") + (asked.search ? " found" : ""));
-    patch(actions, comparisonButtons(render));
+    patch(actions, comparisonButtons(clear));
     if (tools.hidden) return patch(body, welcome());
     const extent = { offset: (cursors.length - 1) * PAGE, shown: rows.size, total: page.total };
     const turn = (way) => go({ cursors: way > 0 ? [...cursors, next] : cursors.slice(0, -1) });
@@ -86,7 +91,9 @@ export function listView(signal) {
       body,
       h(
         "div.card.flush",
-        rows.size ? table([...rows.values()], choose) : h("p.blank", `No name holds “${asked.search}”.`),
+        rows.size
+          ? table([...rows.values()], choose)
+          : h("p.blank", `No name holds “${asked.search}”.`),
         pager({ ...extent, more: next !== null }, turn),
       ),
     );
@@ -101,15 +108,13 @@ function track(session, known) {
   return Object.assign(row, { session, rate: row.meter(session.transitions) });
 }
 
-function comparisonButtons(render) {
-  function clear() {
-    chosen.clear();
-    render();
-  }
+function comparisonButtons(clear) {
   const compare = chosen.size > 1 && (() => (location.hash = comparisonLink([...chosen])));
   const title = `Tick 2 to ${MOST_COMPARED} sessions to see their curves on one chart`;
   return [
-    button("button.primary", chosen.size ? `Compare ${chosen.size}` : "Compare", compare, { title }),
+    button("button.primary", chosen.size ? `Compare ${chosen.size}` : "Compare", compare, {
+      title,
+    }),
     chosen.size > 0 && button("button", "Clear", clear),
   ];
 }
@@ -121,7 +126,14 @@ function table(rows, choose) {
     ["Name", "Status", "Algorithm", "Features"].map((title) => h("th", title)),
     ["Transitions", "Rate", "Last write"].map((title) => h("th.number", title)),
   );
-  return h("table.sessions", h("thead", head), h("tbody", rows.map((row) => tableRow(row, choose))));
+  return h(
+    "table.sessions",
+    h("thead", head),
+    h(
+      "tbody",
+      rows.map((row) => tableRow(row, choose)),
+    ),
+  );
 }
 
 function tableRow({ session, status, rate: perSecond }, choose) {

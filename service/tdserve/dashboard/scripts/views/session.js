@@ -35,21 +35,25 @@ export function sessionView(name, signal) {
     render();
   }, signal);
 
-  const reload = poll(async () => {
-    const { session } = live;
-    if (!session || version(session) === loaded) return;
-    const progress = await readProgress(api).catch(keepRefusal);
-    if (!live.session) return;
-    live.progress = progress;
-    render();
-    if (progress.diagnostics && session.config) {
-      curves.show(session.config, progress.history);
-      predict.show(session.config);
-      details.show(session.config, progress.diagnostics);
-      (isTable() ? values : weights).refresh();
-    }
-    loaded = version(session);
-  }, signal, 500);
+  const reload = poll(
+    async () => {
+      const { session } = live;
+      if (!session || version(session) === loaded) return;
+      const progress = await readProgress(api, session);
+      if (!live.session) return;
+      live.progress = progress;
+      render();
+      if (progress.diagnostics) {
+        curves.show(session.config, progress.history);
+        predict.show(session.config);
+        details.show(session.config, progress.diagnostics);
+        (isTable() ? values : weights).refresh();
+      }
+      loaded = version(session);
+    },
+    signal,
+    500,
+  );
 
   const curves = curvesPanel(signal);
   const values = valuesPanel(api, signal);
@@ -57,11 +61,11 @@ export function sessionView(name, signal) {
   const predict = predictPanel(api);
   const snapshots = snapshotsPanel(api, signal, refresh);
   const details = detailsPanel();
-  const [badge, subtitle, meaning] = [h("span"), h("p.subtitle"), h("p.verdict")];
+  const [badge, subtitle, meaning] = [h("span"), h("p.subtitle"), h("p")];
   const notices = h("div.stack", { role: "status" });
   const summary = h("div");
-  const side = h("div.stack", predict.element, snapshots.element, details.element);
-  const main = h("div.stack", values.element, weights.element);
+  const side = h("div.stack", predict.element, snapshots.element);
+  const main = h("div.stack", values.element, weights.element, details.element);
   const columns = h("div.columns", main, side);
 
   const isTable = () => live.session?.config?.features.kind === "table";
@@ -73,10 +77,13 @@ export function sessionView(name, signal) {
     patch(badge, statusBadge(progress));
     patch(subtitle, session && describe(session));
     patch(meaning, readable && verdict(diagnostics.status));
-    patch(notices, refusal && notice("bad", "This session cannot be read", refusal.message), readable && warnings(diagnostics));
+    patch(
+      notices,
+      refusal && notice("bad", "This session cannot be read", refusal.message),
+      readable && warnings(diagnostics),
+    );
     patch(summary, readable && figures(diagnostics, live.rate));
-    for (const part of [curves, predict, details]) part.element.hidden = !readable;
-    main.hidden = !readable;
+    for (const part of [curves.element, predict.element, main]) part.hidden = !readable;
     values.element.hidden = !isTable();
     weights.element.hidden = isTable();
     // A damaged session keeps its snapshots, since restoring one is the way to mend it.
@@ -84,11 +91,17 @@ export function sessionView(name, signal) {
   }
 
   render();
-  const heading = h("div", h("div.headline", h("h1", { tabindex: -1 }, name), badge), subtitle);
-  return h("div.stack", h("header.title", heading, meaning), notices, summary, curves.element, columns);
+  const heading = h(
+    "div",
+    h("div.headline", h("h1", { tabindex: -1 }, name), badge, meaning),
+    subtitle,
+  );
+  return h("div.stack", h("header.title", heading), notices, summary, curves.element, columns);
 }
 
 function describe({ config, updated_at }) {
-  const settings = config ? [algorithm(config), features(config), `Discount ${config.discount}`] : [];
-  return [...settings, `Last write ${ago(updated_at)}`].join("  ·  ");
+  const settings = config
+    ? [algorithm(config), features(config), `Discount ${config.discount}`]
+    : [];
+  return [...settings, `Last write ${ago(updated_at)}`].map((text) => h("span", text));
 }

@@ -6,11 +6,15 @@ import { codeBlock, SERVER } from "../widgets.js";
 
 export function welcome() {
   const key = currentKey() ? `  -H "Authorization: Bearer $TDSERVE_API_KEY" \\\n` : "";
-  const way = (title, text, command) => h("li", h("div", h("h3", title), h("p", text)), codeBlock(command));
+  const way = (title, text, command) =>
+    h("li", h("div", h("h3", title), h("p", text)), codeBlock(command));
   return h(
     "section.card.welcome",
     h("h2", "No sessions yet"),
-    h("p", "A session learns what each state is worth from the transitions that you send it. Make one, and it appears here."),
+    h(
+      "p",
+      "A session learns what each state is worth from the transitions that you send it. Make one, and it appears here.",
+    ),
     h(
       "ul",
       way(

@@ -1,0 +1,70 @@
+"""Ways to say what a person sees and does on the dashboard."""
+
+from playwright.sync_api import expect
+
+
+def visit(page, session):
+    page.goto(str(session.http.base_url.join(f"/#/sessions/{session.name}")))
+
+
+def card(page, title):
+    return page.get_by_role("region", name=title, exact=True)
+
+
+def button(scope, label):
+    return scope.get_by_role("button", name=label, exact=True)
+
+
+def figure(page, title):
+    """One of a session's headline numbers."""
+    term = page.get_by_role("term").get_by_text(title, exact=True)
+    return page.locator(".figures > div", has=term).locator(".figure")
+
+
+def row_names(scope):
+    return scope.get_by_role("rowheader")
+
+
+def predict(page, text):
+    box = card(page, "Predict")
+    box.get_by_role("textbox").fill(text)
+    button(box, "Predict").click()
+    return box.get_by_role("status")
+
+
+def tab_to(page, target):
+    expect(target).to_be_visible()
+    for _ in range(40):
+        page.keyboard.press("Tab")
+        if target.evaluate("element => element === document.activeElement"):
+            return
+    raise AssertionError(f"Tab never reaches {target}")
+
+
+def one_step_episodes(session, rewards, repeats=1):
+    """Make a table whose states are each worth exactly their one reward."""
+    session.create(features="table", algorithm="lstd")
+    states = list(rewards) * repeats
+    batch = {
+        "obs": states,
+        "reward": [rewards[state] for state in states],
+        "terminated": [True] * len(states),
+    }
+    session.send(batch).raise_for_status()
+    return session
+
+
+def pixels_of(chart, colour):
+    """How many of a chart's pixels have exactly this RGB colour."""
+    return chart.locator("canvas").evaluate(
+        """(canvas, colour) => {
+            const { width, height } = canvas;
+            const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+            let found = 0;
+            for (let i = 0; i < data.length; i += 4) {
+                found += [...colour, 255].every((channel, j) => data[i + j] === channel);
+            }
+            return found;
+        }""",
+        colour,
+    )

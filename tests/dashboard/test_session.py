@@ -1,0 +1,151 @@
+import csv
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.dashboard.support import (
+    button,
+    card,
+    figure,
+    one_step_episodes,
+    predict,
+    row_names,
+    visit,
+)
+from tests.support.requests import ONE, random_batch
+
+MARKUP = '<img src=x onerror="alert(1)"><b>bold</b> &amp;'
+
+
+def test_figures_follow_the_session_and_leave_typing_alone(page, session):
+    visit(page, session.create())
+    box = card(page, "Predict").get_by_role("textbox")
+    box.fill("1, 0")
+    expect(card(page, "TD error")).to_contain_text("too little data")
+
+    session.send(random_batch(3000))
+    expect(figure(page, "Transitions")).to_have_text("3,000")
+    diagnostics = session.get("/diagnostics").json()
+    shown = float(figure(page, "Sampling error").inner_text().removesuffix("%"))
+    assert shown == pytest.approx(100 * diagnostics["sampling_error"], rel=0.005)
+    for title in ("TD error", "Distance to the fixed point"):
+        expect(card(page, title).locator("canvas")).to_be_visible()
+        expect(card(page, title)).to_contain_text("at 3,000 transitions")
+    estimates = card(page, "Weights θ").locator("td:first-of-type")
+    expect(estimates.first).not_to_have_text("0")
+    weights = [float(text.replace("−", "-")) for text in estimates.all_inner_texts()]
+    assert weights == pytest.approx(session.theta()["theta"], rel=0.005)
+    expect(box).to_be_focused()
+    expect(box).to_have_value("1, 0")
+
+
+def test_ctd_shows_how_full_its_epoch_is(page, session):
+    session.create(algorithm="ctd", step_size=0.1, epoch_length=100).send(random_batch(230))
+    visit(page, session)
+    expect(figure(page, "Epoch")).to_have_text("3")
+    expect(page.get_by_text("30 of 100 buffered")).to_be_visible()
+    expect(page.get_by_role("progressbar")).to_have_js_property("position", 0.3)
+
+
+def test_a_diverging_session_says_why_and_still_draws(page, session):
+    session.create(discount=0.99, features=1, algorithm="td", step_size=0.1, initial_theta=[1])
+    session.send({"obs": [[1]] * 3000, "reward": [0] * 3000, "next_obs": [[2]] * 3000})
+    visit(page, session)
+    expect(page.locator(".headline")).to_contain_text("Diverging")
+    warning = session.get("/diagnostics").json()["warnings"][0]
+    expect(page.locator(".notice")).to_contain_text([warning["message"]])
+    # Each transition multiplies θ by 1 + 0.1 × 0.98, and 1.098³⁰⁰⁰ = 6.41 × 10¹²¹.
+    expect(card(page, "Weights θ")).to_contain_text("6.41e121")
+    expect(card(page, "TD error").locator("canvas")).to_be_visible()
+
+
+def test_a_label_with_html_stays_text(page, session):
+    visit(page, one_step_episodes(session, {MARKUP: 2, "plain": 1}))
+    expect(row_names(card(page, "State values"))).to_have_text([MARKUP, "plain"])
+    expect(predict(page, MARKUP)).to_contain_text("2.000")
+    expect(page.locator("main img")).to_have_count(0)
+    expect(predict(page, "never seen")).to_contain_text("has not been seen")
+
+
+def test_states_sort_page_and_download(page, session):
+    values = {f"s{i}": (7 * i) % 30 for i in range(30)}
+    by_value = sorted(values, key=values.get)
+    visit(page, one_step_episodes(session, values))
+    table = card(page, "State values")
+    expect(row_names(table)).to_have_text(by_value[::-1][:25])
+    button(table, "Value").click()
+    expect(row_names(table)).to_have_text(by_value[:25])
+    button(table, "Next").click()
+    expect(row_names(table)).to_have_text(by_value[25:])
+    button(table, "State").click()
+    expect(row_names(table)).to_have_text(list(values)[:25])
+    expect(table.locator("[aria-sort=ascending]")).to_have_text("State")
+
+    with page.expect_download() as download:
+        button(table, "Download CSV").click()
+    rows = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
+    assert {row["state"]: float(row["value"]) for row in rows} == pytest.approx(values)
+
+
+def test_baseball_intervals_are_drawn_to_scale(page, session, shared_data):
+    session.create(discount=1, features="table", algorithm="lstd")
+    plays = (shared_data / "baseball-2016" / "transitions.csv").read_bytes()
+    session.send(content=plays, headers={"Content-Type": "text/csv"})
+    visit(page, session)
+    rows = card(page, "State values").locator("tbody tr")
+    expect(rows).to_have_count(24)
+    expect(rows.first).to_contain_text(re.compile(r"111_0\s*2\.246"))
+
+    best = session.get("/values", sort="-value").json()["states"][0]
+    bar, whisker = (
+        rows.first.locator(part).first.evaluate("e => [e.getBBox().x, e.getBBox().width]")
+        for part in ("rect", ".interval")
+    )
+    ends = [whisker[0] - bar[0], sum(whisker) - bar[0]]
+    drawn = [best["value"] * end / bar[1] for end in ends]
+    assert drawn == pytest.approx([best["lower"], best["upper"]], rel=0.001)
+
+
+def test_a_million_weights_are_read_a_page_at_a_time(page, session, requested):
+    session.create(features={"kind": "sparse", "size": 10**6}, algorithm="td", step_size=0.5)
+    session.send({"obs": {"indices": [999_990]}, "reward": 8, "terminated": True})
+    visit(page, session)
+    weights = card(page, "Weights θ")
+    expect(weights).to_contain_text("1–25 of 1,000,000")
+    expect(card(page, "Norm of θ").locator("canvas")).to_be_visible()
+    for feature in ("999990", "5000000"):
+        weights.get_by_role("spinbutton").fill(feature)
+        expect(weights.get_by_role("row", name="999990")).to_contain_text("4.000")
+    expect(predict(page, "3, 999990: 0.5")).to_contain_text("2.000")
+    assert {url.rpartition("&")[2] for url in requested if "/theta" in url} == {"limit=25"}
+
+
+def test_predict_reads_numbers_and_explains_what_it_cannot(page, session):
+    visit(page, session.create(initial_theta=[1, 10, 100]))
+    expect(predict(page, "[1, 2, -3]")).to_contain_text("−279.0")
+    expect(predict(page, "1 0.5 0")).to_contain_text("6.000")
+    expect(predict(page, "1, <b>x</b>, 3")).to_contain_text("“<b>x</b>” is not a finite number")
+    refusal = session.post("/predict", {"obs": [[1, 2]]}).json()["detail"]
+    expect(predict(page, "1, 2")).to_have_text(refusal)
+
+
+def test_a_name_is_followed_through_deletion_and_another_kind(page, session):
+    visit(page, session)
+    expect(page.locator(".headline")).to_contain_text("Not found")
+    session.create().send(ONE)
+    expect(card(page, "Weights θ")).to_be_visible()
+    session.http.delete(session.path)
+    one_step_episodes(session, {"only": 1})
+    expect(row_names(card(page, "State values"))).to_have_text(["only"])
+    expect(card(page, "Weights θ")).to_be_hidden()
+
+
+def test_leaving_a_session_ends_its_requests(page, session, requested):
+    visit(page, session.create())
+    expect(row_names(card(page, "Weights θ"))).to_have_count(3)
+    page.get_by_role("link", name="Sessions").click()
+    expect(page.get_by_role("searchbox")).to_be_visible()
+    before = len(requested)
+    page.wait_for_timeout(2500)
+    assert [url for url in requested[before:] if url.endswith(session.path)] == []
