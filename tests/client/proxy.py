@@ -4,7 +4,7 @@ import socket
 import threading
 import time
 from collections import deque
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
@@ -64,8 +64,9 @@ class Handler(BaseHTTPRequestHandler):
         self.send_response(answer.status)
         for header in (*answer.headers, ("Content-Length", str(len(answer.body)))):
             self.send_header(*header)
-        self.end_headers()
-        self.wfile.write(answer.body)
+        with suppress(ConnectionError):  # the client may have given up
+            self.end_headers()
+            self.wfile.write(answer.body)
 
     do_GET = do_POST = do_PUT = do_DELETE = relay
 

@@ -1,7 +1,10 @@
 """Splitting, retries and failures: each row counts once, and the caller learns which did."""
 
+import asyncio
 import json
 import pickle
+import re
+import threading
 import time
 from email.utils import formatdate
 from itertools import pairwise
@@ -10,6 +13,8 @@ import numpy as np
 import pytest
 
 from tdserve_client import (
+    AsyncClient,
+    Client,
     Conflict,
     ConnectionFailed,
     InvalidData,
@@ -186,3 +191,27 @@ def test_fields_of_a_later_server(through, proxy, session):
     diagnostics = through().diagnostics()
     assert (diagnostics.status, diagnostics.raw["extra"]) == ("new", 1)
     assert (diagnostics.warnings[0].code, diagnostics.warnings[0].raw["level"]) == ("c", 2)
+
+
+def test_a_cancelled_send_says_how_to_finish_it(proxy, server, name):
+    release = threading.Event()
+
+    async def run():
+        async with AsyncClient(proxy.url, max_batch_bytes=QUARTER) as client:
+            session = await client.create(name, **SETTINGS)
+            proxy.play(PASS, release)
+            sending = asyncio.create_task(session.send(*ROWS))
+            async with asyncio.timeout(60):
+                while len(proxy.seen) < 2:
+                    await asyncio.sleep(0.005)
+            sending.cancel()
+            with pytest.raises(asyncio.CancelledError) as caught:
+                await sending
+            release.set()
+            (note,) = caught.value.__notes__
+            assert "the first 25 rows, and perhaps the next 25" in note
+            await session.send(*ROWS, key=re.search(r"key='(\w+)'", note)[1])
+
+    asyncio.run(run())
+    with Client(server.url) as client:
+        assert_learnt(client.session(name), *ROWS)
