@@ -29,11 +29,14 @@ _METADATA_V5 = 4
 
 
 def read_arrow(body: Body, limits: Limits) -> Table:
-    # The file format is a stream between a magic number and an index, which we have no use for.
-    is_file = body[:8] == FILE_MAGIC
-    stream = memoryview(body)[8 * is_file :]
+    if body[:8] == FILE_MAGIC:
+        raise MalformedBody(
+            "The body is an Arrow file, not a stream. Write it with `pyarrow.ipc.new_stream` or "
+            "polars' `write_ipc_stream`, or send the file with `tdserve push`."
+        )
+    stream = memoryview(body)
     try:
-        if _weigh(stream, limits) < len(stream) and not is_file:
+        if _weigh(stream, limits) < len(stream):
             raise MalformedBody("More follows the end of the Arrow stream. Send one at a time.")
         reader = pa.ipc.open_stream(pa.py_buffer(stream), options=_OPTIONS)
         return arrow_table(reader.read_all(), limits)

@@ -1,6 +1,5 @@
 """A column of Arrow data. Doubles are used where they lie, without a copy."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -45,8 +44,7 @@ class ArrowValues:
     def __len__(self) -> int:
         return len(self._data)
 
-    @cached_property
-    def _array(self) -> Any:
+    def _validated(self) -> Any:
         """The column in one piece, validated in full. Nothing reads its buffers before this."""
         data = self._data
         chunks = data.chunks if isinstance(data, pa.ChunkedArray) else [data]
@@ -121,13 +119,15 @@ class ArrowValues:
         array = self._complete(SPARSE)
         if not len(array):
             return Sparse(offsets([]), np.empty(0, np.int64), np.empty(0))
-        names = sorted(field.name for field in array.type) if types.is_struct(array.type) else []
-        if names not in (["indices"], ["indices", "values"]):
+        fields = array.type if types.is_struct(array.type) else pa.struct([])
+        # By look-up, since reading the names fails on one that is not UTF-8.
+        has_indices, has_values = (fields.get_field_index(n) >= 0 for n in ("indices", "values"))
+        if not has_indices or fields.num_fields != 1 + has_values:
             raise _wrong_type(SPARSE, array)
         lengths, indices = _ragged(array.field("indices"))
         if len(indices) and not types.is_integer(indices.type):
             raise _wrong_type("whole numbers as indices", indices)
-        weights = array.field("values") if "values" in names else pa.nulls(len(array))
+        weights = array.field("values") if has_values else pa.nulls(len(array))
         given = ~_nulls(weights)
         values = np.ones(0 if given.all() else len(indices))
         if given.any():
@@ -142,17 +142,18 @@ class ArrowValues:
         return Sparse(offsets(lengths), whole, values)
 
     def missing(self) -> Flags:
-        return _nulls(self._array)
+        return _nulls(self._validated())
 
     def filter(self, keep: Flags) -> Self:
-        return type(self)(_takable(self._array).filter(pa.array(keep)), self._limits)
+        return type(self)(_takable(self._validated()).filter(pa.array(keep)), self._limits)
 
     def first(self) -> object:
-        return self._array[0].as_py()
+        array = self._validated()
+        return {} if types.is_struct(array.type) else array[0].as_py()
 
     def _complete(self, expected: str, *, decoded: bool = True) -> Any:
         """The column, which must have no nulls."""
-        array = self._array
+        array = self._validated()
         if decoded and types.is_dictionary(array.type) and not _is_text(array.type.value_type):
             array = array.dictionary_decode()
         if array.null_count:

@@ -37,7 +37,7 @@ _SYNONYMS = {
     JSON: ("", "text/plain", "text/json", "application/x-www-form-urlencoded"),
     NDJSON: ("application/ndjson", "application/jsonl", "application/x-jsonlines"),
     CSV: ("application/csv", "text/tab-separated-values"),
-    ARROW: ("application/vnd.apache.arrow.file",),
+    ARROW: (),
 }
 _FORMATS = {name: kind for kind, names in _SYNONYMS.items() for name in (kind, *names)}
 _CHARSET = re.compile(r';\s*charset="?([^\s";]+)', re.IGNORECASE)

@@ -1,0 +1,258 @@
+"""`push` against a real server. Most tests call the command in this process, which is quicker."""
+
+import gzip
+import io
+import json
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
+import pytest
+
+from tdserve.cli.push import push as push_command
+from tdserve.errors import Problem
+from tdserve_client import Client, Diverged, TDServeError
+from tests.client.proxy import PASS, Answer, Proxy
+from tests.formats.support import arrow, ndjson, records
+
+RANDOM = np.random.default_rng(0)
+ARRAYS = {
+    "observations": RANDOM.normal(size=(40, 3)),
+    "rewards": RANDOM.normal(size=40),
+    "next_observations": RANDOM.normal(size=(40, 3)),
+    "terminals": RANDOM.random(40) < 0.2,
+}
+LISTS = {key: array.tolist() for key, array in ARRAYS.items()}
+FRAME = pd.DataFrame(LISTS)
+
+
+def saved(write):
+    out = io.BytesIO()
+    write(out)
+    return out.getvalue()
+
+
+FILES = {
+    "csv": FRAME.to_csv().encode(),
+    "tsv in UTF-16": FRAME.to_csv(sep="\t").encode("utf-16"),
+    "json columns": (json.dumps(LISTS) + " " * 20_000).encode("utf-8-sig"),
+    "json records": json.dumps(records(LISTS), indent=2).encode("utf-16"),
+    "json lines": ndjson(records(LISTS)).replace("\n", "\r\n\r\n").encode(),
+    "parquet": FRAME.to_parquet(row_group_size=16),
+    "arrow stream": arrow(LISTS, rows_a_batch=16),
+    "arrow file": saved(lambda out: pyarrow.feather.write_feather(pa.table(LISTS), out)),
+    "npz": saved(lambda out: np.savez_compressed(out, **ARRAYS, infos=np.array([{}]))),
+    "npz by columns": saved(
+        lambda out: np.savez(out, **{k: np.asfortranarray(v, ">f8") for k, v in ARRAYS.items()})
+    ),
+}
+
+
+@pytest.fixture
+def client(server):
+    with Client(server.url) as connected:
+        yield connected
+
+
+@pytest.fixture
+def push(server, name, tmp_path, capsys):
+    """Pushes the content to the session `name`, and returns what was printed."""
+
+    def run(content, discount=0.5, url=server.url, **options):
+        path = tmp_path / "data"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        push_command(name, str(path), discount, url=url, **options)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def learnt(client, name):
+    """Checks that the session is just what the given transitions would have made it."""
+
+    def check(*transitions, **columns):
+        session = client.session(name)
+        twin = client.create(f"{name}-twin", **session.info().config)
+        twin.send(*transitions, **columns)
+        actual, expected = session.estimate(), twin.estimate()
+        assert (actual.transitions, actual.labels) == (expected.transitions, expected.labels)
+        np.testing.assert_array_equal(actual.theta, expected.theta)
+
+    return check
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("kind", FILES)
+def test_every_format_is_known_by_its_content(push, learnt, kind, pack):
+    assert "Inferred a vector of 3 features" in push(pack(FILES[kind]))
+    learnt(*ARRAYS.values())
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_a_damaged_file_is_refused_or_read_but_never_crashes(push, client, name, kind):
+    content, refused = FILES[kind].rstrip(b" "), 0
+    for at in range(7, len(content), len(content) // 8):
+        for damaged in (content[:at], content[:at] + b"\xff\x00\x7f" + content[at + 3 :]):
+            try:
+                push(damaged)
+            except (Problem, Diverged):
+                refused += 1
+            client.session(name).delete(missing_ok=True)
+    assert refused
+
+
+def test_a_file_counts_once_unless_asked_again(push, client, name):
+    assert "Pushed 40 transitions" in push(FILES["csv"])
+    assert "already pushed" in push(gzip.compress(FILES["csv"]), discount=None)
+    for total in (80, 120):
+        assert "Pushed 40 transitions" in push(FILES["csv"], again=True)
+        assert client.session(name).info().transitions == total
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_an_interrupted_push_resumes(push, learnt, client, server, name, again):
+    states = RANDOM.integers(30, size=60_001)
+    text = pd.DataFrame({"state": states, "reward": states % 3}).to_csv(index=False)
+    client.create(name, discount=0.5, features="table")
+    with Proxy(server.port) as proxy:
+        if again:
+            push(text, url=proxy.url)
+        # It reads the session and its labels, repeats any earlier batches, and gets one through.
+        proxy.play(*[PASS] * (max(len(proxy.seen), 2) + 1), Answer(500))
+        with pytest.raises(TDServeError, match="The push stopped after"):
+            push(text, url=proxy.url, again=again)
+    assert 0 < client.session(name).info().transitions - 60_000 * again < 60_000
+    assert "Resumed after" in push(text, again=again)
+    learnt(*(np.tile(c, 1 + again) for c in (states[:-1], states[:-1] % 3, states[1:])))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            "s,r,sp\n" + "a,1,b\n" * 60_000 + "\na,x,b\n",
+            "line 60003, column 'r': Expected a number",
+        ),
+        ('{"s": 1, "r": 0}\n\n{"s": 1, "r": NaN}\n', "line 3, column 'r': Expected a finite"),
+        ('{"s": 1, "r": 0}\n{"s": 1, "r": 0,}\n', "line 2: The JSON is broken"),
+        ('[{"s": 1, "r": 0},\n{"s" 1}]', "broken at line 2, column 6"),
+        ('{"s": [1, 2], "r": [0, null]}', r"row 1 \(from 0\), column 'r'"),
+        ("s,r\n1,0\n2.5,0\nabout 3,0\n", "line 4, column 's': Expected a number"),
+        ("s,r,episode\na,0,1\nb,0,2\nc,0,1\n", "line 4, column 'episode': Episode '1' comes back"),
+        ("x,y\n1,2\n", "among 'x', 'y'. Name it with --obs"),
+        ("s,r\n", "no rows"),
+        ("s,r\na,1\n", "none is a transition"),
+        ('{"s": {"indices": [1]}, "r": 0}', "sparse"),
+        (pickle.dumps(LISTS), "pickle"),
+        (saved(lambda out: np.savez(out, s=np.array([{}]), r=[0])), "pickle"),
+        (saved(lambda out: np.savez(out, s=[1, 2, 3], r=[0, 0])), r"shape \(2,\), and 's' has"),
+        (saved(lambda out: np.savez(out, x=[1])), "among 'x'"),
+        (gzip.compress(FILES["csv"])[:-9], "gzip file is damaged"),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "binary",
+)
+def test_a_bad_file_is_named_and_nothing_is_created(push, client, name, content, message):
+    with pytest.raises(Problem, match=message):
+        push(content)
+    assert client.sessions(search=name) == []
+
+
+LOG = "s,r,episode,done,timeout\na,1,1,0,0\nb,2,1,1,0\nc,3,2,0,0\nd,4,2,0,1\ne,5,3,0,0\nf,6,3,0,0\n"
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, "ab b. cd ef"),
+        ({"episode_end": "terminated"}, "ab b. cd ef f."),
+        ({"terminated": "", "truncated": ""}, "ab b. cd d. ef f."),
+        ({"terminated": "", "truncated": "", "episode_end": "truncated"}, "ab cd ef"),
+        ({"episode": ""}, "ab b. cd ef"),
+        ({"episode": "", "truncated": ""}, "ab b. cd de ef"),
+    ],
+)
+def test_rows_are_paired_within_episodes(push, learnt, options, expected):
+    assert "reward goes with the step from that row to the next" in push(LOG, **options)
+    obs, next_obs = map(list, zip(*expected.split(), strict=True))
+    rewards = ["abcdef".index(state) + 1 for state in obs]
+    learnt(obs, rewards, next_obs, [state == "." for state in next_obs])
+
+
+def test_pairing_carries_over_between_the_parts_of_a_long_file(push, learnt):
+    cells = [{"indices": [n % 7, 7 + n % 2][: n % 3]} for n in range(9000)]
+    rows = [{"s": cell, "r": n % 5, "ep": n // 9, "discount": 0.25} for n, cell in enumerate(cells)]
+    push(ndjson(rows), features='{"kind": "sparse", "size": 9}')
+    ends = [n % 9 == 8 for n in range(9000)]
+    learnt(cells, np.arange(9000) % 5, [*cells[1:], cells[0]], ends, discount=np.full(9000, 0.25))
+
+
+def test_options_choose_columns_by_name_or_pattern(push, learnt):
+    text = "A title\nx10;x9;Gain;y a;y b;state\n1;2;0,5;3;4;z\n"
+    printed = push(text, obs="x*", next_obs="y_b, y_a", reward="gain")
+    assert "Ignored columns: 'state'" in printed
+    learnt([[2, 1]], [0.5], [[4, 3]])
+    with pytest.raises(Problem, match="--reward names 'loss', but the columns are"):
+        push(text, obs="x*", reward="loss")
+
+
+@pytest.mark.parametrize(
+    ("cells", "features", "expected"),
+    [
+        (["007", "NA"], None, {"kind": "table"}),
+        (["1", "2", "A"], None, {"kind": "table"}),
+        (["1"] * 90_000 + ["1.5"], None, {"kind": "vector", "size": 1}),
+        (["[1 2]", "[3 4]"], None, {"kind": "vector", "size": 2}),
+        (["1", "2"], '{"kind": "vector", "bias": true}', {"size": 1, "bias": True}),
+        (["1", "-3", "2"], "tiles", {"kind": "tiles", "low": [-3], "high": [2]}),
+        ([str(n) for n in range(1500)], None, {"kind": "table", "max_states": 4096}),
+    ],
+    ids=["text", "mixed", "late fraction", "lists", "bias", "range", "many states"],
+)
+def test_features_are_inferred(push, client, name, cells, features, expected):
+    push("s,r\n" + "".join(f"{cell},0\n" for cell in cells), features=features)
+    actual = client.session(name).info().config["features"]
+    assert {key: actual[key] for key in expected} == expected
+
+
+def test_options_must_agree_with_the_session(push):
+    with pytest.raises(Problem, match="add --discount"):
+        push(LOG, discount=None)
+    with pytest.raises(Problem, match="--features: tiles"):
+        push(FILES["csv"], features='{"kind": "tiles", "tiles": 0}')
+    push(LOG, algorithm="td")
+    for options in ({"discount": 0.9}, {"algorithm": "ctd"}, {"features": "3"}):
+        with pytest.raises(Problem, match=f"exists with {next(iter(options))}"):
+            push(LOG, **options)
+
+
+def test_a_table_without_room_is_found_before_sending(push, client, name):
+    push("s,r,sp\na,0,b\n", features='{"kind": "table", "max_states": 3}')
+    with pytest.raises(Problem, match="to 4 states"):
+        push("s,r,sp\n" + "a,0,c\n" * 60_000 + "c,0,d\n")
+    assert client.session(name).info().transitions == 1
+
+
+def test_encodings(push, client, name):
+    push("s,r,sp\nда,0,нет\n".encode("cp1251"), encoding="windows-1251")
+    assert "Windows-1252" in push('{"s": "café", "r": 0, "sp": "à"}'.encode("cp1252"))
+    assert client.session(name).estimate().labels == ["да", "нет", "café", "à"]
+
+
+@pytest.mark.parametrize("kind", ["csv", "npz"])
+def test_a_long_file_is_never_in_memory_at_once(push, kind):
+    rows = 2_000_000
+    columns = {"s": np.full(rows, 0.5), "r": np.ones(rows)}
+    text = b"s,r\n" + b"0.5,1\n" * rows
+    content = text if kind == "csv" else saved(lambda out: np.savez(out, **columns))
+    push("s,r\n0.5,1\n0.5,1\n")  # Whatever is imported on first use should not count.
+    tracemalloc.start()
+    try:
+        assert "Pushed 1,999,999" in push(content)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < sum(column.nbytes for column in columns.values()) * 0.75
