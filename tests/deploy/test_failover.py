@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from tdserve_client import Client
 
+from tdserve_client import Client
 from tests.support.postgres import Postgres
 from tests.support.requests import Remote, eventually, metric
 

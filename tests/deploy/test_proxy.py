@@ -6,8 +6,8 @@ import threading
 
 import numpy as np
 import pytest
-from tdserve_client import Client
 
+from tdserve_client import Client
 from tests.support.postgres import free_port
 from tests.support.requests import ONE, Remote, eventually, open_request, problem, read_reply
 from tests.support.server import Server
