@@ -25,6 +25,11 @@ CHECKS = [
 ]
 
 
+@schemathesis.serializer("application/x-ndjson", "application/vnd.apache.arrow.stream", "text/csv")
+def as_bytes(_, value):
+    return getattr(value, "data", None) or str(value).encode(errors="replace")
+
+
 @pytest.fixture(scope="module")
 def server(new_database):
     with Server(new_database()) as running:

@@ -1,4 +1,6 @@
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import httpx
 import pytest
@@ -92,3 +94,22 @@ def test_workers_share_sessions_and_metrics_and_stop_with_their_parent(start_ser
     assert metric(server.http, "tdserve_transitions_total") == len(counts)
     server.kill()
     eventually(lambda: not is_listening(server.port))
+
+
+def test_a_database_that_goes_back_in_time_wins_over_memory(start_server, tmp_path):
+    def row(label):
+        return {"obs": label, "reward": 1, "terminated": True}
+
+    def copy(source, target):
+        with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+            old.backup(new)
+
+    first = start_server()
+    here, there = Remote(first.http, "s"), Remote(start_server(database=first.database).http, "s")
+    here.create(features="table").send(row("early"))
+    copy(first.database, tmp_path / "backup")
+    here.send(row("lost"))
+    copy(tmp_path / "backup", first.database)
+    there.send(row("acknowledged"))
+    here.send(row("late"))
+    assert here.theta()["labels"] == there.theta()["labels"] == ["early", "acknowledged", "late"]

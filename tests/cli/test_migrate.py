@@ -15,7 +15,7 @@ def everything(server):
     return {name: [Remote(server.http, name).get(r).content for r in routes] for name in SPECIMENS}
 
 
-def test_everything_moves_to_postgres_once(start_server, new_database):
+def test_everything_moves_to_postgres_once_and_back(start_server, new_database):
     old, target = start_server(), new_database("postgres")
     for name, config in SPECIMENS.items():
         session = Remote(old.http, name).create(**config)
@@ -28,6 +28,9 @@ def test_everything_moves_to_postgres_once(start_server, new_database):
     assert "9 sessions, 9 snapshots, 18 idempotency keys" in migrate(old.database, target).stdout
     again = migrate(old.database, target)
     assert (again.returncode, "Nothing was copied" in again.stderr) == (1, True)
+
+    assert migrate(target, back := new_database()).returncode == 0
+    assert everything(start_server(database=back)) == before
 
     new = start_server(database=target)
     assert everything(new) == before

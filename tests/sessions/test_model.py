@@ -122,11 +122,11 @@ class Machine(RuleBasedStateMachine):
         self.run(replica, name, snapshots.restore, snapshot, None)
         self.models[name] = self.snapshots[name, snapshot].copy()
 
-    @rule(source=names, target=names, replica=replicas)
-    def fork(self, source, target, replica):
+    @rule(source=names, name=names, replica=replicas)
+    def fork(self, source, name, replica):
         file = self.run(replica, source, snapshots.export)
-        self.run(replica, target, snapshots.upload, file, True, None)
-        self.models[target] = self.models[source].copy()
+        self.run(replica, name, snapshots.upload, file, True, None)
+        self.models[name] = self.models[source].copy()
 
     @rule(name=names, replica=replicas)
     def delete_and_create(self, name, replica):

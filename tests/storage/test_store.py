@@ -50,7 +50,11 @@ def test_a_checkpoint_supersedes_the_log(store):
 def test_a_reader_from_another_past_gets_the_whole_log(store):
     head = store.head("s")
     assert log(store, head) == []
-    assert log(store, head._replace(version=9)) == [b"first"]
+    append(store, b"kept")
+    for lost_version in (1, 2, 9):  # As after a failover to a standby that was behind.
+        assert log(store, head._replace(version=lost_version, stamp=7)) == [b"first", b"kept"]
+    with pytest.raises(Conflict):
+        append(store, b"on top of a lost write", head=store.head("s")._replace(stamp=7))
     store.delete("s")
     store.create("s", Contents("{}", b"reborn"))
     assert log(store, head) == [b"reborn"]

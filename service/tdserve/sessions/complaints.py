@@ -23,7 +23,8 @@ def quote(value: object) -> str:
 
 def _sentence(error: Mapping[str, Any]) -> str:
     # Pydantic puts the names of its own validators, such as `function-after[…]`, in a location.
-    place = ".".join(str(part)[:_LONGEST] for part in error["loc"] if "[" not in str(part))
+    parts = [str(part)[:_LONGEST] for part in error["loc"] if "[" not in str(part)]
+    place = ".".join(parts).removeprefix("query.").removeprefix("path.").removeprefix("header.")
     message = error["msg"].removeprefix("Value error, ").rstrip(".")
     if error["type"] not in ("missing", "extra_forbidden", "value_error"):
         message = f"{message} (got {quote(error['input'])})"

@@ -70,7 +70,7 @@ class Journal:
         copy, self._copy = self._copy, None
         head, entries = store.log(self.name, since=copy.head if copy else None)
         if copy is None or copy.head != head:
-            copy = self._replay(copy if copy and copy.head.id == head.id else None, entries, head)
+            copy = self._replay(copy, entries, head)
         self._copy = copy
         return copy.session, head
 

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 
-from tdserve.errors import Problem, TooLarge
+from tdserve.errors import Problem, StorageUnavailable, TooLarge
 from tdserve.limits import in_units
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.registry import Registry
@@ -10,6 +10,10 @@ from tdserve.sessions.replies import StreamReceipt
 
 _NDJSON = "application/x-ndjson"
 _MOST_NOTES = 20
+_IN_DOUBT = (
+    "The database is unavailable. Its last commit may have succeeded, so `accepted` is the least "
+    "that was applied. Check the session's `transitions` before you resume."
+)
 
 
 class Stream:
@@ -32,7 +36,8 @@ class Stream:
         except Problem as problem:
             # Waiting writes can share one refusal, and these fields are this stream's alone.
             row = None if problem.row is None else self._accepted
-            own = type(problem)(problem.detail, row=row, column=problem.column)
+            detail = _IN_DOUBT if isinstance(problem, StorageUnavailable) else problem.detail
+            own = type(problem)(detail, row=row, column=problem.column)
             own.accepted = self._accepted
             raise own from None
         return StreamReceipt(

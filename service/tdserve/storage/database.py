@@ -53,6 +53,10 @@ class Database:
         url = _parse(location)
         self.is_sqlite = url.get_backend_name() == "sqlite"
         self._engine = _open_sqlite(url) if self.is_sqlite else _open_postgres(url)
+        # Whatever the server's default: the loser of a race must see what the winner wrote.
+        self._begin = (
+            "BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN ISOLATION LEVEL READ COMMITTED"
+        )
         # SQLite has one writer at a time, and would make the others poll for their turn.
         self._turn: AbstractContextManager[object] = (
             threading.Lock() if self.is_sqlite else nullcontext()
@@ -87,7 +91,7 @@ class Database:
         """A transaction that is on disk when the block ends."""
         with self._turn, self.read() as connection:
             # Leaving early returns the connection to the pool, which rolls it back.
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            connection.exec_driver_sql(self._begin)
             yield connection
             connection.commit()
 

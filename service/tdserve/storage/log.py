@@ -9,6 +9,7 @@ from sqlalchemy import (
     bindparam,
     case,
     delete,
+    exists,
     func,
     insert,
     select,
@@ -18,19 +19,19 @@ from sqlalchemy import (
 from tdserve.storage.rows import Append, Entry, Head, Key
 from tdserve.storage.schema import entries, keys, sessions
 
-_HEAD = select(sessions.c.id, sessions.c.version, sessions.c.key_count).where(
-    sessions.c.name == bindparam("name")
-)
+_HEAD = select(*sessions.c[Head._fields]).where(sessions.c.name == bindparam("name"))
 _ADVANCE = (
     update(sessions)
-    .where(sessions.c.id == bindparam("session"), sessions.c.version == bindparam("expected"))
+    .where(sessions.c.id == bindparam("session"), sessions.c.stamp == bindparam("expected"))
     .values(updated_at=func.coalesce(bindparam("now", type_=Double), sessions.c.updated_at))
 )
-_AFTER = bindparam("after", type_=BigInteger)
-# What a reader has seen counts only if it was this session, and not a later state than a backup's.
-_SEEN = case(
-    ((sessions.c.id == bindparam("session")) & (sessions.c.version >= _AFTER), _AFTER), else_=0
-)
+_AFTER, _STAMP = bindparam("after", type_=BigInteger), bindparam("stamp", type_=BigInteger)
+_NEXT = entries.alias("next_entry")
+# What a reader has seen counts only if the stored history passes through it.
+_IN_HISTORY = (sessions.c.stamp == _STAMP) | exists().where(
+    _NEXT.c.session_id == sessions.c.id, _NEXT.c.version == _AFTER + 1, _NEXT.c.follows == _STAMP
+).correlate(sessions)
+_SEEN = case((_IN_HISTORY, _AFTER), else_=0)
 _LOG = (
     _HEAD.add_columns(entries.c.version, entries.c.data)
     .outerjoin_from(
@@ -59,11 +60,11 @@ def head(connection: Connection, name: str, *, lock: bool = False) -> Head | Non
 
 def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | None, list[Entry]]:
     """One statement, so that the head and the entries are of one moment."""
-    session, after = (since.id, since.version) if since else (-1, 0)
-    rows = connection.execute(_LOG, {"name": name, "session": session, "after": after}).all()
+    stamp, after = (since.stamp, since.version) if since else (-1, 0)
+    rows = connection.execute(_LOG, {"name": name, "stamp": stamp, "after": after}).all()
     if not rows:
         return None, []
-    return Head(*rows[0][:3]), [Entry(*row[3:]) for row in rows if row[3] is not None]
+    return Head(*rows[0][:-2]), [Entry(*row[-2:]) for row in rows if row.data is not None]
 
 
 def all_keys(connection: Connection, session: int) -> list[Key]:
@@ -86,7 +87,8 @@ def append(connection: Connection, entry: Append, max_keys: int) -> bool:
         _ADVANCE,
         {
             "session": old.id,
-            "expected": old.version,
+            "expected": old.stamp,
+            "stamp": new.stamp,
             "version": new.version,
             "key_count": new.key_count,
             "transitions": entry.transitions,
@@ -98,7 +100,8 @@ def append(connection: Connection, entry: Append, max_keys: int) -> bool:
     if entry.is_checkpoint:
         connection.execute(_DROP_ENTRIES, {"session": old.id})
     connection.execute(
-        _ADD_ENTRY, {"session_id": old.id, "version": new.version, "data": entry.data}
+        _ADD_ENTRY,
+        {"session_id": old.id, "version": new.version, "follows": old.stamp, "data": entry.data},
     )
     if entry.keys:
         numbered = enumerate(entry.keys, start=old.key_count)

@@ -1,7 +1,13 @@
 """What goes into the store and what comes out."""
 
+import secrets
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+
+def random_id() -> int:
+    return secrets.randbits(63)
 
 
 class Head(NamedTuple):
@@ -9,6 +15,8 @@ class Head(NamedTuple):
 
     id: int
     version: int
+    stamp: int
+    """Drawn for each version: a database that is restored or fails over repeats version numbers."""
     key_count: int
 
 
@@ -39,7 +47,8 @@ class Key(NamedTuple):
     digest: bytes
 
 
-class Append(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Append:
     """One entry to follow `head`. A checkpoint supersedes the entries before it."""
 
     head: Head
@@ -48,10 +57,12 @@ class Append(NamedTuple):
     transitions: int
     updated_at: float | None = None
     keys: Sequence[Key] = ()
+    stamp: int = field(default_factory=random_id)
 
     @property
     def next_head(self) -> Head:
-        return Head(self.head.id, self.head.version + 1, self.head.key_count + len(self.keys))
+        old = self.head
+        return Head(old.id, old.version + 1, self.stamp, old.key_count + len(self.keys))
 
 
 class Contents(NamedTuple):

@@ -29,6 +29,7 @@ sessions = Table(
     Column("id", BigInteger, primary_key=True, autoincrement=False),
     Column("name", _NAME, nullable=False, unique=True),
     Column("version", BigInteger, nullable=False),
+    Column("stamp", BigInteger, nullable=False),
     Column("transitions", BigInteger, nullable=False),
     Column("key_count", BigInteger, nullable=False),
     Column("installed_by", LargeBinary),
@@ -44,6 +45,7 @@ entries = Table(
     metadata,
     _owner(),
     Column("version", BigInteger, primary_key=True),
+    Column("follows", BigInteger, nullable=False),  # The stamp of the version before.
     Column("data", LargeBinary, nullable=False),
 )
 

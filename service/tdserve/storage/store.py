@@ -1,7 +1,6 @@
 """Sessions as a log of opaque entries, with their idempotency keys and snapshots."""
 
 import copy
-import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -13,7 +12,7 @@ from tdserve.errors import SessionNotFound
 from tdserve.storage import log
 from tdserve.storage.database import Database
 from tdserve.storage.group_commit import GroupCommit
-from tdserve.storage.rows import Append, Contents, Entry, Head, Key, SessionRow
+from tdserve.storage.rows import Append, Contents, Entry, Head, Key, SessionRow, random_id
 from tdserve.storage.schema import configs, sessions
 from tdserve.storage.shelf import Shelf
 
@@ -98,7 +97,7 @@ class Store:
 
     def create(self, name: str, contents: Contents, request: bytes | None = None) -> bool:
         """Store a new session. False where the name is taken."""
-        head, now = Head(id=secrets.randbits(63), version=0, key_count=0), time.time()
+        head, now = Head(id=random_id(), version=0, stamp=0, key_count=0), time.time()
         row = {**head._asdict(), "name": name, "transitions": 0}
         try:
             with self._write() as connection:

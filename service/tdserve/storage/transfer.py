@@ -20,8 +20,10 @@ def transfer(source: Database, target: Database) -> dict[str, int]:
         _refuse_clashes(reader, writer)
         counts = {}
         for table in metadata.sorted_tables:
-            rows = reader.execute(select(table)).mappings()
-            for chunk in rows.partitions(1 if table.name in _BLOB_TABLES else 5000):
+            query = select(table).execution_options(
+                yield_per=1 if table.name in _BLOB_TABLES else 5000
+            )
+            for chunk in reader.execute(query).mappings().partitions():
                 writer.execute(insert(table), [dict(row) for row in chunk])
             counts[table.name] = reader.execute(
                 select(func.count()).select_from(table)

@@ -19,6 +19,7 @@ def upgrade() -> None:
         sa.Column("id", sa.BigInteger, primary_key=True, autoincrement=False),
         sa.Column("name", name, nullable=False, unique=True),
         sa.Column("version", sa.BigInteger, nullable=False),
+        sa.Column("stamp", sa.BigInteger, nullable=False),
         sa.Column("transitions", sa.BigInteger, nullable=False),
         sa.Column("key_count", sa.BigInteger, nullable=False),
         sa.Column("installed_by", sa.LargeBinary),
@@ -30,6 +31,7 @@ def upgrade() -> None:
         "entries",
         _owner(),
         sa.Column("version", sa.BigInteger, primary_key=True),
+        sa.Column("follows", sa.BigInteger, nullable=False),
         sa.Column("data", sa.LargeBinary, nullable=False),
     )
     op.create_table(
