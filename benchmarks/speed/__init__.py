@@ -1,0 +1,1 @@
+"""Each speed target beside its baseline, interleaved in one run: `make bench`."""

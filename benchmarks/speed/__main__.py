@@ -1,0 +1,68 @@
+"""Run every case, or those named. The exit code says whether a target was missed."""
+
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from benchmarks import kernels
+from benchmarks.report import Report
+from benchmarks.speed import baselines, responsiveness, stages, throughput
+from tests.support.postgres import Postgres
+from tests.support.server import Server
+
+
+def kernel(report, _):
+    print()
+    if kernels.main():
+        report.missed.append("kernel")
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        throughput.batches,
+        throughput.sdk,
+        throughput.singles,
+        throughput.sparse,
+        throughput.scaling,
+        throughput.postgres,
+        responsiveness.predict,
+        responsiveness.memory,
+        responsiveness.start,
+        stages.stages,
+        kernel,
+    )
+}
+
+
+class Rig(ExitStack):
+    """The processes and files of one case."""
+
+    def __init__(self, baselines_port):
+        super().__init__()
+        self.baselines = baselines_port
+
+    def new_file(self):
+        return str(Path(self.enter_context(tempfile.TemporaryDirectory()), "tdserve.db"))
+
+    def server(self, database=None):
+        return self.enter_context(Server(database or self.new_file()))
+
+    def postgres(self):
+        return self.enter_context(Postgres())
+
+
+def main(names):
+    if not set(names) <= CASES.keys():
+        sys.exit(f"The cases are: {', '.join(CASES)}")
+    report = Report()
+    with baselines.running() as port:
+        for name in names or CASES:
+            with Rig(port) as rig:
+                CASES[name](report, rig)
+    sys.exit(f"\nMissed: {'; '.join(report.missed)}" if report.missed else 0)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
