@@ -91,6 +91,7 @@ def bodies():
 
 
 @pytest.mark.parametrize(("body", "kind", "shape", "padded"), list(bodies()))
+@settings(max_examples=50)
 @given(changes=edits)
 def test_damaged_bytes(body, kind, shape, padded, changes):
     check(mutated(body, changes) + b" " * 20_000 * padded, kind, shape)

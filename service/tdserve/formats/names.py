@@ -11,7 +11,7 @@ _OBS = "obs observation observations state states s feature features"
 # Compared without letter case, spaces or punctuation: `Next State` and `nextState` both match.
 _SPELLINGS = {
     "obs": _OBS,
-    "next_obs": "sp newobs newstate " + " ".join(f"next{s} {s}next" for s in _OBS.split()),
+    "next_obs": "sp s' newobs newstate " + " ".join(f"next{s} {s}next" for s in _OBS.split()),
     "reward": "reward rewards r",
     "terminated": "terminated terminateds termination terminations terminal terminals done dones",
     "truncated": "truncated truncateds truncation truncations timeout timeouts",

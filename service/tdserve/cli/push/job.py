@@ -18,7 +18,7 @@ from tdserve.cli.push.options import Options
 from tdserve.cli.push.source import Source
 from tdserve.cli.push.spool import Spool
 from tdserve.cli.push.target import Target
-from tdserve.cli.terminal import counted, printable
+from tdserve.cli.terminal import complain, counted, printable
 from tdserve.errors import InvalidData, InvalidRequest, Problem
 from tdserve.formats.bodies import ARROW
 from tdserve.formats.files import DataFile
@@ -26,6 +26,7 @@ from tdserve.limits import Limits
 from tdserve_client import Client, ConnectionFailed, Session, TDServeError, Unavailable
 
 _RETRIES_ONCE_REACHED = 8
+_HOW_TO_RESUME = "Run the same command to resume."
 
 
 class Outcome(NamedTuple):
@@ -84,6 +85,9 @@ def _send(session: Session, spool: Spool, prefix: str) -> Outcome:
                 receipt = session.send_body(body, ARROW, key=f"{prefix}-{number}")
             except TDServeError as error:
                 raise _stopped(error, done, spool.rows) from None
+            except KeyboardInterrupt:
+                complain(f"Interrupted. {_HOW_TO_RESUME}")
+                raise
             done, total = done + receipt.accepted, receipt.transitions
             added += 0 if receipt.duplicate else receipt.accepted
             progress.update(task, completed=done)
@@ -98,7 +102,7 @@ def _stopped(error: TDServeError, done: int, rows: int) -> TDServeError:
         detail = f"At transition {done + error.row + 1:,}: {detail}"
     detail += f" The push stopped after {done:,} of {counted(rows, 'transition')}."
     if isinstance(error, ConnectionFailed | Unavailable):
-        detail += " Run the same command to resume."
+        detail += f" {_HOW_TO_RESUME}"
     return type(error)(detail)
 
 
