@@ -1,4 +1,4 @@
-"""Keys, and a server that goes away."""
+"""Keys, proxies, and a server that goes away."""
 
 import pytest
 from playwright.sync_api import expect
@@ -89,3 +89,19 @@ def test_an_outage_is_announced_and_a_new_key_is_asked_for_after_it(page, start_
     unlock(page, "read-key")
     expect(figure(page, "Transitions")).to_have_text("2")
     expect(banner).to_be_hidden()
+
+
+def test_a_proxy_may_add_a_path_prefix_and_answer_for_a_lost_server(page, server, name, requested):
+    def forward(route):
+        route.fulfill(response=route.fetch(url=route.request.url.replace("/tools/td", "", 1)))
+
+    Remote(server.http, name).create()
+    page.route("**/tools/td/**", forward)
+    page.goto(f"{server.url}/tools/td/#/sessions/{name}")
+    expect(row_names(card(page, "Weights θ"))).to_have_count(3)
+    page.route("**/v1/**", lambda route: route.fulfill(status=502, body="<h1>Bad Gateway</h1>"))
+    expect(page.get_by_text("The server is unreachable")).to_be_visible()
+    page.get_by_role("link", name="API").click()
+    expect(page.get_by_role("heading", name="API reference")).to_be_visible()
+    page.unroute_all(behavior="ignoreErrors")
+    assert [url for url in requested if "/tools/td/" not in url] == []

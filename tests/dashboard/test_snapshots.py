@@ -1,10 +1,11 @@
 import sqlite3
 from contextlib import closing
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.support import button, card, figure, visit
-from tests.support.requests import Remote, random_batch
+from tests.support.requests import random_batch
 
 
 def test_take_download_restore_and_delete(page, session):
@@ -42,27 +43,25 @@ def test_take_download_restore_and_delete(page, session):
     assert session.get("/snapshots").json()["snapshots"] == []
 
 
-def test_damaged_sessions_are_marked_and_can_be_restored(page, start_server):
-    damage = {
-        "settings": "UPDATE configs SET config = '{' WHERE session_id = ?",
-        "state": "UPDATE entries SET data = substr(data, 1, 60) WHERE session_id = ?",
-    }
-    server = start_server()
-    for name in damage:
-        session = Remote(server.http, name).create()
-        session.send(random_batch(40))
-        session.post("/snapshots")
-    server.kill()
+@pytest.mark.parametrize(
+    "damage",
+    ["UPDATE configs SET config = '{'", "UPDATE entries SET data = substr(data, 1, 60)"],
+    ids=["settings", "state"],
+)
+def test_a_damaged_session_is_marked_and_can_be_restored(page, server, session, damage):
+    session.create().send(random_batch(40))
+    snapshot = session.post("/snapshots").json()["id"]
+    session.post(f"/snapshots/{snapshot}/restore")  # This drops the sound copy from memory.
     with closing(sqlite3.connect(server.database)) as database, database:
-        for identity, name in database.execute("SELECT id, name FROM sessions").fetchall():
-            database.execute(damage[name], [identity])
+        owner = "session_id = (SELECT id FROM sessions WHERE name = ?)"
+        database.execute(f"{damage} WHERE {owner}", [session.name])
 
-    page.goto(server.start().url)
-    expect(page.locator("td.status")).to_have_text(["Damaged", "Damaged"])
-    for name in damage:
-        visit(page, Remote(server.http, name))
-        expect(page.get_by_text("This session cannot be read")).to_be_visible()
-        button(card(page, "Snapshots"), "Restore").click()
-        button(page.get_by_role("dialog"), "Restore").click()
-        expect(figure(page, "Transitions")).to_have_text("40")
-        expect(page.get_by_text("This session cannot be read")).to_be_hidden()
+    page.goto(server.url)
+    page.get_by_role("searchbox").fill(session.name)
+    expect(page.locator("td.status")).to_have_text(["Damaged"])
+    page.get_by_role("link", name=session.name).click()
+    expect(page.get_by_text("This session cannot be read")).to_be_visible()
+    button(card(page, "Snapshots"), "Restore").click()
+    button(page.get_by_role("dialog"), "Restore").click()
+    expect(figure(page, "Transitions")).to_have_text("40")
+    expect(page.get_by_text("This session cannot be read")).to_be_hidden()

@@ -6,11 +6,12 @@ import { notice } from "./widgets.js";
 // Resting this many times as long as a round took keeps a costly session from loading the server.
 const REST_RATIO = 4;
 const LONGEST_REST_MS = 30_000;
+const RETRY_MS = 1000;
 
 const failures = new Map();
 
 /** Runs `task` until `signal` aborts, never two at once. Returns a function that runs it now. */
-export function poll(task, signal, everyMs = 1000) {
+export function poll(signal, everyMs, task) {
   let timer;
   let running = false;
   let wanted = false;
@@ -28,7 +29,7 @@ export function poll(task, signal, everyMs = 1000) {
       rest = Math.max(rest, Math.min(REST_RATIO * (performance.now() - started), LONGEST_REST_MS));
     } catch (error) {
       if (!signal.aborted) failures.set(run, error);
-      rest = 1000;
+      rest = RETRY_MS;
     }
     running = false;
     if (signal.aborted) return;

@@ -15,10 +15,7 @@ const FEATURES = {
 
 const STATUSES = {
   warming_up: ["neutral", "There is too little data yet to judge the estimate."],
-  converging: [
-    "busy",
-    "The estimate is still on its way to the best answer that this data supports.",
-  ],
+  converging: ["busy", "The estimate has not yet reached the best answer that this data supports."],
   converged: [
     "good",
     "The estimate is as good as this data allows. Only more data will improve it much.",

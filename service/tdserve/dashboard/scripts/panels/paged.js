@@ -16,24 +16,20 @@ export function pagedTable(read, draw, signal) {
   let offset = 0;
   let due = false;
 
-  const load = poll(
-    async () => {
-      if (!due) return;
-      due = false;
-      const from = offset;
-      try {
-        const page = await read({ offset: from, limit: PAGE }).catch(keepRefusal);
-        if (page.refusal) patch(element, h("p.blank", page.refusal.message));
-        else if (from > 0 && from >= page.total) go(page.total - 1);
-        else patch(element, h("div.scroll", draw(page, from)), pages(from, page.total));
-      } catch (error) {
-        due = true;
-        throw error;
-      }
-    },
-    signal,
-    500,
-  );
+  const load = poll(signal, 500, async () => {
+    if (!due) return;
+    due = false;
+    const from = offset;
+    try {
+      const page = await read({ offset: from, limit: PAGE }).catch(keepRefusal);
+      if (page.refusal) patch(element, h("p.blank", page.refusal.message));
+      else if (from > 0 && from >= page.total) go(page.total - 1);
+      else patch(element, h("div.scroll", draw(page, from)), pages(from, page.total));
+    } catch (error) {
+      due = true;
+      throw error;
+    }
+  });
 
   function pages(from, total) {
     const extent = { offset: from, shown: Math.min(PAGE, total - from), total };

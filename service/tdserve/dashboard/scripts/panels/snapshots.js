@@ -12,15 +12,11 @@ export function snapshotsPanel(api, signal, onRestore) {
   const outcome = h("div.outcome", { role: "status" });
   let busy = false;
 
-  const refresh = poll(
-    async () => {
-      const { snapshots = [] } = await api.get("/snapshots").catch(keepRefusal);
-      const none = h("li.hint", "None yet. Take one to roll back to, or to move the session.");
-      patch(list, snapshots.length ? snapshots.map(item) : none);
-    },
-    signal,
-    5000,
-  );
+  const refresh = poll(signal, 5000, async () => {
+    const { snapshots = [] } = await api.get("/snapshots").catch(keepRefusal);
+    const none = h("li.hint", "None yet. Take one to roll back to, or to move the session.");
+    patch(list, snapshots.length ? snapshots.map(item) : none);
+  });
 
   /** One action at a time, so that a double click takes one snapshot. */
   async function act(action) {

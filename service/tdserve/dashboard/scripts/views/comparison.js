@@ -29,14 +29,14 @@ export function comparisonView(names, signal) {
     return { measure, chart, element: card(measure.title, h("p.hint", hint), chart.element) };
   });
 
-  poll(async () => {
+  poll(signal, 1000, async () => {
     await Promise.all(entries.map(update));
     patch(body, entries.map(tableRow));
     const readable = entries.filter(({ progress }) => progress.history);
     for (const { measure, chart } of charts) {
       chart.draw(curves(readable, measure), "None of these sessions has a value to draw.");
     }
-  }, signal);
+  });
 
   const head = h(
     "tr",

@@ -36,7 +36,7 @@ export function listView(signal) {
 
   const query = () => ({ limit: PAGE, search: place.search, after: place.cursors.at(-1) });
 
-  const refresh = poll(async () => {
+  const refresh = poll(signal, 1000, async () => {
     const asked = query();
     const reply = await listSessions(asked, signal);
     if (asked.search !== place.search || asked.after !== query().after) return;
@@ -46,10 +46,10 @@ export function listView(signal) {
     rows = new Map(reply.sessions.map((session) => [session.name, track(session, known)]));
     render();
     if ([...rows.keys()].some((name) => !known.has(name))) refreshStatuses();
-  }, signal);
+  });
 
   // The list has no status. Each takes a solve, so ask only where a session has been written to.
-  const refreshStatuses = poll(async () => {
+  const refreshStatuses = poll(signal, 1000, async () => {
     const queue = [...rows.values()].filter((row) => row.version !== version(row.session));
     async function work() {
       for (let row; (row = queue.shift());) {
@@ -61,7 +61,7 @@ export function listView(signal) {
       }
     }
     await Promise.all(Array.from({ length: STATUS_READERS }, work));
-  }, signal);
+  });
 
   function go(change) {
     Object.assign(place, change);

@@ -23,7 +23,7 @@ export function sessionView(name, signal) {
   let loaded;
 
   // The count is cheap to read. All else is read again only when it has changed.
-  const refresh = poll(async () => {
+  const refresh = poll(signal, 1000, async () => {
     const { refusal, ...session } = await api.describe().catch(keepRefusal);
     if (refusal) {
       Object.assign(live, { session: null, progress: { refusal } });
@@ -33,27 +33,23 @@ export function sessionView(name, signal) {
       if (!loaded) reload();
     }
     render();
-  }, signal);
+  });
 
-  const reload = poll(
-    async () => {
-      const { session } = live;
-      if (!session || version(session) === loaded) return;
-      const progress = await readProgress(api, session);
-      if (!live.session) return;
-      live.progress = progress;
-      render();
-      if (progress.diagnostics) {
-        curves.show(session.config, progress.history);
-        predict.show(session.config);
-        details.show(session.config, progress.diagnostics);
-        (isTable() ? values : weights).refresh();
-      }
-      loaded = version(session);
-    },
-    signal,
-    500,
-  );
+  const reload = poll(signal, 500, async () => {
+    const { session } = live;
+    if (!session || version(session) === loaded) return;
+    const progress = await readProgress(api, session);
+    if (!live.session) return;
+    live.progress = progress;
+    render();
+    if (progress.diagnostics) {
+      curves.show(session.config, progress.history);
+      predict.show(session.config);
+      details.show(session.config, progress.diagnostics);
+      showEstimate(session.config);
+    }
+    loaded = version(session);
+  });
 
   const curves = curvesPanel(signal);
   const values = valuesPanel(api, signal);
@@ -68,12 +64,17 @@ export function sessionView(name, signal) {
   const main = h("div.stack", values.element, weights.element, details.element);
   const columns = h("div.columns", main, side);
 
-  const isTable = () => live.session?.config?.features.kind === "table";
+  function showEstimate(config) {
+    const [shown, other] = config.features.kind === "table" ? [values, weights] : [weights, values];
+    shown.element.hidden = false;
+    other.element.hidden = true;
+    shown.refresh();
+  }
 
   function render() {
     const { session, progress } = live;
     const { diagnostics, refusal } = progress;
-    const readable = Boolean(diagnostics && session?.config);
+    const readable = Boolean(diagnostics);
     patch(badge, statusBadge(progress));
     patch(subtitle, session && describe(session));
     patch(meaning, readable && verdict(diagnostics.status));
@@ -84,8 +85,6 @@ export function sessionView(name, signal) {
     );
     patch(summary, readable && figures(diagnostics, live.rate));
     for (const part of [curves.element, predict.element, main]) part.hidden = !readable;
-    values.element.hidden = !isTable();
-    weights.element.hidden = isTable();
     // A damaged session keeps its snapshots, since restoring one is the way to mend it.
     columns.hidden = !session || !(readable || refusal);
   }
