@@ -18,7 +18,7 @@ class FourierFeatures(BoxSpec):
         'dimensions, or use "tiles" features with a "size"'
     )
 
-    kind: Literal["fourier"]
+    kind: Literal["fourier"] = Field(description="The kind of features.")
     order: Count = Field(
         default=3,
         le=1023,

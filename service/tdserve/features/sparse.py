@@ -11,7 +11,7 @@ from tdserve.features.base import Count, Features, Spec
 class SparseFeatures(Spec):
     """An observation is `{"indices": [...], "values": [...]}`. Without `values`, they are ones."""
 
-    kind: Literal["sparse"]
+    kind: Literal["sparse"] = Field(description="The kind of features.")
     size: Count = Field(description="The number of features: indices run from 0 to `size` − 1.")
 
     @property

@@ -25,7 +25,7 @@ class TableFeatures(Spec):
 
     how_to_shrink = 'Lower "max_states"'
 
-    kind: Literal["table"]
+    kind: Literal["table"] = Field(description="The kind of features.")
     max_states: Count = Field(
         default=1024,
         description="The most states that the table takes. Cost follows the states seen.",

@@ -29,7 +29,7 @@ class TileFeatures(BoxSpec):
 
     how_to_shrink = 'Use fewer "tiles" or "tilings", or hash the tiles into a smaller "size"'
 
-    kind: Literal["tiles"]
+    kind: Literal["tiles"] = Field(description="The kind of features.")
     tilings: Count = Field(
         default=8, le=1024, description="The number of grids, and so of active features."
     )

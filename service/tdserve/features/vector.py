@@ -12,7 +12,7 @@ from tdserve.features.base import Count, Features, Spec
 class VectorFeatures(Spec):
     """An observation is the feature vector itself. A bare number is short for this."""
 
-    kind: Literal["vector"]
+    kind: Literal["vector"] = Field(description="The kind of features.")
     size: Count = Field(description="The length of an observation.")
     bias: bool = Field(default=False, description="Append a constant 1 to every observation.")
 
