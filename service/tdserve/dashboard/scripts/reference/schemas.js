@@ -40,7 +40,7 @@ export function row(name, note, ...content) {
 export function field(name, note, schema) {
   const facts = [
     typeOf(schema),
-    schema.default != null && ["default ", literal(schema.default)],
+    note !== "required" && schema.default != null && ["default ", literal(schema.default)],
     schema.examples && ["for example ", literal(schema.examples[0])],
   ];
   return row(
@@ -64,8 +64,14 @@ function oneType(schema) {
   if (schema.enum) return joined(schema.enum.map(literal), " or ");
   const limits = Object.entries(CONSTRAINTS)
     .filter(([keyword]) => keyword in schema)
-    .map(([keyword, words]) => `${words} ${schema[keyword]}`);
+    .map(([keyword, words]) => `${words} ${bound(schema[keyword])}`);
   return [plainType(schema), limits.length > 0 && ` (${limits.join(", ")})`];
+}
+
+/** JavaScript would print 2^63 with its last digits wrong. */
+function bound(value) {
+  const power = Math.log2(value);
+  return power >= 32 && Number.isInteger(power) && 2 ** power === value ? `2^${power}` : value;
 }
 
 function plainType({ type = "any JSON", format, items }) {
