@@ -51,3 +51,7 @@ def test_the_newest_keys_are_remembered_through_a_crash(start_server, database):
     session = Remote(server.start().http, "s")
     duplicates = [session.send(ONE, key=key).json()["duplicate"] for key in "edcb"]
     assert duplicates == [True, True, True, False]
+
+
+def test_a_key_has_a_limited_length(session):
+    assert [session.send(ONE, key="k" * n).status_code for n in (0, 255, 256)] == [422, 200, 422]

@@ -30,9 +30,10 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         redoc_url=None,
         redirect_slashes=False,
     )
-    # Routes are tried in order, so the busiest come first.
+    # Routes are tried in order, so the busiest come first. `include_router` would add a layer
+    # that costs each request about as much as parsing a transition does.
     for group in (transitions, answers, sessions, snapshots, theory, health, pages):
-        app.include_router(group.router, generate_unique_id_function=lambda route: route.name)
+        app.router.routes.extend(group.router.routes)
     problems.install(app)
     app.add_middleware(Observer)
     app.openapi = cache(partial(reference.build_spec, app))  # type: ignore[method-assign]

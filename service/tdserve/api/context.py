@@ -4,15 +4,19 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Annotated
 
-from fastapi import Depends, Header, Path, Query, Request
+from fastapi import Depends, Path, Query, Request
 from fastapi.openapi.models import HTTPBearer
 from fastapi.security.base import SecurityBase
 
 from tdserve.api.access import authorize
 from tdserve.api.bodies import Intake
 from tdserve.api.settings import Settings
+from tdserve.errors import InvalidRequest
 from tdserve.formats import Body
+from tdserve.sessions.ingestion import hash_key
 from tdserve.sessions.registry import Registry
+
+LONGEST_KEY = 255
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +35,14 @@ class Call:
     @property
     def content_type(self) -> str | None:
         return self.request.headers.get("content-type")
+
+    @property
+    def key(self) -> bytes | None:
+        """The `Idempotency-Key`, hashed. As a FastAPI parameter it would slow small writes."""
+        text = self.request.headers.get("idempotency-key")
+        if text is not None and not 0 < len(text) <= LONGEST_KEY:
+            raise InvalidRequest(f"An Idempotency-Key has 1 to {LONGEST_KEY} characters.")
+        return hash_key(text)
 
     def body(self, limit: str = "max_body_bytes") -> AbstractAsyncContextManager[Body]:
         return self.intake.whole(self.request, limit)
@@ -62,15 +74,6 @@ Name = Annotated[
         pattern=f"^[A-Za-z0-9]{NAME_CHARACTERS}{{0,127}}$",
         description="The session's name.",
         examples=["demo"],
-    ),
-]
-IdempotencyKey = Annotated[
-    str | None,
-    Header(
-        alias="Idempotency-Key",
-        min_length=1,
-        max_length=255,
-        description="Any text that is unique to this request. It makes a retry safe.",
     ),
 ]
 Confidence = Annotated[float, Query(gt=0, lt=1, description="The intervals' coverage.")]

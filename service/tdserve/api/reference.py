@@ -3,16 +3,17 @@
 Routes read their own bodies, so that a batch never becomes Python objects.
 """
 
-from collections.abc import Mapping
 from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from tdserve import errors
+from tdserve.api.context import LONGEST_KEY
 from tdserve.api.problems import MEDIA_TYPE, ProblemDetails
 from tdserve.api.wire import Batch, Query, Transition
 from tdserve.learning.theory import TheoryRequest
@@ -51,6 +52,13 @@ _BODY_MODELS: list[type[BaseModel]] = [
     ProblemDetails,
     *CONFIGS.values(),
 ]
+_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "required": False,
+    "description": "Any text that is unique to this request. It makes a retry safe.",
+    "schema": {"type": "string", "minLength": 1, "maxLength": LONGEST_KEY},
+}
 _REF = "#/components/schemas/{model}"
 
 
@@ -134,14 +142,20 @@ def problems(*kinds: type[errors.Problem]) -> Json:
 def documented(
     *kinds: type[errors.Problem],
     body: Json | None = None,
-    replies: Mapping[int, Json] | None = None,
+    replies: Json | None = None,
+    keyed: bool = False,
 ) -> dict[str, Any]:
     """A route decorator's arguments, given the errors that are particular to the route."""
-    return {
-        "responses": problems(*kinds, *_ANY_ROUTE, *(_ANY_BODY if body else ()))
-        | {**(replies or {})},
-        "openapi_extra": body and {"requestBody": {"required": True, "content": body}},
-    }
+    extra: Json = {"parameters": [_KEY]} if keyed else {}
+    if body:
+        kinds += _ANY_BODY
+        extra["requestBody"] = {"required": True, "content": body}
+    return {"responses": problems(*kinds, *_ANY_ROUTE) | (replies or {}), "openapi_extra": extra}
+
+
+def new_router(tag: str, prefix: str = "") -> APIRouter:
+    """An operation's id is its function's name, which generated clients turn into a method's."""
+    return APIRouter(prefix=prefix, tags=[tag], generate_unique_id_function=attrgetter("name"))
 
 
 def build_spec(app: FastAPI) -> Json:

@@ -1,5 +1,6 @@
 """Run the application under uvicorn, in one process or several."""
 
+import gc
 import os
 import signal
 import socket
@@ -93,4 +94,8 @@ def _start_worker(settings: Settings) -> "FastAPI":
     app = create_app(settings)
     # Requests already run in parallel, and sums must not depend on a count of threads.
     threadpool_limits(1)
+    # Beside a large parse, a small request waits this long each time that it needs the GIL.
+    sys.setswitchinterval(0.0002)
+    # A full collection would otherwise walk all that the imports made, pausing every request.
+    gc.freeze()
     return app

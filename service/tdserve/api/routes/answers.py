@@ -2,11 +2,11 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query, Response
+from fastapi import Query, Response
 
 from tdserve import errors
 from tdserve.api.context import Confidence, Name, Offset, Reader
-from tdserve.api.reference import LOADS, QUERY_BODY, documented
+from tdserve.api.reference import LOADS, QUERY_BODY, documented, new_router
 from tdserve.formats import write_csv
 from tdserve.sessions import answers
 from tdserve.sessions.replies import (
@@ -18,7 +18,7 @@ from tdserve.sessions.replies import (
     ValuePage,
 )
 
-router = APIRouter(prefix="/v1/sessions/{name}", tags=["Answers"])
+router = new_router("Answers", prefix="/v1/sessions/{name}")
 
 _JSON_PAGE = 1000
 

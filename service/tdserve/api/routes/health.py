@@ -2,16 +2,16 @@
 
 from typing import Literal
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from pydantic import BaseModel, Field
 
 from tdserve import __version__
 from tdserve.api import metrics
 from tdserve.api.context import Reader, Worker
-from tdserve.api.reference import documented, problems
+from tdserve.api.reference import documented, new_router, problems
 from tdserve.errors import StorageUnavailable
 
-router = APIRouter(tags=["Operations"])
+router = new_router("Operations")
 
 
 class Liveness(BaseModel):

@@ -2,15 +2,15 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import Query, Response
 
 from tdserve import errors
 from tdserve.api.context import NAME_CHARACTERS, Name, Reader, Writer
-from tdserve.api.reference import CONFIG_BODY, documented
+from tdserve.api.reference import CONFIG_BODY, documented, new_router
 from tdserve.sessions import catalogue
 from tdserve.sessions.replies import SessionInfo, SessionPage
 
-router = APIRouter(prefix="/v1/sessions", tags=["Sessions"])
+router = new_router("Sessions", prefix="/v1/sessions")
 
 
 @router.get("", **documented())

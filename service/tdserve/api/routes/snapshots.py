@@ -2,16 +2,15 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query, Response
+from fastapi import Path, Query, Response
 
 from tdserve import errors
-from tdserve.api.context import IdempotencyKey, Name, Reader, Writer
-from tdserve.api.reference import FILE, FILE_TYPE, LOADS, documented
+from tdserve.api.context import Name, Reader, Writer
+from tdserve.api.reference import FILE, FILE_TYPE, LOADS, documented, new_router
 from tdserve.sessions import snapshots
-from tdserve.sessions.ingestion import hash_key
 from tdserve.sessions.replies import SessionInfo, SnapshotInfo, SnapshotList
 
-router = APIRouter(prefix="/v1/sessions/{name}", tags=["Snapshots"])
+router = new_router("Snapshots", prefix="/v1/sessions/{name}")
 
 SnapshotId = Annotated[
     str,
@@ -27,10 +26,10 @@ _FINDS = (errors.SessionNotFound, errors.SnapshotNotFound)
 _DOWNLOAD = {200: {"description": "The snapshot file.", "content": FILE}}
 
 
-@router.post("/snapshots", status_code=201, **documented(*LOADS))
-async def take_snapshot(call: Writer, name: Name, key: IdempotencyKey = None) -> SnapshotInfo:
+@router.post("/snapshots", status_code=201, **documented(*LOADS, keyed=True))
+async def take_snapshot(call: Writer, name: Name) -> SnapshotInfo:
     """Stores the whole session as it is now, and changes nothing in it."""
-    return await call.sessions.run(name, snapshots.take, hash_key(key))
+    return await call.sessions.run(name, snapshots.take, call.key)
 
 
 @router.get("/snapshots", **documented(errors.SessionNotFound))
@@ -53,13 +52,12 @@ async def delete_snapshot(call: Writer, name: Name, snapshot: SnapshotId) -> Non
 
 
 @router.post(
-    "/snapshots/{id}/restore", **documented(*_FINDS, errors.InvalidSnapshot, errors.LimitExceeded)
+    "/snapshots/{id}/restore",
+    **documented(*_FINDS, errors.InvalidSnapshot, errors.LimitExceeded, keyed=True),
 )
-async def restore_snapshot(
-    call: Writer, name: Name, snapshot: SnapshotId, key: IdempotencyKey = None
-) -> SessionInfo:
+async def restore_snapshot(call: Writer, name: Name, snapshot: SnapshotId) -> SessionInfo:
     """Rolls the session back, idempotency keys and all. Its other snapshots stay."""
-    return await call.sessions.run(name, snapshots.restore, snapshot, hash_key(key))
+    return await call.sessions.run(name, snapshots.restore, snapshot, call.key)
 
 
 @router.get("/state", response_class=Response, **documented(*LOADS, replies=_DOWNLOAD))
@@ -76,6 +74,7 @@ async def download_state(call: Reader, name: Name) -> Response:
         errors.InvalidSnapshot,
         errors.LimitExceeded,
         body=FILE,
+        keyed=True,
         replies={
             200: {"description": "Replaced."},
             201: {"description": "Created.", "model": SessionInfo},
@@ -87,13 +86,10 @@ async def upload_state(
     name: Name,
     response: Response,
     replace: Annotated[bool, Query(description="Overwrite a session of this name.")] = False,
-    key: IdempotencyKey = None,
 ) -> SessionInfo:
     """Creates the session from a snapshot file, which also forks and moves sessions."""
     async with call.body(limit="max_snapshot_bytes") as body:
-        info, created = await call.sessions.run(
-            name, snapshots.upload, body, replace, hash_key(key)
-        )
+        info, created = await call.sessions.run(name, snapshots.upload, body, replace, call.key)
     response.status_code = 201 if created else 200
     return info
 

@@ -1,17 +1,16 @@
 """Ask what the paper's theorems prescribe."""
 
-from fastapi import APIRouter
 from pydantic import ValidationError
 
 from tdserve.api.context import Reader
-from tdserve.api.reference import THEORY_BODY, documented
+from tdserve.api.reference import THEORY_BODY, documented, new_router
 from tdserve.errors import InvalidRequest, LimitExceeded
 from tdserve.formats import Body, read_json
 from tdserve.learning.theory import TheoryReply, TheoryRequest, advise
 from tdserve.limits import Limits
 from tdserve.sessions.complaints import explain
 
-router = APIRouter(tags=["Theory"])
+router = new_router("Theory")
 
 
 @router.post("/v1/theory", **documented(LimitExceeded, body=THEORY_BODY))

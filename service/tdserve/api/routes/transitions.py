@@ -1,25 +1,25 @@
 """Send transitions."""
 
-from fastapi import APIRouter
-
 from tdserve import errors
 from tdserve.api import metrics
-from tdserve.api.context import IdempotencyKey, Name, Writer
-from tdserve.api.reference import LOADS, STREAM_BODY, TRANSITIONS_BODY, documented
-from tdserve.sessions.ingestion import Write, hash_key
+from tdserve.api.context import Name, Writer
+from tdserve.api.reference import LOADS, STREAM_BODY, TRANSITIONS_BODY, documented, new_router
+from tdserve.sessions.ingestion import Write
 from tdserve.sessions.replies import Receipt, StreamReceipt
 from tdserve.sessions.streaming import Stream
 
-router = APIRouter(prefix="/v1/sessions/{name}", tags=["Transitions"])
+router = new_router("Transitions", prefix="/v1/sessions/{name}")
 
 _LEARNS = (*LOADS, errors.InvalidData, errors.TableFull, errors.Diverged)
 
 
-@router.post("/transitions", **documented(*_LEARNS, errors.KeyReused, body=TRANSITIONS_BODY))
-async def send_transitions(call: Writer, name: Name, key: IdempotencyKey = None) -> Receipt:
+@router.post(
+    "/transitions", **documented(*_LEARNS, errors.KeyReused, body=TRANSITIONS_BODY, keyed=True)
+)
+async def send_transitions(call: Writer, name: Name) -> Receipt:
     """One batch, applied whole and in order or not at all. The reply comes once it is on disk."""
     async with call.body() as body:
-        receipt = await call.sessions.ingest(name, Write(body, call.content_type, hash_key(key)))
+        receipt = await call.sessions.ingest(name, Write(body, call.content_type, call.key))
     if receipt.duplicate:
         metrics.DUPLICATES.inc()
     else:
@@ -33,7 +33,7 @@ async def stream_transitions(call: Writer, name: Name) -> StreamReceipt:
 
     It is not atomic: the reply, or the error, has `accepted`, the number of leading rows applied.
     """
-    if "idempotency-key" in call.request.headers:
+    if call.key:
         raise errors.InvalidRequest(
             "A stream is not atomic, so an Idempotency-Key cannot make its retry safe. "
             "Drop the header, or send batches to …/transitions."
