@@ -35,7 +35,7 @@ class Analysis:
         return values_of(rows, self.theta().__getitem__)
 
     def intervals(self, rows: Rows, values: Floats, confidence: float) -> tuple[Floats, Floats]:
-        """Bounds on each row's true value, widened to take in `values`. NaN where there are none."""
+        """Bounds on each row's true value, widened to take in `values`; NaN where unknown."""
         if self.fit is None:
             return np.full(len(values), np.nan), np.full(len(values), np.nan)
         with np.errstate(all="ignore"):

@@ -10,11 +10,12 @@ import numpy as np
 from tdserve.arrays import Floats
 from tdserve.learning.compiled import LARGEST, entry, kernel, value_drop, width
 from tdserve.learning.transitions import Transitions
-from tdserve.state import State, take
+from tdserve.state import State, require, take
 
 RESIDUAL, ENERGY, REFERENCE = range(3)
 SHORTEST = 16
 MOST = 64
+_BOUND = 1e306  # on a saved sum, so that all the blocks together stay finite
 
 
 def block_length(transitions: int) -> int:
@@ -73,9 +74,11 @@ class Blocks:
 
     def load(self, state: State, transitions: int, extent: int) -> None:
         count = transitions // block_length(transitions)
-        closed = take(state, "closed", np.float64, [count, 3, None])
-        self.closed = closed[:, :, :extent].copy()
-        self._open[:, :extent] = take(state, "open", np.float64, [3, extent])
+        closed = take(state, "closed", np.float64, [count, 3, None], low=-_BOUND, high=_BOUND)
+        opened = take(state, "open", np.float64, [3, extent], low=-_BOUND, high=_BOUND)
+        require((np.abs(opened[REFERENCE]) <= LARGEST).all(), "the reference is out of range")
+        require(closed.shape[2] <= extent, "the blocks have too many features")
+        self.closed, self._open[:, :extent] = closed.copy(), opened
 
 
 def widened(closed: Floats, summed_start: Floats) -> Floats:

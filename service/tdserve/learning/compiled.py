@@ -17,8 +17,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from tdserve.arrays import Floats, Rows
-from tdserve.learning.intrinsics import prefetch
+from tdserve.arrays import Floats, Rows, Sparse
 from tdserve.learning.transitions import Transitions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,14 +25,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 LARGEST = 1e150
 """No weight or TD error may pass this, so that sums of their squares stay finite."""
 
-STRIP = 128
-"""Long rows are taken in strips, so that loading later rows overlaps with work on this one."""
-
 # Kernels allocate nothing, so they do without reference counts, which are atomic and slow.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
 # Numba's cache notices edits to a kernel's own file only. Kernels also inline from these.
-_SHARED = ("compiled.py", "gains.py", "intrinsics.py")
+_SHARED = ("compiled.py", "gains.py", "simd.py", "chunks.py")
 _STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 
@@ -61,66 +57,38 @@ def reduction(function: Function) -> Function:
     )
 
 
-def width(rows: Rows, i: int) -> int:
-    """How many entries row i stores."""
-    raise NotImplementedError("only kernels call this")
+def for_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels that is `dense` if its first argument is a matrix in C order.
+
+    The choice is made at compile time, and costs nothing.
+    """
+
+    def either(*_: Any) -> Any:
+        raise TypeError("Only kernels can call this.")
+
+    def choose(first: Any, *_: Any) -> Callable[..., Any]:
+        return dense if getattr(first, "layout", None) == "C" else sparse
+
+    overload(either, jit_options=_INLINED, strict=False)(choose)
+    return either
 
 
-def entry(rows: Rows, i: int, k: int) -> tuple[int, float]:
-    """The feature and the value of row i's k-th entry."""
-    raise NotImplementedError("only kernels call this")
+def _stored_entry(rows: Sparse, i: int, k: int) -> tuple[np.uint64, float]:
+    at = np.uint64(rows.indptr[i] + k)  # Unsigned indices spare Numba's test for negative ones.
+    return np.uint64(rows.indices[at]), rows.values[at]
 
 
-def is_dense(rows: Rows) -> bool:
-    """Known at compile time, so a branch on it costs nothing."""
-    raise NotImplementedError("only kernels call this")
+is_dense = for_layout(lambda rows: True, lambda rows: False)
 
+width = for_layout(
+    lambda rows, i: rows.shape[1], lambda rows, i: rows.indptr[i + 1] - rows.indptr[i]
+)
+"""How many entries row i stores."""
 
-def fetch_ahead(rows: Rows, i: int, start: int, cells: Floats) -> None:
-    """Start loading what a strip of row i + 2 would wait for: its numbers, or else its `cells`."""
-    raise NotImplementedError("only kernels call this")
-
-
-def _width(rows, i):  # type: ignore[no-untyped-def]
-    if isinstance(rows, numba.types.Array):
-        return lambda rows, i: rows.shape[1]
-    return lambda rows, i: rows.indptr[i + 1] - rows.indptr[i]
-
-
-def _entry(rows, i, k):  # type: ignore[no-untyped-def]
-    # Unsigned indices spare Numba's test for negative ones.
-    if isinstance(rows, numba.types.Array):
-        return lambda rows, i, k: (np.uint64(k), rows[np.uint64(i), np.uint64(k)])
-
-    def stored(rows, i, k):  # type: ignore[no-untyped-def]
-        at = np.uint64(rows.indptr[i] + k)
-        return np.uint64(rows.indices[at]), rows.values[at]
-
-    return stored
-
-
-def _is_dense(rows):  # type: ignore[no-untyped-def]
-    dense = isinstance(rows, numba.types.Array)
-    return lambda rows: dense
-
-
-def _fetch_ahead(rows, i, start, cells):  # type: ignore[no-untyped-def]
-    def numbers(rows, i, start, cells):  # type: ignore[no-untyped-def]
-        for k in range(start, min(start + STRIP, width(rows, i)), 8):
-            prefetch(rows, i + 2, k)
-
-    def weights(rows, i, start, cells):  # type: ignore[no-untyped-def]
-        if i + 3 < len(rows.indptr):
-            for k in range(start, min(start + STRIP, width(rows, i + 2))):
-                prefetch(cells, 0, entry(rows, i + 2, k)[0])
-
-    return numbers if isinstance(rows, numba.types.Array) else weights
-
-
-overload(fetch_ahead, jit_options=_INLINED)(_fetch_ahead)
-overload(width, jit_options=_INLINED)(_width)
-overload(entry, jit_options=_INLINED)(_entry)
-overload(is_dense, jit_options=_INLINED)(_is_dense)
+entry = for_layout(
+    lambda rows, i, k: (np.uint64(k), rows[np.uint64(i), np.uint64(k)]), _stored_entry
+)
+"""The feature and the value of row i's k-th entry."""
 
 
 @reduction

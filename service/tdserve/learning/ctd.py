@@ -132,7 +132,7 @@ class CTD(Estimator):
             horizon = monitor.observed().horizon
             theta = unpooled.next_centre(batch, before, patch.cells, horizon, key)
         # A self-tuned epoch runs in scaled coordinates, so only its result is projected.
-        shrink = self._centre.shrink_for(theta @ theta + patch.outside)
+        shrink = self._centre.shrink_for(float(theta @ theta) + patch.outside)
         return theta * shrink, shrink
 
     def iterate(self, features: slice | Ints) -> Floats:
@@ -152,7 +152,7 @@ class CTD(Estimator):
 
     @property
     def buffered_bytes(self) -> int:
-        return self._buffer.nbytes
+        return self._buffer.nbytes + (self._pool.nbytes if self._pool else 0)
 
     def state(self) -> State:
         state = self._centre.state() | nest("buffer", self._buffer.state())

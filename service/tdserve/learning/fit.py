@@ -1,4 +1,4 @@
-"""What the statistics said at one moment: the fixed point, and how far the truth may lie from it."""
+"""What the statistics said at one moment: the fixed point, and how far off it may be."""
 
 import threading
 from typing import NamedTuple
@@ -138,7 +138,7 @@ class Fit:
         moves = solution.correction(kept[:, blocks.RESIDUAL])
         moves += (kept[:, blocks.REFERENCE] - length * solution.theta) / self.transitions
         moves -= moves.mean(axis=0)
-        # Blocks shorter than the chain's memory resemble their neighbours, and understate the error.
+        # Blocks shorter than the chain's memory are correlated, and understate the error.
         while len(moves) >= 2 * FEWEST_BLOCKS and self._resemblance(moves) > 0.25:
             moves = moves[len(moves) % 2 :]
             moves, length = moves[::2] + moves[1::2], 2 * length

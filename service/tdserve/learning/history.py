@@ -26,7 +26,7 @@ class HistoryPoint(BaseModel):
 
 
 def spacing(transitions: int) -> int:
-    """The gap between points at this count."""
+    """The gap between points at this count: there are eight to a doubling."""
     return 1 << max(transitions.bit_length() - 4, 0)
 
 

@@ -112,7 +112,7 @@ class Learner:
             row = [
                 self.transitions,
                 self._monitor.observed().error_rms,
-                None if theta is None else np.sqrt(theta @ theta),
+                None if theta is None else float(np.sqrt(theta @ theta)),
                 self._estimator.step_size,
                 fit.distance(theta) if fit and theta is not None else None,
                 fit.sampling_error() if fit else None,

@@ -11,6 +11,7 @@ import numpy as np
 
 from tdserve.arrays import Floats, Sparse
 from tdserve.learning import epoch
+from tdserve.learning.history import spacing
 from tdserve.learning.monitor import Monitor
 from tdserve.learning.solver import SMALLEST_ENERGY, Basis
 from tdserve.learning.statistics import Statistics
@@ -25,6 +26,11 @@ class Pool:
         self._statistics = statistics
         self._monitor = monitor
         self._moves: Floats = np.zeros((0, 0))
+        self._whitener: Floats = np.zeros((0, 0))
+
+    @property
+    def nbytes(self) -> int:
+        return self._moves.nbytes + self._whitener.nbytes
 
     def mean_update(self, theta: Floats) -> Floats:
         """F̂"""
@@ -42,11 +48,12 @@ class Pool:
             proposal = _sparse_move(batch, drift, unit * np.sqrt(visits), visits / count, key)
             whiten, steepest = unit.__mul__, drift * unit * unit
         else:
-            basis = Basis(np.tril(gram), count)
-            whiten = basis.whiten
-            batch = batch._replace(obs=whiten(batch.obs), next_obs=whiten(batch.next_obs))  # type: ignore[arg-type]
-            proposal = basis.weights(epoch.travel(batch, whiten(drift), key))
-            steepest = basis.weights(whiten(drift))
+            whitener = self._current_whitener(key.epoch)
+            whiten = whitener.__rmatmul__
+            assert not isinstance(batch.next_obs, Sparse)
+            batch = batch._replace(obs=whiten(batch.obs), next_obs=whiten(batch.next_obs))
+            proposal = whitener @ epoch.travel(batch, whiten(drift), key)
+            steepest = whitener @ whiten(drift)
 
         moves = np.zeros((3 + len(self._moves), len(theta)))
         moves[:3] = proposal, steepest, theta - self._statistics.start(len(theta))
@@ -58,13 +65,25 @@ class Pool:
         self._moves = np.vstack([move, moves[3 : 2 + _MEMORY]])
         return theta + move
 
+    def _current_whitener(self, index: int) -> Floats:
+        """It costs O(d³) and G settles, so it is renewed ever more rarely, or for a new feature."""
+        gram = self._statistics.sums()[2]
+        known = np.count_nonzero(self._whitener.any(axis=1))
+        seen = np.count_nonzero(gram.diagonal() > SMALLEST_ENERGY)
+        if index % spacing(index) == 0 or known < seen or len(self._whitener) != len(gram):
+            basis = Basis(np.tril(gram), self._monitor.transitions)
+            self._whitener = np.ascontiguousarray(basis.whiten(np.eye(len(gram))))
+        return self._whitener
+
     def state(self) -> State:
-        return {"moves": self._moves}
+        return {"moves": self._moves, "whitener": self._whitener}
 
     def load(self, state: State) -> None:
         self._moves = take(state, "moves", np.float64, [None, None]).copy()
-        count, size = self._moves.shape
-        require(count <= _MEMORY and size <= self._monitor.extent, "'moves' has the wrong shape")
+        self._whitener = take(state, "whitener", np.float64, [None, None]).copy()
+        widest = max(self._moves.shape[1], *self._whitener.shape)
+        fits = len(self._moves) <= _MEMORY and widest <= self._monitor.extent
+        require(fits, "'moves' or 'whitener' has the wrong shape")
 
 
 def _sparse_move(

@@ -12,6 +12,7 @@ STATISTICS_AT_MOST = 4096
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0, le=LARGEST)]
+Step = Annotated[Number, Field(gt=0, le=1e100)]
 
 
 class StepSchedule(BaseModel):
@@ -19,7 +20,7 @@ class StepSchedule(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    c0: Positive = Field(description="The first step.")
+    c0: Step = Field(description="The first step.")
     c: Positive = Field(description="About how many transitions pass before steps shrink.")
     alpha: Number = Field(
         1.0, ge=0, le=1, description="How fast steps shrink: 1 in Theorem 1, above ½ in Theorem 2."
@@ -35,7 +36,7 @@ def _form(value: object) -> str:
 
 StepSize = Annotated[
     Annotated[Literal["auto"], Tag("auto")]
-    | Annotated[Positive, Tag("constant")]
+    | Annotated[Step, Tag("constant")]
     | Annotated[StepSchedule, Tag("schedule")],
     Discriminator(_form),
 ]

@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.compiled import LARGEST, entry, kernel, width
-from tdserve.learning.intrinsics import TILE_COLUMNS, TILE_ROWS, add_tile
+from tdserve.learning.compiled import LARGEST, entry, inlined, kernel, width
 from tdserve.learning.ledger import aligned
+from tdserve.learning.simd import LANES, add_product, load, store
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 
+_TILE = 4
 _PANEL = 32
 """Dense rows added in one pass over the sums."""
 
@@ -38,6 +39,18 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
                 sums[j, 1 + np.int64(other)] -= x * (discount * y)
 
 
+@inlined
+def _add_tile(sums: Floats, j: int, k: int, lines: Floats, column: int, count: int) -> None:
+    """Add to four rows and eight columns of the sums, which stay in registers meanwhile."""
+    a, b, c, d = load(sums, j, k), load(sums, j + 1, k), load(sums, j + 2, k), load(sums, j + 3, k)
+    for t in range(count):
+        x, y = lines[t, column:], load(lines, t, k)
+        a, b = add_product(a, x[0], y), add_product(b, x[1], y)
+        c, d = add_product(c, x[2], y), add_product(d, x[3], y)
+    for row, total in enumerate((a, b, c, d)):
+        store(sums, j + row, k, total)
+
+
 @kernel
 def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
     size, gram = width(batch.obs, 0), 1 + len(sums)
@@ -49,15 +62,15 @@ def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
             for k in range(size):
                 features[k] = x = entry(batch.obs, i, k)[1]
                 drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
-        for j in range(0, size, TILE_ROWS):
-            for k in range(0, gram + j + TILE_ROWS, TILE_COLUMNS):
-                add_tile(sums, j, k, lines, gram + j, count)
+        for j in range(0, size, _TILE):
+            for k in range(0, gram + j + _TILE, LANES):
+                _add_tile(sums, j, k, lines, gram + j, count)
 
 
 def _shape(size: int) -> tuple[int, int]:
     """Room for `size` features, in whole tiles."""
-    room = -(-size // TILE_ROWS) * TILE_ROWS
-    return room, -(-(1 + 2 * room) // TILE_COLUMNS) * TILE_COLUMNS
+    room = -(-size // _TILE) * _TILE
+    return room, -(-(1 + 2 * room) // LANES) * LANES
 
 
 class Sums:

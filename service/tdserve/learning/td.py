@@ -2,25 +2,23 @@
 
     θₙ₊₁ = θₙ + γₙ δₙ φₙ,    δₙ = rₙ + βₙ θₙᵀφ′ₙ − θₙᵀφₙ
 
-A weighted mean of the iterates is θₙ − Σₜ Wₜ₋₁ (θₜ − θₜ₋₁) / Wₙ, where Wₜ is the total weight of the
-first t. That sum, the lag, changes only where θ does, so averaging costs a sparse row nothing more.
+A weighted mean of the iterates is θₙ − Σₜ Wₜ₋₁ (θₜ − θₜ₋₁) / Wₙ, where Wₜ is the total weight of
+the first t. That sum, the lag, changes only where θ does, so a sparse row stays cheap.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.learning import gains
+from tdserve.learning.chunks import chunk, fetch, get, put, stride, zero
 from tdserve.learning.compiled import (
     LARGEST,
-    STRIP,
     entry,
-    fetch_ahead,
     inlined,
     kernel,
-    reduction,
     schedule_step,
     scheduled,
     uniform,
@@ -29,6 +27,7 @@ from tdserve.learning.compiled import (
 from tdserve.learning.estimator import Context, Estimator
 from tdserve.learning.ledger import Ledger
 from tdserve.learning.settings import SteppedSettings
+from tdserve.learning.simd import add_product, or_else, summed
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, take
 
@@ -37,6 +36,8 @@ THETA, GAIN, LAG, VISITS, ENERGY, PEAK, BORN, START = range(8)
 # For the session: sums behind the horizon and the mean number of active features.
 ENDINGS, TUNED_ROWS, TUNED_ENTRIES, STEP = range(4)
 
+_LEAD = 2
+"""How many rows ahead memory is fetched."""
 _UNTUNED = 1e300
 """Stands for the gain of a feature that has none yet, so that its first row calls for tuning."""
 
@@ -57,45 +58,39 @@ def total_weight(n: float, recent: bool) -> float:
 _total_weight = inlined(total_weight)
 
 
-@reduction
-def _weigh(rows: Rows, i: int, start: int, cells: Floats, untuned: float) -> tuple[float, float]:
-    value, reach = 0.0, 0.0
-    for k in range(start, min(start + STRIP, width(rows, i))):
-        j, x = entry(rows, i, k)
-        value += x * cells[THETA, j]
-        reach += x * x * (cells[GAIN, j] or untuned if untuned else cells[GAIN, j])
-    return value, reach
-
-
 @inlined
 def _survey(batch: Transitions, i: int, cells: Floats) -> tuple[float, float, float]:
     """δ, and the reach of φ and of φ′: the share of its own error that a tuned step corrects."""
-    error, discount, reach, next_reach = batch.reward[i], batch.discount[i], 0.0, 0.0
-    for start in range(0, max(width(batch.obs, i), width(batch.next_obs, i)), STRIP):
-        fetch_ahead(batch.obs, i, start, cells)
-        value, part = _weigh(batch.obs, i, start, cells, _UNTUNED)
-        error, reach = error - value, reach + part
-        if discount != 0:
-            value, part = _weigh(batch.next_obs, i, start, cells, 0.0)
-            error, next_reach = error + discount * value, next_reach + part
-    return error, reach, next_reach
+    obs, ahead, discount = batch.obs, batch.next_obs, batch.discount[i]
+    count, next_count = width(obs, i), width(ahead, i) if discount else 0
+    value = next_value = reach = next_reach = zero(obs)
+    for k in range(0, max(count, next_count), stride(obs)):
+        fetch(obs, i + _LEAD, k, cells)
+        j, x = chunk(obs, i, k, count)
+        value = add_product(value, x, get(cells, THETA, j))
+        reach = add_product(reach, x * x, or_else(get(cells, GAIN, j), _UNTUNED))
+        j, x = chunk(ahead, i, k, next_count)
+        next_value = add_product(next_value, x, get(cells, THETA, j))
+        next_reach = add_product(next_reach, x * x, get(cells, GAIN, j))
+    error = batch.reward[i] + discount * summed(next_value) - summed(value)
+    return error, summed(reach), summed(next_reach)
 
 
 @inlined
 def _step(
     batch: Transitions, i: int, size: float, tuned: bool, weight: float, cells: Floats
-) -> int:
-    """θ += size · gain · φ. Returns how many weights overflowed."""
-    overflowed, count = 0, width(batch.obs, i)
-    for start in range(0, count, STRIP):
-        fetch_ahead(batch.next_obs, i, start, cells)
-        for k in range(start, min(start + STRIP, count)):
-            j, x = entry(batch.obs, i, k)
-            change = size * (cells[GAIN, j] * x if tuned else x)
-            cells[THETA, j] = theta = cells[THETA, j] + change
-            cells[LAG, j] += weight * change
-            overflowed += not abs(theta) <= LARGEST
-    return overflowed
+) -> float:
+    """θ += size · gain · φ. Returns the squared norm of the weights that it wrote."""
+    obs, count, square = batch.obs, width(batch.obs, i), zero(batch.obs)
+    for k in range(0, count, stride(obs)):
+        fetch(batch.next_obs, i + _LEAD, k, cells)
+        j, x = chunk(obs, i, k, count)
+        direction = x * get(cells, GAIN, j) if tuned else x
+        theta = add_product(get(cells, THETA, j), size, direction)
+        put(cells, THETA, j, theta)
+        put(cells, LAG, j, add_product(get(cells, LAG, j), weight * size, direction))
+        square = add_product(square, theta, theta)
+    return float(summed(square))
 
 
 @inlined
@@ -164,7 +159,8 @@ def learn(
 
         # A tuned step never goes past its own target.
         step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, n)
-        if _step(batch, i, step * errors[i], rule.tuned, _total_weight(n, rule.recent), cells):
+        weight = _total_weight(n, rule.recent)
+        if not _step(batch, i, step * errors[i], rule.tuned, weight, cells) <= LARGEST**2:
             errors[i] = np.inf
             return
 
@@ -193,7 +189,7 @@ class AveragedTDSettings(SteppedSettings):
 
 
 class TD(Estimator):
-    Settings: Any = TDSettings
+    Settings: ClassVar[type[SteppedSettings]] = TDSettings
     fields = 8
     decay = gains.PLAIN_DECAY
 

@@ -26,9 +26,9 @@ class Transitions(NamedTuple):
     def frozen(self) -> "Transitions":
         """Read-only views. To Numba a writable array is another type, and another compilation."""
         return Transitions(
-            frozen_rows(self.obs),
+            _frozen_rows(self.obs),
             _frozen(self.reward),
-            frozen_rows(self.next_obs),
+            _frozen_rows(self.next_obs),
             _frozen(self.discount),
             _frozen(self.terminated),
         )
@@ -46,8 +46,10 @@ class Transitions(NamedTuple):
         )
 
 
-def frozen_rows(rows: Rows) -> Rows:
-    return Sparse(*map(_frozen, rows)) if isinstance(rows, Sparse) else _frozen(rows)
+def _frozen_rows(rows: Rows) -> Rows:
+    if isinstance(rows, Sparse):
+        return Sparse(_frozen(rows.indptr), _frozen(rows.indices), _frozen(rows.values))
+    return _frozen(rows)
 
 
 def row_sums(rows: Sparse, terms: Floats) -> Floats:

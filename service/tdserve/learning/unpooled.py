@@ -63,6 +63,6 @@ def next_centre(
 
 
 def average(before: Floats, cells: Floats) -> None:
-    """Take the new centre into the mean, in which a feature's k-th visit has a weight of about k."""
+    """Take the new centre into the mean, where a feature's k-th visit weighs about k."""
     share = 1 - (before[VISITS] / np.maximum(cells[VISITS], 1)) ** 2
     cells[MEAN] = np.where(cells[VISITS] > 0, cells[MEAN] * (1 - share) + cells[THETA] * share, 0)

@@ -12,11 +12,12 @@ from tdserve.learning.fit import Fit
 from tdserve.learning.history import ERROR_RMS, TRANSITIONS
 from tdserve.learning.monitor import Observed
 from tdserve.learning.settings import AlgorithmSettings, SteppedSettings
+from tdserve.learning.td import TDSettings
 
 _WARM_UP = 100
 _EXACT = 1e-4
 """Data without noise has no sampling error. This close to its fixed point is close enough."""
-_FAR = 2.0
+_FAR = 3.0
 """In sampling errors."""
 _FAIR_CHANCE = 1000
 """Transitions before slowness is worth a warning."""
@@ -65,15 +66,17 @@ def _diverging(case: Case) -> bool:
     explained = 2 * seen.largest_reward * seen.horizon
     if not isinstance(case.settings, SteppedSettings) or seen.error_rms <= explained:
         return False
-    if case.lag is not None and case.lag <= 1 and case.schedule is None:
+    # Self-tuned steps cannot be too large, though they may overfit while rows are few.
+    fit = None if case.schedule else case.fit
+    if seen.transitions < 8 * (fit.solution.basis.rank if fit else 1):
         return False
     recent = case.history[case.history[:, TRANSITIONS] >= seen.transitions // 2, ERROR_RMS]
     curve = np.append(recent, seen.error_rms)
-    if seen.transitions >= 8 and (np.diff(curve) >= 0).all() and curve[-1] > 1.25 * curve[0]:
+    if (np.diff(curve) >= 0).all() and curve[-1] > 1.25 * curve[0]:
         return True
-    start = float(np.linalg.norm(case.settings.initial_theta or 0.0))
-    inherited = 2 * start * seen.largest_norm
-    return bool(seen.error_rms > 10 * (explained + inherited) and curve[-1] > curve[0] / 2)
+    inherited = 2 * np.linalg.norm(case.settings.initial_theta or 0.0) * seen.largest_norm
+    wild = seen.error_rms > 10 * (explained + inherited) and curve[-1] > curve[0] / 2
+    return bool(wild and (fit is None or _curvature(case, fit) < 0))
 
 
 def _endless(case: Case) -> bool:
@@ -145,6 +148,11 @@ def _why_far(case: Case, fit: Fit) -> tuple[WarningCode, str]:
         return "step_too_large", (
             f"{gap}, because its steps keep it moving about. Use a smaller or a shrinking "
             "step_size, or averaged_td with step_size left out."
+        )
+    if isinstance(settings, TDSettings):
+        return "slow_progress", (
+            f"{gap}. The last iterate of td stays noisy, and can be slow. Use averaged_td, or for "
+            "the best accuracy ctd or lstd."
         )
     remedy = "lstd" if case.epoch else "ctd or lstd"
     return "slow_progress", (

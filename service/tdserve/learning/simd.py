@@ -1,0 +1,172 @@
+"""Eight numbers as one value, for the two loops where the compiler's own vectors fall short.
+
+Numba can neither prefetch nor keep a tile in registers. These few operations are LLVM's portable
+vector instructions, so they become AVX-512, AVX2 or NEON as the host allows. They are for kernels.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDICES = ir.VectorType(cgutils.int32_t, LANES)
+
+
+class _Lanes(numba.types.Type):  # type: ignore[misc]
+    pass
+
+
+_LANES = _Lanes("lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _operation(typing: Callable[..., Any]) -> Callable[..., Any]:
+    """`typing` takes the arguments' types, and gives a signature and a generator of code."""
+    operation: Callable[..., Any] = intrinsic(typing)
+    return operation
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    """Of `matrix[i, k]`, where those are the first three arguments."""
+    matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
+    address = cgutils.get_item_pointer(context, builder, signature.args[0], matrix, arguments[1:3])
+    return builder.bitcast(address, kind.as_pointer())
+
+
+def _alike(builder: Any, values: Any) -> list[Any]:
+    """Where some of the values are lanes, repeat each plain number across eight."""
+    if all(value.type != _VECTOR for value in values):
+        return list(values)
+    return [value if value.type == _VECTOR else _repeat(builder, value) for value in values]
+
+
+def _repeat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, _INDICES(None))
+
+
+def _signature(*kinds: Any) -> Any:
+    result = _LANES if _LANES in kinds else numba.float64
+    return result(*(kind if kind == _LANES else numba.float64 for kind in kinds))
+
+
+@type_callable(operator.mul)  # type: ignore[untyped-decorator]
+def _type_product(_context: Any) -> Any:
+    return lambda a, b: _signature(a, b) if _LANES in (a, b) else None
+
+
+def _product(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    return builder.fmul(*_alike(builder, arguments))
+
+
+for _kinds in (_LANES, _LANES), (_LANES, numba.float64), (numba.float64, _LANES):
+    lower_builtin(operator.mul, *_kinds)(_product)
+
+
+@_operation
+def zeros(_typing: Any) -> Any:
+    return _LANES(), lambda *_: _VECTOR(None)
+
+
+@_operation
+def add_product(_typing: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a · b, fused where the host can, on numbers or on lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        total, a, b = _alike(builder, arguments)
+        suffix = f"v{LANES}f64" if total.type == _VECTOR else "f64"
+        return _call(builder, f"llvm.fmuladd.{suffix}", total.type, a, b, total)
+
+    return _signature(total, a, b), generate
+
+
+@_operation
+def or_else(_typing: Any, value: Any, fallback: Any) -> Any:
+    """`value or fallback`, lane by lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value, fallback = _alike(builder, arguments)
+        return builder.select(builder.fcmp_ordered("==", value, value.type(None)), fallback, value)
+
+    return _signature(value, fallback), generate
+
+
+@_operation
+def summed(_typing: Any, value: Any) -> Any:
+    """The sum of the lanes, always in the same order. A plain number is its own sum."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        (total,) = arguments
+        if value != _LANES:
+            return total
+        for half in 4, 2, 1:
+            partners = _INDICES([lane ^ half for lane in range(LANES)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+        return builder.extract_element(total, cgutils.int32_t(0))
+
+    return numba.float64(value), generate
+
+
+@_operation
+def load(_typing: Any, matrix: Any, i: Any, k: Any) -> Any:
+    """matrix[i, k : k + 8]"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, _VECTOR), align=8)
+
+    return _LANES(matrix, numba.intp, numba.intp), generate
+
+
+@_operation
+def load_first(_typing: Any, matrix: Any, i: Any, k: Any, count: Any) -> Any:
+    """Like `load`, with zeros past the first `count`. It touches no memory there."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, count = _address(context, builder, signature, arguments, _VECTOR), arguments[3]
+        value = cgutils.alloca_once(builder, _VECTOR)
+        whole = builder.icmp_signed(">=", count, count.type(LANES))
+        with builder.if_else(whole, likely=True) as (usual, last):
+            with usual:
+                builder.store(builder.load(address, align=8), value)
+            with last:
+                limit = _repeat(builder, builder.sitofp(count, ir.DoubleType()))
+                mask = builder.fcmp_ordered("<", _VECTOR(list(map(float, range(LANES)))), limit)
+                masked = address, cgutils.int32_t(8), mask, _VECTOR(None)
+                builder.store(_call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *masked), value)
+        return builder.load(value)
+
+    return _LANES(matrix, numba.intp, numba.intp, numba.intp), generate
+
+
+@_operation
+def store(_typing: Any, matrix: Any, i: Any, k: Any, value: Any) -> Any:
+    """matrix[i, k : k + 8] = value"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, _VECTOR)
+        builder.store(arguments[3], address, align=8)
+
+    return numba.void(matrix, numba.intp, numba.intp, _LANES), generate
+
+
+@_operation
+def prefetch(_typing: Any, matrix: Any, i: Any, k: Any) -> Any:
+    """Start loading the cache line of matrix[i, k], which may be out of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, cgutils.int8_t)
+        read, into_second_level, data = map(cgutils.int32_t, (0, 2, 1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, into_second_level, data)
+
+    return numba.void(matrix, numba.intp, numba.intp), generate
