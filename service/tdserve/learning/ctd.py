@@ -20,6 +20,7 @@ from tdserve.limits import in_units
 from tdserve.state import State, nest, require, take, unnest
 
 FIRST_EPOCH = 8
+EPOCHS_PER_DOUBLING = 4
 USUAL_EPOCH = 1024
 
 
@@ -38,7 +39,7 @@ class CTDSettings(SteppedSettings):
     epoch_length: Annotated[int, Field(strict=True, ge=1, le=2**40)] | None = Field(
         None,
         description='Transitions in an epoch; 1,024 by default. With a step size of "auto", '
-        "epochs start at 8 and double up to this.",
+        "epochs start at 8, and every fourth doubles, up to this.",
     )
     radius: Positive | None = Field(
         None, description="Project θ onto the ball of this radius. Null means no projection."
@@ -87,7 +88,7 @@ class CTD(Estimator):
     def _length(self) -> int:
         if self._schedule:
             return self._longest
-        return min(FIRST_EPOCH << min(self._index, 40), self._longest)
+        return min(FIRST_EPOCH << min(self._index // EPOCHS_PER_DOUBLING, 40), self._longest)
 
     @property
     def room(self) -> int:

@@ -18,7 +18,7 @@ from tdserve.learning.statistics import Statistics
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 
-_MEMORY = 4
+_MEMORY = 12
 
 
 class Pool:
