@@ -1,8 +1,7 @@
 """A session frozen at one moment, to be examined while it goes on learning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from tdserve.learning.transitions import values_of
 _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Analysis:
     settings: AlgorithmSettings
     sparse: bool
@@ -30,6 +29,8 @@ class Analysis:
     fit: Fit | None
     theta: Callable[[], Floats]
     """For `lstd` this solves. Without statistics it reads the live weights, which may be newer."""
+    # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
+    _report: Diagnostics | None = field(default=None, init=False)
 
     def values(self, rows: Rows) -> Floats:
         return values_of(rows, self.theta().__getitem__)
@@ -45,10 +46,11 @@ class Analysis:
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
     def diagnostics(self) -> Diagnostics:
-        return self._diagnostics
+        if self._report is None:
+            self._report = self._diagnose()
+        return self._report
 
-    @cached_property
-    def _diagnostics(self) -> Diagnostics:
+    def _diagnose(self) -> Diagnostics:
         seen, theta = self.observed, self.theta()
         fit = self.fit if seen.transitions else None
         with np.errstate(all="ignore"):

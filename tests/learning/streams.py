@@ -1,0 +1,58 @@
+"""Arbitrary streams, and every form of every algorithm."""
+
+import numpy as np
+import pytest
+
+from tdserve.arrays import Sparse
+from tdserve.learning import ALGORITHMS
+from tests.support.learners import compressed, dense_batch
+
+SCHEDULE = {"c0": 0.1, "c": 50.0, "alpha": 0.7}
+_VARIANTS = {
+    "td": [{"step_size": SCHEDULE}],
+    "averaged_td": [
+        {"step_size": 0.05},
+        {"step_size": 0.05, "averaging": "recent"},
+        {"averaging": "uniform", "statistics": False},
+    ],
+    "ctd": [
+        {"statistics": False},
+        {"statistics": False, "radius": 0.5, "epoch_length": 30},
+        {"centering": "epoch", "epoch_length": 50},
+        {"radius": 0.5},
+        {"step_size": 0.1, "epoch_length": 37, "seed": 5},
+        {"step_size": SCHEDULE, "epoch_length": 9, "radius": 0.5},
+        {"step_size": 0.1, "epoch_length": 37, "centering": "pooled"},
+        {"step_size": 0.1, "epoch_length": 37, "centering": "pooled", "statistics": False},
+    ],
+}
+FORMS = [
+    {"algorithm": name, **variant}
+    for name in ALGORITHMS
+    for variant in [{}, *_VARIANTS.get(name, [])]
+]
+
+every_form = pytest.mark.parametrize("form", FORMS, ids=lambda f: " ".join(map(str, f.values())))
+both_layouts = pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+
+
+def arbitrary(count, size, seed=0, density=0.5):
+    """A trajectory with many zeros, a discount for each row, and some episodes that end."""
+    rng = np.random.default_rng(seed)
+    features = rng.normal(0.3, 0.5, (count + 1, size)) * (rng.random((count + 1, size)) < density)
+    discount = rng.choice([0.0, 0.5, 0.9, 1.0], count, p=[0.1, 0.2, 0.6, 0.1])
+    return dense_batch(features[:-1], rng.normal(1, 1, count), features[1:], discount)
+
+
+def laid_out(batch, sparse):
+    if not sparse:
+        return batch
+    return batch._replace(obs=compressed(batch.obs), next_obs=compressed(batch.next_obs))
+
+
+def arrays_of(batch):
+    return [a for column in batch for a in (column if isinstance(column, Sparse) else [column])]
+
+
+def copied(state):
+    return {name: np.array(array) for name, array in state.items()}

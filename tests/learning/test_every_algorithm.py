@@ -1,0 +1,180 @@
+"""What must hold for every form of every registered algorithm."""
+
+import json
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tdserve.arrays import Sparse
+from tdserve.errors import Diverged
+from tdserve.learning import Transitions
+from tests.learning.streams import arbitrary, arrays_of, both_layouts, copied, every_form, laid_out
+from tests.support.learners import compressed, dense_batch, new_learner
+
+SIZE = 11
+COUNT = 1300  # past the first merge of blocks
+
+
+def cuts(seed, count=COUNT):
+    """Batches from one row to hundreds, and an empty one."""
+    rng = np.random.default_rng(seed)
+    return pairwise(sorted([0, 0, 1, 2, 8, 16, 17, 1024, count, *rng.integers(count, size=25)]))
+
+
+def restarted(learner, size, sparse, form, capacity=None):
+    fresh = new_learner(size, sparse, capacity=capacity, **form)
+    fresh.load(copied(learner.state()))
+    return fresh
+
+
+def answers(learner, rows):
+    """All that a user can read, as strict JSON."""
+    values = learner.values(rows)
+    bounds = learner.analysis().intervals(rows, values, 0.9)
+    readable = {
+        "theta": [learner.theta().tolist(), learner.iterate().tolist(), values.tolist()],
+        "intervals": np.nan_to_num(bounds).tolist(),
+        "visits": learner.visits().tolist(),
+        "diagnostics": learner.analysis().diagnostics().model_dump(),
+        "history": [point.model_dump() for point in learner.history()],
+    }
+    return json.dumps(readable, allow_nan=False, indent=0)
+
+
+def probe(size, sparse):
+    return compressed(np.eye(size)) if sparse else np.eye(size)
+
+
+@every_form
+@both_layouts
+def test_cuts_restarts_and_reads_change_no_bit(form, sparse):
+    batch, rows = laid_out(arbitrary(COUNT, SIZE), sparse), probe(SIZE, sparse)
+    whole, learner = new_learner(SIZE, sparse, **form), new_learner(SIZE, sparse, **form)
+    whole.update(batch)
+    for turn, (start, stop) in enumerate(cuts(1)):
+        learner.update(batch.part(start, stop))
+        if turn % 3 == 0:
+            answers(learner, rows)
+        if turn % 2 == 0:
+            learner = restarted(learner, SIZE, sparse, form)
+    assert learner.theta().any()
+    assert answers(learner, rows) == answers(whole, rows)
+
+
+@every_form
+@pytest.mark.parametrize("warm", [False, True], ids=["from zero", "from initial_theta"])
+def test_when_a_table_grows_changes_no_bit(form, warm):
+    rng = np.random.default_rng(0)
+    path = rng.integers(1 + np.arange(COUNT + 1) // 20)
+    first_seen = np.unique(path, return_index=True)[1]
+    path = np.argsort(path[np.sort(first_seen)])[np.unique(path, return_inverse=True)[1]]
+    size, ones = path.max() + 1, np.ones(COUNT)
+    obs, ahead = (Sparse(np.arange(COUNT + 1), states, ones) for states in (path[:-1], path[1:]))
+    batch = Transitions(obs, rng.random(COUNT), ahead, 0.9 * ones, ones == 0)
+    form = form | {"initial_theta": rng.random(100).tolist() if warm else None}
+
+    whole, learner = (new_learner(0, True, capacity=100, **form) for _ in range(2))
+    whole.grow(size)
+    whole.update(batch)
+    for turn, (start, stop) in enumerate(cuts(2)):
+        seen = path[: stop + 1].max() + 1 if stop else 0
+        learner.grow(seen)
+        learner.update(batch.part(start, stop))
+        if turn % 2 == 0:
+            learner = restarted(learner, seen, True, form, capacity=100)
+    assert_array_equal(learner.visits(), np.bincount(path[:-1], minlength=size))
+    assert answers(learner, probe(size, True)) == answers(whole, probe(size, True))
+
+
+@every_form
+def test_dense_and_sparse_rows_agree(form):
+    batch, thetas = arbitrary(2040, SIZE), []
+    for sparse in False, True:
+        learner = new_learner(SIZE, sparse, **form)
+        learner.update(laid_out(batch, sparse))
+        thetas.append(learner.theta())
+    # Self-tuned pooled CTD whitens dense rows, and only scales sparse ones.
+    whitens = form in ({"algorithm": "ctd"}, {"algorithm": "ctd", "radius": 0.5})
+    assert_allclose(*thetas, rtol=0, atol=0.03 if whitens else 1e-9)
+
+
+@every_form
+@both_layouts
+def test_a_batch_is_neither_changed_nor_kept(form, sparse):
+    batch, thetas = laid_out(arbitrary(100, SIZE), sparse), []
+    for overwrite in False, True:
+        learner, first = new_learner(SIZE, sparse, **form), laid_out(arbitrary(45, SIZE), sparse)
+        before = [array.copy() for array in arrays_of(first)]
+        learner.update(first)
+        for array, old in zip(arrays_of(first), before, strict=True):
+            assert_array_equal(array, old)
+            if overwrite:
+                array[...] = 0
+        learner.update(batch)
+        thetas.append(learner.theta())
+    assert_array_equal(*thetas)
+
+
+@every_form
+@both_layouts
+def test_next_obs_means_nothing_where_the_discount_is_zero(form, sparse):
+    batch, found = arbitrary(300, SIZE), []
+    for junk in 0.0, 1.7e308:
+        batch.next_obs[batch.discount == 0] = junk
+        learner = new_learner(SIZE, sparse, **form)
+        learner.update(laid_out(batch, sparse))
+        found.append(answers(learner, probe(SIZE, sparse)))
+    assert found[0] == found[1]
+
+
+@every_form
+@both_layouts
+@pytest.mark.parametrize("column", ["obs", "reward", "next_obs"])
+def test_an_overflow_names_its_row(form, sparse, column):
+    batch = arbitrary(100, SIZE)
+    batch.discount[70] = 0.9
+    getattr(batch, column)[70] = 1e200
+    with pytest.raises(Diverged) as refusal:
+        new_learner(SIZE, sparse, **form).update(laid_out(batch, sparse))
+    assert refusal.value.row == 70
+
+
+@every_form
+@both_layouts
+def test_odd_data_gives_finite_answers_or_a_refusal(form, sparse):
+    usual, rows, answered = arbitrary(130, 3), probe(3, sparse), 0
+    scales = [(0, 0), (0, 1), (1, 0), (1e-320, 1), (1e-145, 1e140), (1e-70, 1e70), (1e140, 1e-300)]
+    for features, rewards in [*scales, (1e148, 1e148), ([1e-140, 1, 1e140], 1)]:
+        obs, ahead = usual.obs * features, usual.next_obs * features
+        batch = laid_out(dense_batch(obs, usual.reward * rewards, ahead, usual.discount), sparse)
+        learner = new_learner(3, sparse, **form)
+        try:
+            learner.update(batch)
+        except Diverged:
+            continue
+        assert answers(restarted(learner, 3, sparse, form), rows) == answers(learner, rows)
+        answered += 1
+    assert answered >= 5
+
+
+@every_form
+@both_layouts
+def test_a_fresh_session(form, sparse):
+    learner = new_learner(2, sparse, initial_theta=[0.25, -0.25], **form)
+    report = learner.analysis().diagnostics()
+    assert learner.theta().tolist() == learner.values(probe(2, sparse)).tolist() == [0.25, -0.25]
+    assert (report.status, report.transitions, report.warnings) == ("warming_up", 0, [])
+    assert learner.history() == []
+    assert learner.nbytes < 4096
+
+
+@every_form
+@both_layouts
+def test_saved_bytes_is_about_right(form, sparse):
+    learner = new_learner(SIZE, sparse, **form)
+    learner.update(laid_out(arbitrary(COUNT, SIZE), sparse))
+    state = learner.state()
+    assert {array.dtype for array in state.values()} <= {np.dtype(float), np.dtype(np.int64)}
+    assert learner.saved_bytes == pytest.approx(sum(a.nbytes for a in state.values()), rel=0.25)
