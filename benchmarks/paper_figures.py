@@ -26,11 +26,11 @@ def panels(title, *subtitles):
 
 
 def plot(panel, curves, label):
-    """The root-mean-square error, in a band from the 10th to the 90th percentile of the seeds."""
+    """The root-mean-square error, with a band that holds the middle half of the seeds."""
     curve = curves[label]
     colour = GREY if label == CLASSIC else COLOURS[curve.config["algorithm"]]
-    band = np.percentile(curve.errors, [10, 90], axis=0)
-    panel.fill_between(curve.counts, *band, color=colour, alpha=0.13, linewidth=0)
+    band = np.percentile(curve.errors, [25, 75], axis=0)
+    panel.fill_between(curve.counts, *band, color=colour, alpha=0.16, linewidth=0)
     panel.plot(curve.counts, curve.rms, color=colour, linewidth=2, label=label)
 
 
