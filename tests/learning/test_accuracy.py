@@ -43,8 +43,9 @@ def test_intervals_cover_the_truth(named_problem):
 
 @pytest.mark.parametrize("name", ["rare states", "corridor", "tile-coded", "radial basis"])
 def test_the_rules_hold_outside_the_suite(name):
-    scores = measure(more_problems.MORE[name](), ["lstd", "ctd", "averaged_td"], 50_000, range(12))
-    assert scores["ctd"].error <= 1.1 * scores["lstd"].error
+    scores = measure(more_problems.MORE[name](), ["lstd", "ctd", "averaged_td"], 50_000, range(6))
+    # Errors add in squares, so this gap is what 1.1 times LSTD's error allows.
+    assert scores["ctd"].gap <= (1.1**2 - 1) ** 0.5 * scores["lstd"].error
     assert scores["averaged_td"].error <= 3 * scores["lstd"].error
 
 

@@ -55,6 +55,25 @@ def test_data_that_no_step_can_follow_is_named_as_the_cause(config):
     assert [w.code for w in learner.analysis().diagnostics().warnings] == ["unstable_data"]
 
 
+def test_slow_divergence_is_not_called_converging():
+    learner = new_learner(1, algorithm="td", step_size=0.01)
+    learner.update(
+        dense_batch(**problems.divergent_columns(150) | {"reward": [1] * 150}, discount=0.99)
+    )
+    assert learner.analysis().diagnostics().status == "diverging"
+
+
+@pytest.mark.parametrize("statistics", [True, False])
+def test_bairds_counterexample_stays_diverging_once_shrinking_steps_stall_it(statistics):
+    features = np.column_stack([np.diag([2] * 6 + [1]), [1] * 6 + [2]])
+    learner = new_learner(8, initial_theta=[1] * 6 + [10, 1], statistics=statistics)
+    rng = np.random.default_rng(0)
+    for count in 200, 4000, 10_000:
+        obs = features[rng.integers(7, size=count)]
+        learner.update(dense_batch(obs, np.zeros(count), features[[6] * count], 0.99))
+        assert learner.analysis().diagnostics().status == "diverging"
+
+
 @pytest.mark.parametrize("algorithm", [*SELF_TUNED, "lstd"])
 def test_zero_rewards_converge_on_zero(algorithm):
     report = report_on(replace(EXAMPLE, reward=0 * EXAMPLE.reward), 2000, algorithm=algorithm)

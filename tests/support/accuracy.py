@@ -15,6 +15,8 @@ FAR_OFF = 5
 class Score(NamedTuple):
     error: float
     """The root-mean-square over seeds of the normalised value difference."""
+    gap: float
+    """The same of the difference from LSTD's answer, which varies far less from seed to seed."""
     coverage: float
     """The share of 95% intervals that held the true value, over seeds and states."""
     silent_misses: int
@@ -46,7 +48,8 @@ def measure(problem, algorithms, count, seeds):
         errors, held, given, gaps, silent = map(np.array, zip(*results, strict=True))
         error = np.sqrt(np.mean(errors**2))
         far = gaps > FAR_OFF * (scores[algorithms[0]].error if scores else error)
-        scores[algorithm] = Score(error, held.sum() / given.sum(), int(np.sum(far & silent)))
+        gap = np.sqrt(np.mean(gaps**2))
+        scores[algorithm] = Score(error, gap, held.sum() / given.sum(), int(np.sum(far & silent)))
     return scores
 
 

@@ -113,9 +113,9 @@ class Fit:
         """‖vectors‖_G / ‖θ̂‖_G, or the plain root-mean-square value where θ̂ is 0."""
         theta = self.solution.theta
         unit = self._square(theta, theta)
-        return float(
-            np.sqrt(max(self._square(vectors, vectors), 0) / (unit or self.transitions or 1))
-        )
+        if not unit > 1e-14 * ((theta**2 + self._start**2) @ self.energy):  # only rounding
+            unit = max(self.transitions, 1)
+        return float(np.sqrt(max(self._square(vectors, vectors), 0) / unit))
 
     def _solve(self) -> tuple[Solution, Spread | None]:
         with self._lock, np.errstate(all="ignore"):

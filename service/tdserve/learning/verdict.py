@@ -61,22 +61,28 @@ def status(case: Case) -> Status:
 
 
 def _diverging(case: Case) -> bool:
-    """Whether TD errors are larger than these rewards can explain, and not on their way down."""
-    seen = case.seen
-    explained = 2 * seen.largest_reward * seen.horizon
-    if not isinstance(case.settings, SteppedSettings) or seen.error_rms <= explained:
-        return False
+    """Whether TD errors are on their way up, or far larger than the data can explain."""
+    seen, fit = case.seen, case.fit
     # Self-tuned steps cannot be too large, though they may overfit while rows are few.
-    fit = None if case.schedule else case.fit
-    if seen.transitions < 8 * (fit.solution.basis.rank if fit else 1):
+    trusted = fit if case.schedule is None else None
+    enough = 8 * (trusted.solution.basis.rank if trusted else 1)
+    if not isinstance(case.settings, SteppedSettings) or seen.transitions < enough:
         return False
     recent = case.history[case.history[:, TRANSITIONS] >= seen.transitions // 2, ERROR_RMS]
     curve = np.append(recent, seen.error_rms)
-    if (np.diff(curve) >= 0).all() and curve[-1] > 1.25 * curve[0]:
+    rising = (np.diff(curve) >= 0).all() and curve[-1] > 1.25 * curve[0]
+    repelled = fit is not None and _curvature(case, fit) < 0
+    by_rewards = 2 * seen.largest_reward * seen.horizon
+    if rising and (seen.error_rms > by_rewards or (repelled and seen.transitions >= _WARM_UP)):
         return True
-    inherited = 2 * np.linalg.norm(case.settings.initial_theta or 0.0) * seen.largest_norm
-    wild = seen.error_rms > 10 * (explained + inherited) and curve[-1] > curve[0] / 2
-    return bool(wild and (fit is None or _curvature(case, fit) < 0))
+    by_start = 2 * np.linalg.norm(case.settings.initial_theta or 0.0) * seen.largest_norm
+    if seen.error_rms <= 10 * (by_rewards + by_start):
+        return False
+    lasting = curve[-1] > curve[0] / 2 and (repelled or trusted is None)
+    lost = seen.error_rms > 1000 * (by_rewards + by_start) and (
+        case.distance is None or case.distance > 1000
+    )
+    return bool(lasting or lost)
 
 
 def _endless(case: Case) -> bool:
