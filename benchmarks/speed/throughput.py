@@ -1,8 +1,10 @@
 """Transitions a second."""
 
 import json
+import uuid
 from functools import partial
 
+import httpx
 import numpy as np
 import pyarrow as pa
 
@@ -28,26 +30,43 @@ def repeat(port, path, body, count):
     return partial(one_after_another, port, [(path, body)] * count)
 
 
+def through_httpx(port, path, body, count):
+    """Like `repeat`, with the client that the SDK is built on."""
+
+    def run():
+        def post():
+            headers = {"Content-Type": body.content_type, "Idempotency-Key": uuid.uuid4().hex}
+            http.post(path, content=body.data, headers=headers).raise_for_status()
+
+        with httpx.Client(
+            base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=120
+        ) as http:
+            return timed(post, count=count)()
+
+    return run
+
+
 def batches(report, rig):
-    report.heading(f"{FEATURES} features, {ROWS:,} rows a request")
     columns, server = PROBLEM.columns(ROWS), rig.server()
     arrow, text = as_arrow(columns), as_json(columns)
-    contenders = {
-        "ceiling, Arrow": repeat(rig.baselines, "/ceiling", arrow, 20),
-        "plain, JSON": repeat(rig.baselines, "/plain", text, 1),
-        "averaged_td, JSON": repeat(server.port, new_session(server), text, 4),
-    }
-    for algorithm in ("td", "averaged_td", "ctd", "lstd"):
-        path = new_session(server, algorithm=algorithm)
-        contenders[f"{algorithm}, Arrow"] = repeat(server.port, path, arrow, 20)
-    rate = {name: ROWS / seconds for name, seconds in interleave(contenders).items()}
-    for name in rate:
-        report.figure(name, rate[name], "rows/s")
-    for algorithm, share in ("td", 0.5), ("averaged_td", 0.5), ("ctd", 0.3):
-        name = f"{algorithm}, Arrow"
-        report.ratio(f"{name} / ceiling", rate[name] / rate["ceiling, Arrow"], least=share)
-    for name, least in ("td, Arrow", 30), ("averaged_td, Arrow", 30), ("averaged_td, JSON", 5):
-        report.ratio(f"{name} / plain", rate[name] / rate["plain, JSON"], least=least)
+    for client, send in ("httpx", through_httpx), ("a bare socket", repeat):
+        report.heading(f"{FEATURES} features, {ROWS:,} rows a request, from {client}")
+        contenders = {
+            "ceiling, Arrow": send(rig.baselines, "/ceiling", arrow, 20),
+            "plain, JSON": send(rig.baselines, "/plain", text, 1),
+            "averaged_td, JSON": send(server.port, new_session(server), text, 4),
+        }
+        for algorithm in ("td", "averaged_td", "ctd"):
+            path = new_session(server, algorithm=algorithm)
+            contenders[f"{algorithm}, Arrow"] = send(server.port, path, arrow, 20)
+        rate = {name: ROWS / seconds for name, seconds in interleave(contenders).items()}
+        for name in rate:
+            report.figure(name, rate[name], "rows/s")
+        for algorithm, share in ("td", 0.5), ("averaged_td", 0.5), ("ctd", 0.3):
+            name = f"{algorithm}, Arrow"
+            report.ratio(f"{name} / ceiling", rate[name] / rate["ceiling, Arrow"], least=share)
+        for name, least in ("td, Arrow", 30), ("averaged_td, Arrow", 30), ("averaged_td, JSON", 5):
+            report.ratio(f"{name} / plain", rate[name] / rate["plain, JSON"], least=least)
 
 
 def sdk(report, rig):

@@ -68,8 +68,8 @@ class Columns:
 
     @property
     def nbytes(self) -> int:
-        columns = (self.obs, self.reward, self.next_obs, self.terminated, self.discount)
-        return sum(nbytes(column) for column in columns if column is not None)
+        plain = self.reward.nbytes * (1 if self.discount is None else 2) + self.terminated.nbytes
+        return plain + nbytes(self.obs) + nbytes(self.next_obs)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

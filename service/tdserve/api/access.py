@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import ipaddress
 from contextlib import suppress
+from functools import lru_cache
 from urllib.parse import urlsplit
 
 from pydantic import SecretStr
@@ -47,7 +48,7 @@ def _check_site(settings: Settings, host: str, origin: str | None) -> None:
     A page from another site gives itself away by `Origin`. One that has pointed its own domain at
     this machine (DNS rebinding) has a matching origin, and gives itself away by `Host`.
     """
-    if not _is_own_name(settings, host):
+    if not _is_own_name(host, settings.allowed_hosts, settings.allow_anonymous):
         raise ForeignOrigin(
             f"This server has no key, so it does not answer to the name {host[:100]!r}. "
             "Set TDSERVE_API_KEY, or add the name to TDSERVE_ALLOWED_HOSTS."
@@ -56,15 +57,16 @@ def _check_site(settings: Settings, host: str, origin: str | None) -> None:
         raise ForeignOrigin("This server has no key, so it refuses pages from other sites.")
 
 
-def _is_own_name(settings: Settings, host: str) -> bool:
+@lru_cache(64)
+def _is_own_name(host: str, allowed: frozenset[str], anonymous: bool) -> bool:
     try:
         name = urlsplit(f"//{host}").hostname or ""
     except ValueError:
         return False
-    if is_loopback(name) or name in settings.allowed_hosts:
+    if is_loopback(name) or name in allowed:
         return True
     # Another site can own neither an address nor a name without a dot, such as a container's.
     with suppress(ValueError):
         ipaddress.ip_address(name)
-        return settings.allow_anonymous
-    return settings.allow_anonymous and "." not in name
+        return anonymous
+    return anonymous and "." not in name

@@ -38,7 +38,7 @@ class Call:
 
     @property
     def key(self) -> bytes | None:
-        """The `Idempotency-Key`, hashed. As a FastAPI parameter it would slow small writes."""
+        """The `Idempotency-Key`, hashed."""
         text = self.request.headers.get("idempotency-key")
         if text is not None and not 0 < len(text) <= LONGEST_KEY:
             raise InvalidRequest(f"An Idempotency-Key has 1 to {LONGEST_KEY} characters.")
@@ -60,18 +60,21 @@ class _Gate(SecurityBase):
         return Call(request, worker.sessions, worker.intake)
 
 
-_READ = _Gate("ReadKey", "`TDSERVE_READ_KEY` or `TDSERVE_API_KEY`, where one is set.", write=False)
-_WRITE = _Gate("ApiKey", "`TDSERVE_API_KEY`, where it is set.", write=True)
+admit_reader = _Gate(
+    "ReadKey", "`TDSERVE_READ_KEY` or `TDSERVE_API_KEY`, where one is set.", write=False
+)
+admit_writer = _Gate("ApiKey", "`TDSERVE_API_KEY`, where it is set.", write=True)
 
-Reader = Annotated[Call, Depends(_READ)]
-Writer = Annotated[Call, Depends(_WRITE)]
+Reader = Annotated[Call, Depends(admit_reader)]
+Writer = Annotated[Call, Depends(admit_writer)]
 
 NAME_CHARACTERS = "[A-Za-z0-9._-]"
+NAME_PATTERN = f"^[A-Za-z0-9]{NAME_CHARACTERS}{{0,127}}$"
 
 Name = Annotated[
     str,
     Path(
-        pattern=f"^[A-Za-z0-9]{NAME_CHARACTERS}{{0,127}}$",
+        pattern=NAME_PATTERN,
         description="The session's name.",
         examples=["demo"],
     ),

@@ -1,8 +1,8 @@
 """Give each request an id, safe headers, a log line and its metrics."""
 
 import logging
+import random
 import re
-import secrets
 import time
 
 from starlette.datastructures import Headers
@@ -33,7 +33,7 @@ class Observer:
             await self._app(scope, receive, send)
             return
         given = Headers(scope=scope).get("x-request-id", "")
-        request_id = given if _USABLE_ID.fullmatch(given) else secrets.token_hex(8)
+        request_id = given if _USABLE_ID.fullmatch(given) else random.randbytes(8).hex()
         logs.request_id.set(request_id)
         started, status = time.perf_counter(), 500
 
@@ -58,5 +58,13 @@ def _record(scope: Scope, status: int, seconds: float) -> None:
     metrics.RESIDENT_SESSIONS.set(worker.sessions.resident_sessions)
     metrics.RESIDENT_BYTES.set(worker.sessions.resident_bytes)
     level = logging.DEBUG if path in _PROBES and status < 400 else logging.INFO
-    fields = {"method": method, "path": path, "status": status, "ms": round(seconds * 1000, 2)}
-    log.log(level, "request", extra={"fields": fields})
+    if log.isEnabledFor(level):
+        # Made by hand, since `log.log` would walk the stack for a line number that nobody reads.
+        record = logging.LogRecord(log.name, level, "", 0, "request", None, None)
+        record.fields = {
+            "method": method,
+            "path": path,
+            "status": status,
+            "ms": round(seconds * 1000, 2),
+        }
+        log.handle(record)

@@ -1,5 +1,6 @@
 """From a table in any format to checked columns. Every rule about values is here."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -150,8 +151,8 @@ def _flags(column: Column) -> Flags:
 
 
 def _finite(values: Floats) -> Floats:
-    finite = np.isfinite(values)
-    if np.count_nonzero(finite) == values.size:
+    # One pass and no temporary: a sum of squares is finite only if every term is.
+    if math.isfinite(np.vdot(values, values)) or (finite := np.isfinite(values)).all():
         return values
     where = tuple(map(int, np.unravel_index(finite.argmin(), values.shape)))
     place = f" at position {where[1]}" if values.ndim > 1 and values.shape[1] > 1 else ""

@@ -8,6 +8,7 @@ last few, in the proportions that leave the smallest F̂.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from tdserve.arrays import Floats, Sparse
 from tdserve.learning import epoch
@@ -103,5 +104,9 @@ def _mix(effects: Floats, target: Floats) -> Floats:
     if not (np.isfinite(sizes).all() and np.isfinite(target).all()):
         return np.full(len(effects), np.nan)
     sizes[sizes == 0] = 1
-    weights: Floats = np.linalg.lstsq(effects.T / sizes, target, rcond=1e-8)[0] / sizes
+    # Pivoted QR: an SVD of this small matrix would cost as much as the epoch itself.
+    solved = linalg.lstsq(
+        effects.T / sizes, target, 1e-8, check_finite=False, lapack_driver="gelsy"
+    )
+    weights: Floats = solved[0] / sizes
     return weights

@@ -14,6 +14,7 @@ Job = Write | Callable[[Journal], Any]
 # Writes that wait in a row share one commit, up to these sizes.
 _GROUP_BYTES = 2**20
 _GROUP_WRITES = 256
+_TURNS = 8
 
 
 class _Letter(NamedTuple):
@@ -45,10 +46,22 @@ class Mailbox:
 
     async def _work(self) -> None:
         while self._worker:
-            await self._answer(self._take())
+            await self._answer(letters := self._take())
+            if len(letters) > 1:
+                await self._let_writers_return(len(letters) + len(self._letters))
             if not self._letters:
                 self._worker = None
             self._after_job(self)
+
+    async def _let_writers_return(self, writers: int) -> None:
+        """Give those just answered a few turns of the loop in which to join the next commit.
+
+        Otherwise busy writers settle into two halves that take turns, at twice the commits.
+        """
+        for _ in range(_TURNS):
+            if len(self._letters) >= min(writers, _GROUP_WRITES):
+                return
+            await asyncio.sleep(0)
 
     def _take(self) -> list[_Letter]:
         """The next job, or the next run of small writes."""

@@ -118,6 +118,7 @@ def _create_engine(url: URL, **connect_args: object) -> Engine:
         url,
         connect_args=connect_args,
         isolation_level="AUTOCOMMIT",  # A read is one statement, and `write` says BEGIN itself.
+        paramstyle="named" if url.get_backend_name() == "sqlite" else None,
         pool_size=MAX_CONNECTIONS,
         max_overflow=0,
         pool_use_lifo=True,

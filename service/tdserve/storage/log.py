@@ -1,10 +1,15 @@
 """The statements on a session's log and idempotency keys. Built once: each write runs them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
 
 from sqlalchemy import (
     BigInteger,
+    ClauseElement,
     Connection,
+    CursorResult,
+    Dialect,
     Double,
     bindparam,
     case,
@@ -18,6 +23,8 @@ from sqlalchemy import (
 
 from tdserve.storage.rows import Append, Entry, Head, Key
 from tdserve.storage.schema import entries, keys, sessions
+
+Values = Mapping[str, Any]
 
 _HEAD = select(*sessions.c[Head._fields]).where(sessions.c.name == bindparam("name"))
 _ADVANCE = (
@@ -53,6 +60,18 @@ _ADD_KEYS = insert(keys)
 _DROP_KEYS = delete(keys).where(_OWN_KEYS, keys.c.number < bindparam("before"))
 
 
+@lru_cache(64)
+def _compiled(statement: ClauseElement, dialect: Dialect, *names: str) -> tuple[str, Values]:
+    compiled = statement.compile(dialect=dialect, column_keys=list(names))
+    return compiled.string, compiled.params
+
+
+def _run(connection: Connection, statement: ClauseElement, *rows: Values) -> CursorResult[Any]:
+    """Half the cost of `execute`, for values that the driver takes as they are."""
+    sql, constants = _compiled(statement, connection.dialect, *rows[0])
+    return connection.exec_driver_sql(sql, [{**constants, **row} for row in rows])
+
+
 def head(connection: Connection, name: str, *, lock: bool = False) -> Head | None:
     row = connection.execute(_HEAD.with_for_update() if lock else _HEAD, {"name": name}).first()
     return None if row is None else Head(*row)
@@ -61,7 +80,7 @@ def head(connection: Connection, name: str, *, lock: bool = False) -> Head | Non
 def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | None, list[Entry]]:
     """One statement, so that the head and the entries are of one moment."""
     stamp, after = (since.stamp, since.version) if since else (-1, 0)
-    rows = connection.execute(_LOG, {"name": name, "stamp": stamp, "after": after}).all()
+    rows = _run(connection, _LOG, {"name": name, "stamp": stamp, "after": after}).all()
     if not rows:
         return None, []
     return Head(*rows[0][:-2]), [Entry(*row[-2:]) for row in rows if row.data is not None]
@@ -77,13 +96,14 @@ def find_keys(connection: Connection, session: int, wanted: Sequence[bytes]) -> 
 
 
 def forget_keys(connection: Connection, session: int, before: int) -> None:
-    connection.execute(_DROP_KEYS, {"session": session, "before": before})
+    _run(connection, _DROP_KEYS, {"session": session, "before": before})
 
 
 def append(connection: Connection, entry: Append, max_keys: int) -> bool:
     """Compare and set: write the entry and its keys if the session is still at `entry.head`."""
     old, new = entry.head, entry.next_head
-    advanced = connection.execute(
+    advanced = _run(
+        connection,
         _ADVANCE,
         {
             "session": old.id,
@@ -98,15 +118,18 @@ def append(connection: Connection, entry: Append, max_keys: int) -> bool:
     if not advanced.rowcount:
         return False
     if entry.is_checkpoint:
-        connection.execute(_DROP_ENTRIES, {"session": old.id})
-    connection.execute(
+        _run(connection, _DROP_ENTRIES, {"session": old.id})
+    _run(
+        connection,
         _ADD_ENTRY,
         {"session_id": old.id, "version": new.version, "follows": old.stamp, "data": entry.data},
     )
     if entry.keys:
         numbered = enumerate(entry.keys, start=old.key_count)
-        connection.execute(
-            _ADD_KEYS, [{"session_id": old.id, "number": n, **k._asdict()} for n, k in numbered]
+        _run(
+            connection,
+            _ADD_KEYS,
+            *[{"session_id": old.id, "number": n, **k._asdict()} for n, k in numbered],
         )
         if new.key_count > max_keys:
             forget_keys(connection, old.id, before=new.key_count - max_keys)

@@ -3,6 +3,7 @@
 from tdserve import errors
 from tdserve.api import metrics
 from tdserve.api.context import Name, Writer
+from tdserve.api.direct import DirectRoute
 from tdserve.api.reference import LOADS, STREAM_BODY, TRANSITIONS_BODY, documented, new_router
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.replies import Receipt, StreamReceipt
@@ -13,9 +14,6 @@ router = new_router("Transitions", prefix="/v1/sessions/{name}")
 _LEARNS = (*LOADS, errors.InvalidData, errors.TableFull, errors.Diverged)
 
 
-@router.post(
-    "/transitions", **documented(*_LEARNS, errors.KeyReused, body=TRANSITIONS_BODY, keyed=True)
-)
 async def send_transitions(call: Writer, name: Name) -> Receipt:
     """One batch, applied whole and in order or not at all. The reply comes once it is on disk."""
     async with call.body() as body:
@@ -25,6 +23,15 @@ async def send_transitions(call: Writer, name: Name) -> Receipt:
     else:
         metrics.TRANSITIONS.inc(receipt.accepted)
     return receipt
+
+
+router.add_api_route(
+    "/transitions",
+    send_transitions,
+    methods=["POST"],
+    route_class_override=DirectRoute,
+    **documented(*_LEARNS, errors.KeyReused, body=TRANSITIONS_BODY, keyed=True),
+)
 
 
 @router.post("/stream", **documented(*_LEARNS, errors.ShuttingDown, body=STREAM_BODY))
