@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tdserve_client import Client
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
@@ -71,6 +72,12 @@ def server(new_database):
 @pytest.fixture
 def http(server):
     return server.http
+
+
+@pytest.fixture(scope="session")
+def client(server):
+    with Client(server.url, key="") as connected:
+        yield connected
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ import subprocess
 import numpy as np
 import pytest
 
-from tdserve_client import Client
 from tests.support import problems
 from tests.support.requests import ALGORITHMS, Remote
 
@@ -16,18 +15,16 @@ GRID_BOTTOM = [-1.86, -1.35, -1.23, -1.42, -1.98]
 
 
 @pytest.fixture(params=ALGORITHMS)
-def learn(request, server, name):
-    with Client(server.url) as client:
+def learn(request, client, name):
+    def run(problem, features, count):
+        settings = {"discount": problem.discount, "features": features}
+        session = client.create(name, algorithm=request.param, **settings)
+        session.send(**problem.columns(count))
+        return session
 
-        def run(problem, features, count):
-            settings = {"discount": problem.discount, "features": features}
-            session = client.create(name, algorithm=request.param, **settings)
-            session.send(**problem.columns(count))
-            return session
-
-        # A last iterate keeps the noise that an average or a solve removes.
-        run.slack = 4 if request.param == "td" else 1
-        yield run
+    # A last iterate keeps the noise that an average or a solve removes.
+    run.slack = 4 if request.param == "td" else 1
+    return run
 
 
 def test_boyan_chain(learn):
@@ -41,9 +38,10 @@ def test_random_walk(learn):
 
 
 def test_gridworld(learn):
+    """Even an exact solve of this much data has a standard error of 0.035 in the corners."""
     values = learn(problems.gridworld(), "table", 2_000_000).predict(np.arange(25)).values
     assert [*values[:5], *values[20:]] == pytest.approx(
-        GRID_TOP + GRID_BOTTOM, abs=0.07 * learn.slack
+        GRID_TOP + GRID_BOTTOM, abs=0.15 * learn.slack
     )
 
 

@@ -1,18 +1,9 @@
 """A small seeded version of `python -m benchmarks.paper`."""
 
-import pytest
-
 from benchmarks import paper
-from tdserve_client import Client
 from tests.support import problems
 
 COUNTS = paper.checkpoints(3, 5, each_decade=2)
-
-
-@pytest.fixture(scope="module")
-def client(server):
-    with Client(server.url) as connected:
-        yield connected
 
 
 def curves(client, problem, seeds, **constants):

@@ -7,15 +7,8 @@ import pytest
 
 from tdserve import __version__
 from tdserve.cli.show import number_format
-from tdserve_client import Client
 from tests.cli.program import complaint, output, tdserve
 from tests.client.proxy import dead_url
-
-
-@pytest.fixture
-def client(server):
-    with Client(server.url, key="") as client:
-        yield client
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import pytest
 
 from tdserve.cli.push import push as push_command
 from tdserve.errors import Problem
-from tdserve_client import Client, Diverged, TDServeError
+from tdserve_client import Diverged, TDServeError
 from tests.client.proxy import PASS, Answer, Proxy
 from tests.formats.support import arrow, ndjson, records
 
@@ -49,12 +49,6 @@ FILES = {
         lambda out: np.savez(out, **{k: np.asfortranarray(v, ">f8") for k, v in ARRAYS.items()})
     ),
 }
-
-
-@pytest.fixture
-def client(server):
-    with Client(server.url) as connected:
-        yield connected
 
 
 @pytest.fixture

@@ -4,13 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks import tile_coding
-from tdserve_client import Client
-
-
-@pytest.fixture
-def client(server):
-    with Client(server.url) as connected:
-        yield connected
 
 
 def test_returns_stop_at_the_end_of_an_episode():

@@ -1,0 +1,59 @@
+"""The examples work as pasted, and the links lead somewhere."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import ROOT
+from tests.support.server import clean_environment
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A refused request must fail the script, and loopback must not go through a proxy.
+PRELUDE = 'curl() { command curl --silent --fail-with-body --noproxy "*" "$@"; }\n'
+
+
+def run_examples(page, server, folder):
+    """Run a page's blocks in order, Python in one namespace, and return what the shell printed."""
+    text = page.read_text().replace("http://127.0.0.1:8000", server.url)
+    environment = clean_environment(TDSERVE_URL=server.url)
+    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
+    namespace, printed = {}, ""
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, namespace)
+        elif not code.startswith("make run"):
+            command = ["bash", "-ec", PRELUDE + code]
+            ended = subprocess.run(
+                command, cwd=folder, env=environment, capture_output=True, text=True
+            )
+            assert ended.returncode == 0, ended.stdout + ended.stderr
+            printed += ended.stdout
+    return printed
+
+
+def test_the_readme(start_server, tmp_path, capsys):
+    assert '{"state":"goal","value":10.0' in run_examples(PAGES[0], start_server(), tmp_path)
+    assert "converged" in capsys.readouterr().out
+
+
+def test_the_tutorial(start_server, tmp_path):
+    printed = run_examples(ROOT / "docs" / "tutorial.md", start_server(), tmp_path)
+    assert "status: converged" in printed
+    for page, value in ("checkout", 20), ("home", 10), ("search", 10):
+        assert re.search(rf"^{page} +{value}\b", printed, re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)

@@ -1,0 +1,47 @@
+"""What any release wrote still opens whole."""
+
+import json
+import shutil
+
+import pytest
+
+from tdserve.storage.encoding import FORMAT_VERSION
+from tests.conftest import ROOT
+from tests.fixtures.make import ROWS, answers
+from tests.support.requests import Remote
+from tests.support.specimens import batch_for
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def folder(request):
+    return ROOT / "tests" / "fixtures" / f"v{request.param}"
+
+
+def check(session, specimen, expected):
+    found = answers(session, specimen)
+    assert expected["config"].items() <= found["config"].items()
+    for field in ("transitions", "labels", "episodes"):
+        assert found[field] == expected[field]
+    for field in ("weights", "values"):
+        assert found[field] == pytest.approx(expected[field], rel=1e-9, abs=1e-12)
+    assert session.send(batch_for(specimen, ROWS), key="first").json()["duplicate"]
+    assert (
+        session.send(batch_for(specimen, 50, 2)).json()["transitions"] == found["transitions"] + 50
+    )
+
+
+def test_snapshots_open(folder, http, name):
+    for specimen, expected in json.loads((folder / "expected.json").read_text()).items():
+        session = Remote(http, f"{name}-{specimen}")
+        assert session.upload((folder / f"{specimen}.tdserve").read_bytes()).status_code == 201
+        check(session, specimen, expected["snapshot"])
+
+
+def test_a_database_opens_with_its_logs_keys_and_snapshots(folder, start_server, tmp_path):
+    server = start_server(database=shutil.copy(folder / "sessions.sqlite", tmp_path))
+    for specimen, expected in json.loads((folder / "expected.json").read_text()).items():
+        session = Remote(server.http, specimen)
+        check(session, specimen, expected["database"])
+        (snapshot,) = session.get("/snapshots").json()["snapshots"]
+        session.post(f"/snapshots/{snapshot['id']}/restore").raise_for_status()
+        check(session, specimen, expected["snapshot"])
