@@ -40,7 +40,7 @@ _IN_HISTORY = (sessions.c.stamp == _STAMP) | exists().where(
 ).correlate(sessions)
 _SEEN = case((_IN_HISTORY, _AFTER), else_=0)
 _LOG = (
-    _HEAD.add_columns(entries.c.version, entries.c.data)
+    _HEAD.add_columns(entries.c.version.label("entry"), entries.c.data)
     .outerjoin_from(
         sessions,
         entries,
@@ -83,7 +83,8 @@ def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | 
     rows = _run(connection, _LOG, {"name": name, "stamp": stamp, "after": after}).all()
     if not rows:
         return None, []
-    return Head(*rows[0][:-2]), [Entry(*row[-2:]) for row in rows if row.data is not None]
+    found = [Entry(row.entry, row.data) for row in rows if row.data is not None]
+    return Head._make(rows[0][: len(Head._fields)]), found
 
 
 def all_keys(connection: Connection, session: int) -> list[Key]:
