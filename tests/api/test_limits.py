@@ -57,11 +57,21 @@ def test_a_stream_may_pass_the_body_limit_but_a_line_may_not(session):
 
 def test_bytes_in_flight_are_limited_until_a_silent_client_times_out(server, session):
     with open_request(server, f"{session.path}/transitions", f"Content-Length: {2**20}") as silent:
-        busy = eventually(lambda: (r := session.send(content=PADDED, key="k")).is_error and r)
+        eventually(lambda: metric(server.http, "tdserve_inflight_bytes") == 2**20)
+        busy = session.send(content=PADDED, key="k")
         problem(busy, 429, "busy")
         assert busy.headers["retry-after"] == "1"
         problem(read_reply(silent), 408, "body_timeout")
     assert session.send(content=PADDED, key="k").json()["transitions"] == 1
+
+
+def test_a_streams_unfinished_line_counts_as_in_flight(server, session):
+    with open_request(server, f"{session.path}/stream", f"Content-Length: {2**20}") as stream:
+        stream.sendall(PADDED[:-1])
+        eventually(lambda: metric(server.http, "tdserve_inflight_bytes") == 2**20 - 1)
+        problem(session.send(content=PADDED, key="k"), 429, "busy")
+    eventually(lambda: session.send(content=PADDED, key="k").is_success)
+    assert session.count() == 1
 
 
 @pytest.mark.parametrize(

@@ -1,26 +1,22 @@
-"""Read request bodies within the limits: size, gzip, silence and bytes in flight."""
+"""Read request bodies within the limits: size, silence and bytes in flight."""
 
 import asyncio
-import zlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import asynccontextmanager
 
 import numpy as np
 from starlette.requests import ClientDisconnect, Request
 
+from tdserve.api.encodings import PIECE_BYTES, Decoder
 from tdserve.errors import (
     BodyTimeout,
     Busy,
-    MalformedBody,
     ShuttingDown,
     TooLarge,
-    UnsupportedMediaType,
 )
 from tdserve.formats import Body
 from tdserve.limits import Limits, in_units
 
-_GZIP_MAGIC = b"\x1f\x8b"
-_PIECE_BYTES = 2**18
 _ALIGNMENT = 64
 # How often a silent stream looks to see whether the server is stopping.
 _POLL_SECONDS = 0.25
@@ -41,7 +37,7 @@ class Intake:
         claim = _Claim(self, self._limits, limit)
         try:
             claim.extend_to(declared)
-            buffer, decoder = _Buffer(), _Decoder(request)
+            buffer, decoder = _Buffer(), Decoder(request)
             received, more = 0, True
             while more:
                 try:
@@ -62,9 +58,34 @@ class Intake:
         finally:
             claim.release()
 
-    async def pieces(self, request: Request) -> AsyncIterator[bytes]:
-        """An endless body, decompressed, as it arrives."""
-        decoder, more = _Decoder(request), True
+    async def lines(self, request: Request) -> AsyncGenerator[bytes, None]:
+        """An endless body, in runs of whole lines as they arrive."""
+        longest, unfinished = self._limits.max_body_bytes, bytearray()
+        claim = _Claim(self, self._limits, "max_body_bytes")
+        try:
+            async for piece in self._pieces(request):
+                end = piece.rfind(b"\n") + 1
+                if len(unfinished) + (piece.index(b"\n") if end else len(piece)) > longest:
+                    raise TooLarge(
+                        f"A line is longer than {in_units(longest)} (TDSERVE_MAX_BODY_BYTES). "
+                        "End each transition with a newline."
+                    )
+                if end:
+                    lines, unfinished = b"".join((unfinished, piece[:end])), bytearray()
+                    if not lines.isspace():
+                        yield lines
+                    claim.release()
+                unfinished += piece[end:]
+                # Only a very long line counts as in flight, so others' bodies never end a stream.
+                if len(unfinished) > PIECE_BYTES:
+                    claim.extend_to(len(unfinished))
+            if unfinished.strip():
+                yield bytes(unfinished)
+        finally:
+            claim.release()
+
+    async def _pieces(self, request: Request) -> AsyncIterator[bytes]:
+        decoder, more = Decoder(request), True
         while more:
             if self.stopping:
                 raise ShuttingDown("The server is stopping. Resume after the `accepted` rows.")
@@ -109,6 +130,7 @@ class _Claim:
 
     def release(self) -> None:
         self._intake.held_bytes -= self._size
+        self._size = 0
 
 
 class _Buffer:
@@ -138,41 +160,3 @@ def _aligned(size: int) -> memoryview:
     block = np.empty(size + _ALIGNMENT, np.uint8)
     start = -block.ctypes.data % _ALIGNMENT
     return block[start : start + size].data
-
-
-class _Decoder:
-    """Passes a body through, or inflates it in bounded pieces where it is gzip."""
-
-    def __init__(self, request: Request) -> None:
-        encoding = request.headers.get("content-encoding", "identity").strip().lower()
-        if encoding not in ("identity", "gzip", "x-gzip"):
-            raise UnsupportedMediaType(
-                f"Content-Encoding {encoding[:40]!r} is not supported. Use gzip, or none."
-            )
-        self.inflating = encoding != "identity"
-        self._started = False
-        self._member: zlib._Decompress | None = None
-
-    def feed(self, chunk: bytes, *, last: bool) -> Iterator[bytes]:
-        if chunk and not self._started:
-            # No format that we read starts like gzip, so a missing header does no harm.
-            self._started, self.inflating = True, self.inflating or chunk.startswith(_GZIP_MAGIC)
-        if self.inflating:
-            yield from self._inflate(chunk)
-            if last and self._member:
-                raise MalformedBody("The gzip body is cut off. Send it again.")
-        elif chunk:
-            yield chunk
-
-    def _inflate(self, chunk: bytes) -> Iterator[bytes]:
-        piece = b""
-        while chunk or (self._member and len(piece) == _PIECE_BYTES):
-            member = self._member or zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
-            try:
-                piece = member.decompress(chunk, _PIECE_BYTES)
-            except zlib.error as error:
-                raise MalformedBody(f"The body is not valid gzip: {error}.") from None
-            chunk = member.unused_data if member.eof else member.unconsumed_tail
-            self._member = None if member.eof else member
-            if piece:
-                yield piece

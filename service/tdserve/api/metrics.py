@@ -26,6 +26,9 @@ RESIDENT_SESSIONS = Gauge(
 RESIDENT_BYTES = Gauge(
     "tdserve_resident_session_bytes", "What those sessions hold.", multiprocess_mode="livesum"
 )
+INFLIGHT_BYTES = Gauge(
+    "tdserve_inflight_bytes", "Request bodies held in memory.", multiprocess_mode="livesum"
+)
 _REQUESTS = Counter("tdserve_requests", "Requests answered.", ["method", "route", "status"])
 _SECONDS = Histogram(
     "tdserve_request_seconds",

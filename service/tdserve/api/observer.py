@@ -57,6 +57,7 @@ def _record(scope: Scope, status: int, seconds: float) -> None:
     metrics.record_request(method, getattr(scope.get("route"), "path", "other"), status, seconds)
     metrics.RESIDENT_SESSIONS.set(worker.sessions.resident_sessions)
     metrics.RESIDENT_BYTES.set(worker.sessions.resident_bytes)
+    metrics.INFLIGHT_BYTES.set(worker.intake.held_bytes)
     level = logging.DEBUG if path in _PROBES and status < 400 else logging.INFO
     if log.isEnabledFor(level):
         # Made by hand, since `log.log` would walk the stack for a line number that nobody reads.

@@ -2,8 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 
-from tdserve.errors import Problem, StorageUnavailable, TooLarge
-from tdserve.limits import in_units
+from tdserve.errors import Problem, StorageUnavailable
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.registry import Registry
 from tdserve.sessions.replies import StreamReceipt
@@ -26,12 +25,13 @@ class Stream:
         self._notes: dict[str, None] = {}
 
     async def consume(self, pieces: AsyncIterator[bytes]) -> StreamReceipt:
+        """Each piece is some whole lines."""
         try:
             # An unknown or damaged session is refused before the first row arrives.
             self._transitions = await self._registry.run(
                 self._name, lambda journal: journal.current()[0].transitions
             )
-            async for lines in _whole_lines(pieces, self._registry.limits.max_body_bytes):
+            async for lines in pieces:
                 await self._apply(lines)
         except Problem as problem:
             # Waiting writes can share one refusal, and these fields are this stream's alone.
@@ -61,21 +61,3 @@ class Stream:
             self._accepted += receipt.accepted
             self._transitions = receipt.transitions
             self._notes |= dict.fromkeys(receipt.notes[: _MOST_NOTES - len(self._notes)])
-
-
-async def _whole_lines(pieces: AsyncIterator[bytes], longest: int) -> AsyncIterator[bytes]:
-    partial = bytearray()
-    async for piece in pieces:
-        end = piece.rfind(b"\n") + 1
-        if len(partial) + (piece.index(b"\n") if end else len(piece)) > longest:
-            raise TooLarge(
-                f"A line is longer than {in_units(longest)} (TDSERVE_MAX_BODY_BYTES). "
-                "End each transition with a newline."
-            )
-        if end:
-            lines, partial = b"".join((partial, piece[:end])), bytearray()
-            if not lines.isspace():
-                yield lines
-        partial += piece[end:]
-    if partial.strip():
-        yield bytes(partial)

@@ -1,5 +1,7 @@
 """Send transitions."""
 
+from contextlib import aclosing
+
 from tdserve import errors
 from tdserve.api import metrics
 from tdserve.api.context import Name, Writer
@@ -46,4 +48,5 @@ async def stream_transitions(call: Writer, name: Name) -> StreamReceipt:
             "Drop the header, or send batches to …/transitions."
         )
     stream = Stream(call.sessions, name, on_applied=metrics.TRANSITIONS.inc)
-    return await stream.consume(call.intake.pieces(call.request))
+    async with aclosing(call.intake.lines(call.request)) as lines:
+        return await stream.consume(lines)
