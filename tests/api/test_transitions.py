@@ -97,8 +97,10 @@ def test_a_bad_row_is_named_and_nothing_is_applied(plain, obs, reward, column):
         (gzip.compress(COLUMNS)[:-4], GZIP, 400, "malformed_body"),
         (COLUMNS, {"Content-Encoding": "br"}, 415, "unsupported_media_type"),
         (COLUMNS, {"Content-Type": "image/png"}, 415, "unsupported_media_type"),
+        (CSV.replace(b"\n", b""), {"Content-Type": "text/csv"}, 400, "malformed_body"),
+        (b"log.csv", {"Content-Type": "text/csv"}, 400, "malformed_body"),
     ],
-    ids=["broken", "empty", "not gzip", "cut gzip", "brotli", "png"],
+    ids=["broken", "empty", "not gzip", "cut gzip", "brotli", "png", "curl -d", "no @"],
 )
 def test_an_unreadable_body_is_refused(session, body, headers, status, code):
     problem(session.send(content=body, headers=headers), status, code)

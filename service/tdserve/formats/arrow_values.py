@@ -80,6 +80,8 @@ class ArrowValues:
         array = self._complete(LABEL, decoded=False)
         if not len(array):
             return Labels(np.empty(0, np.int64), [])
+        if types.is_nested(array.type):
+            raise _wrong_type(LABEL, array)
         if types.is_dictionary(array.type):
             # Encode the indices afresh, which leaves out the entries that no row uses.
             used = array.indices.dictionary_encode()

@@ -43,6 +43,8 @@ class Reader:
         if isinstance(obs, Labels) and isinstance(next_obs, Labels) and _floated(next_obs, obs):
             next_obs = Labels(next_obs.codes, [name[:-2] for name in next_obs.names])
             notes += (f"Read the labels in {listed(layout.next_obs)} as whole numbers.",)
+        elif isinstance(obs, Labels) and _are_floats(obs):
+            notes += (f"Kept labels such as {obs.names[0]!r} as text, with their '.0'.",)
         return Columns(obs, reward, next_obs, terminated, self.discounts(layout.discount), notes)
 
     def numbers(self, name: str) -> Floats:
@@ -188,12 +190,11 @@ def _labels(column: Column, limits: Limits) -> Labels:
 
 def _floated(next_obs: Labels, obs: Labels) -> bool:
     """Whether states go from `7` to `8.0`, as pandas writes whole numbers in a column with gaps."""
-    return (
-        bool(next_obs.names)
-        and next_obs.names[0].endswith(".0")
-        and all(name.endswith(".0") and _is_whole(name[:-2]) for name in next_obs.names)
-        and all(map(_is_whole, obs.names))
-    )
+    return _are_floats(next_obs) and all(map(_is_whole, obs.names))
+
+
+def _are_floats(labels: Labels) -> bool:
+    return bool(labels.names) and all(n.endswith(".0") and _is_whole(n[:-2]) for n in labels.names)
 
 
 def _is_whole(name: str) -> bool:

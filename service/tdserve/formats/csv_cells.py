@@ -88,17 +88,12 @@ class Cells:
             return self.numbers().reshape(-1, 1)
         if (row := first_row(self.missing())) is not None:
             raise not_a(vector_of(size), _described(""), row)
+        self._refuse_shortened()
         lists = self._split()
         lengths = pc.list_value_length(lists).to_numpy()
         if (row := first_row(lengths != size)) is not None:
-            if "..." in (cell := self.cells[row].as_py()):
-                raise InvalidData(
-                    "The vector was shortened with '...' when it was saved. Save it in full, as "
-                    "with `array.tolist()`.",
-                    row=row,
-                )
             if lengths[row] == 1:
-                raise not_a(vector_of(size), _described(cell), row)
+                raise not_a(vector_of(size), _described(self.cells[row].as_py()), row)
             raise wrong_length(size, int(lengths[row]), row)
         try:
             dialect = self.dialect._replace(comma_separated=True)
@@ -124,6 +119,8 @@ class Cells:
             return {}
         try:
             if head._has_lists():
+                if "..." in cell:
+                    return []  # Still a vector, which `vectors` will refuse with the reason.
                 return head.vectors(len(head._split()[0]))[0].tolist()
             return int(cell) if _WHOLE.fullmatch(cell[:99]) else self._number(cell)
         except (InvalidData, ValueError):
@@ -165,6 +162,14 @@ class Cells:
     def _has_lists(self) -> bool:
         opens = pc.match_substring_regex(self.cells, r"^\s*(\[|\(.*,[\s)]|array\(|tensor\()")
         return bool(pc.any(opens).as_py())
+
+    def _refuse_shortened(self) -> None:
+        if (row := first_row(np.asarray(pc.match_substring(self.cells, "...")))) is not None:
+            raise InvalidData(
+                "The vector was shortened with '...' when it was saved. Save it in full, as "
+                "with `array.tolist()`.",
+                row=row,
+            )
 
     def _split(self) -> Any:
         bare = pc.replace_substring_regex(self.cells, _WRAPPING, "")

@@ -14,7 +14,7 @@ import pyarrow.csv
 from tdserve.errors import InvalidData, LimitExceeded, MalformedBody
 from tdserve.formats.csv_cells import Cells, Dialect
 from tdserve.formats.csv_numbers import decimal_mark
-from tdserve.formats.names import Wanted, has_role, shortened
+from tdserve.formats.names import Wanted, has_role, listed, shortened
 from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Table, at_line
 from tdserve.formats.text import (
     WINDOWS,
@@ -29,6 +29,8 @@ from tdserve.limits import Limits
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
+_NUMBER = re.compile(r"[-+]?[0-9.]+")
+_LINE_ENDS = "With curl, send a file as `--data-binary @FILE`; `-d` drops its line ends."
 _COMMENT = re.compile(r"\s*(#|```|\x1a$)")
 
 # The module's default would refuse a vector of some thousands of numbers in one cell.
@@ -68,12 +70,19 @@ def csv_tables(
     names = tuple(filter(None, header.names))
     used = set(filter(wanted, names))
     marks: set[str] = set()
+    has_rows = False
     for arrays, numbers in _Rows(header, limits).read(rest):
         columns = dict(zip(header.names, arrays, strict=False))
         mark = cache(partial(decimal_mark, marks, [columns[name] for name in used]))
         dialect = Dialect(header.delimiter == ",", mark, is_garbled=encoding is None)
         cells = {name: Cells(array, dialect, limits) for name, array in columns.items()}
         yield Table(names, cells.__getitem__, numbers, tuple(notes))
+        has_rows = has_rows or len(numbers) > 0
+    # A header alone is an empty batch. Anything else on its own line is data that would be lost.
+    if not has_rows and (not used or any(map(_NUMBER.fullmatch, names))):
+        raise MalformedBody(
+            f"The CSV has no rows, and {listed(names)} is not a header. {_LINE_ENDS}"
+        )
 
 
 def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
@@ -85,7 +94,9 @@ def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
         for delimiter in [mark for mark in _DELIMITERS if mark in text] or ", ":
             if text.count(delimiter) >= MAX_COLUMNS:
                 if not most[0]:
-                    raise LimitExceeded(f"The CSV has more than {MAX_COLUMNS:,} columns.")
+                    raise LimitExceeded(
+                        f"The CSV has more than {MAX_COLUMNS:,} columns. {_LINE_ENDS}"
+                    )
                 continue
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
             names = tuple(cell.strip() for cell in cells)

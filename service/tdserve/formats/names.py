@@ -8,13 +8,15 @@ from typing import NamedTuple, TypeAlias
 from tdserve.errors import InvalidData
 
 _OBS = "obs observation observations state states s feature features"
+_DONE = "done dones isdone"
 # Compared without letter case, spaces or punctuation: `Next State` and `nextState` both match.
 _SPELLINGS = {
     "obs": _OBS,
     "next_obs": "sp s' newobs newstate " + " ".join(f"next{s} {s}next" for s in _OBS.split()),
     "reward": "reward rewards r",
-    "terminated": "terminated terminateds termination terminations terminal terminals done dones",
-    "truncated": "truncated truncateds truncation truncations timeout timeouts",
+    "terminated": f"terminated terminateds termination terminations terminal terminals {_DONE} "
+    "isterminal isterminated",
+    "truncated": "truncated truncateds truncation truncations timeout timeouts istruncated",
     "discount": "discount discounts",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
@@ -83,7 +85,7 @@ def find_layout(names: Sequence[str], chosen: Mapping[str, Sequence[str]] = {}) 
         next(iter(roles.get(role, ())), None)
         for role in ("reward", "terminated", "truncated", "discount")
     )
-    done = terminated is not None and plain(terminated) in ("done", "dones")
+    done = terminated is not None and plain(terminated) in _DONE.split()
     notes = [f"Ignored columns: {listed(ignored)}."] if ignored else []
     if done and truncated:
         notes.append(f"Read {terminated!r} as terminated, except where {truncated!r} is set.")

@@ -1,0 +1,45 @@
+"""A well-formed column of any type, in any role, is read or refused; it never breaks the reader."""
+
+import datetime
+import decimal
+import itertools
+
+import pyarrow as pa
+import pytest
+
+from tdserve.arrays import Shape
+from tdserve.errors import InvalidData
+from tdserve.formats import read_transitions
+from tdserve.limits import Limits
+
+SPARSE = {"indices": [0], "values": [1.0]}
+COLUMNS = [
+    *(pa.array([1], kind) for kind in (pa.int8(), pa.uint64(), pa.float16(), pa.float64())),
+    *(pa.array(["a"], kind) for kind in (pa.string(), pa.string_view(), pa.binary())),
+    *(pa.array([[1]], kind) for kind in (pa.list_(pa.int64(), 1), pa.large_list(pa.float32()))),
+    *(pa.array([v]) for v in (True, None, [], [None], [True], ["a"], [[1]], SPARSE, {"x": [1]})),
+    *(pa.array([v]) for v in ({"indices": None}, decimal.Decimal(1), datetime.date(2020, 1, 1))),
+    *(pa.array([v]).dictionary_encode() for v in ("a", 1, 1.5, True)),
+    pa.ExtensionArray.from_storage(
+        pa.fixed_shape_tensor(pa.float64(), [1]), pa.array([[1.0]], pa.list_(pa.float64(), 1))
+    ),
+]
+VALID = {Shape("vector", 1): [1.0], Shape("label"): "a", Shape("sparse", 2): SPARSE}
+ROLES = ("obs", "reward", "next_obs", "terminated", "truncated", "discount")
+
+
+@pytest.mark.parametrize("shape", VALID, ids=lambda shape: shape.kind)
+def test_a_column_of_the_wrong_type_is_named(shape):
+    for role, column in itertools.product(ROLES, COLUMNS):
+        valid = {"obs": [VALID[shape]], "reward": [1.0], "next_obs": [VALID[shape]]}
+        table, sink = pa.table(valid | {role: column}), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        body = sink.getvalue().to_pybytes()
+        try:
+            outcome = len(
+                read_transitions(body, "application/vnd.apache.arrow.stream", shape, Limits())
+            )
+        except InvalidData as problem:
+            outcome = problem.column
+        assert outcome in (1, role), column.type
