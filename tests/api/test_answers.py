@@ -92,6 +92,17 @@ def test_reads_do_not_change_what_a_session_computes(http, name, algorithm):
     assert read.get("/state").content == unread.get("/state").content
 
 
+@pytest.mark.parametrize(("outside", "warned"), [(1, False), (3, True)])
+def test_much_clipping_earns_a_warning(remote, outside, warned):
+    remote.create(features={"kind": "tiles", "low": [0], "high": [1]})
+    obs = [2] * outside + [0.5] * (20 - outside)
+    remote.send({"obs": obs, "reward": [0] * 20, "terminated": [True] * 20})
+    for _ in range(2):
+        found = remote.get("/diagnostics").json()
+        codes = [warning["code"] for warning in found["warnings"]]
+        assert (found["clipped"], codes.count("clipped_observations")) == (outside, warned)
+
+
 def test_theory_gives_settings_that_a_session_takes(http, name):
     advice = http.post("/v1/theory", json={"discount": 0.5, "mu": 0.2, "size": 3}).json()
     for algorithm in ("td", "averaged_td", "ctd"):

@@ -250,3 +250,24 @@ def test_a_long_file_is_never_in_memory_at_once(push, kind):
     finally:
         tracemalloc.stop()
     assert peak < sum(column.nbytes for column in columns.values()) * 0.75
+
+
+@pytest.mark.parametrize(
+    ("header", "obs"),
+    [("x,y,reward,next_x,next_y", "x,y"), ("x_0,x_1,reward,x_0_next,x_1_next", "x_*")],
+)
+def test_named_columns_bring_their_next_twins(push, learnt, header, obs):
+    push(f"{header}\n1,0,1,0,2\n3,1,2,1,1\n", obs=obs)
+    learnt([[1, 0], [3, 1]], [1, 2], [[0, 2], [1, 1]])
+
+
+def test_vectors_that_numpy_shortened_are_not_taken_for_labels(push):
+    frame = pd.DataFrame({"obs": list(RANDOM.random((3, 2000))), "reward": 1})
+    with pytest.raises(Problem, match="shortened"):
+        push(frame.to_csv())
+
+
+def test_is_done_ends_an_episode_and_float_labels_are_noted(push, learnt):
+    printed = push("state,reward,next_state,is_done\n1.0,1,2.0,0\n2.0,2,,1\n")
+    assert "Kept labels such as '1.0' as text" in printed
+    learnt(["1.0", "2.0"], [1, 2], ["2.0", None], [False, True])

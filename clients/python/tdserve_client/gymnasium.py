@@ -103,7 +103,7 @@ class _Trail:
         batching: dict[str, Any],
     ) -> None:
         if not isinstance(session, Session):
-            raise InvalidRequest("Gymnasium blocks, so pass a session of a `Client`.")
+            raise InvalidRequest("Pass `client.session(name)`, from a `Client`: Gymnasium blocks.")
         is_table = session.info().config.get("features", {}).get("kind") == "table"
         self._observe = observe or (_label if is_table else partial(gym.spaces.flatten, space))
         self._last: list[Any] = [None] * count

@@ -12,6 +12,12 @@ from tdserve.cli.terminal import complain
 from tdserve.errors import Problem
 from tdserve_client import TDServeError
 
+_ADVICE = {
+    "unauthorized": "Set TDSERVE_API_KEY or TDSERVE_READ_KEY to the server's key, or pass --key.",
+    "session_not_found": "`tdserve list` shows the sessions.",
+    "not_found": "--url takes the server's address alone, such as http://127.0.0.1:8000.",
+}
+
 app = typer.Typer(
     name="tdserve",
     help="Online value estimation: stream transitions in, read values and their intervals out.",
@@ -59,4 +65,7 @@ def main() -> None:
 def describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
+    if isinstance(error, TDServeError) and error.code in _ADVICE:
+        # The server's own remedy, after its first sentence, is in terms of HTTP.
+        return f"{error.detail.partition('. ')[0]}. {_ADVICE[error.code]}"
     return str(error)

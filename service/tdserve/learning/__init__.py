@@ -2,7 +2,7 @@
 
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.analysis import Analysis
-from tdserve.learning.diagnostics import Diagnostics
+from tdserve.learning.diagnostics import Diagnostics, DiagnosticWarning
 from tdserve.learning.estimator import Estimator
 from tdserve.learning.history import HistoryPoint
 from tdserve.learning.learner import Learner
@@ -14,6 +14,7 @@ __all__ = [
     "ALGORITHMS",
     "AlgorithmSettings",
     "Analysis",
+    "DiagnosticWarning",
     "Diagnostics",
     "Estimator",
     "HistoryPoint",

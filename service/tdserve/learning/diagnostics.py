@@ -17,6 +17,7 @@ WarningCode = Literal[
     "ctd_floor",
     "radius_too_small",
     "no_episode_ends",
+    "clipped_observations",
 ]
 
 

@@ -16,7 +16,7 @@ from tdserve.arrays import Floats, Ints, Labels, Sparse, count_rows
 from tdserve.errors import NotATable
 from tdserve.features import Table
 from tdserve.formats import Body, read_query
-from tdserve.learning import Analysis, Learner
+from tdserve.learning import Analysis, DiagnosticWarning, Learner
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.replies import (
     History,
@@ -29,6 +29,7 @@ from tdserve.sessions.replies import (
 
 Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
 
+_MOST_CLIPPED = 0.1
 _DIGITS = re.compile(r"[0-9]+")
 
 
@@ -56,7 +57,20 @@ def history(journal: Journal) -> History:
 def diagnostics(journal: Journal) -> Callable[[], SessionDiagnostics]:
     session, _ = journal.current()
     analysis, clipped = session.learner.analysis(), session.features.clipped
-    return lambda: SessionDiagnostics(**dict(analysis.diagnostics()), clipped=clipped)
+
+    def finish() -> SessionDiagnostics:
+        found = SessionDiagnostics(**dict(analysis.diagnostics()), clipped=clipped)
+        share = clipped / max(2 * found.transitions - found.episodes, 1)
+        if share > _MOST_CLIPPED:
+            message = (
+                f"{share:.0%} of the observations lay outside `low` and `high`, and were treated "
+                "as if on the edge. Create a session with wider bounds."
+            )
+            warning = DiagnosticWarning(code="clipped_observations", message=message)
+            found.warnings = [*found.warnings, warning]
+        return found
+
+    return finish
 
 
 def predict(

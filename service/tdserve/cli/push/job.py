@@ -56,7 +56,7 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
             session = target.open(spool.labels)
         _say(*source.describe(), *spool.notes)
         if unpaired := source.pairing.unpaired:
-            _say(f"No transition starts at {counted(unpaired, 'row')} with no next step.")
+            _say(f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off.")
         if not target.exists:
             _say(*_creation(name, target, spool, inferred=options.features is None))
         # Each time that a file is counted has keys of its own, so a repeat can resume too.

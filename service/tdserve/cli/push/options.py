@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tdserve.errors import InvalidData, InvalidRequest
 from tdserve.formats.names import Layout, find_layout, has_role, listed, plain
 
+_NEXT = re.compile(r"^next[\s_.-]*|[\s_.-]*next$", re.IGNORECASE)
 _EPISODE = re.compile(r"(episode|trajectory|traj|ep)(s|id|ids|idx|index|no|num|number)?")
 
 
@@ -38,10 +39,17 @@ class Options:
 
     def wants(self, name: str) -> bool:
         patterns = (part for text in self.columns.values() for part in (text, *text.split(",")))
-        return has_role(name) or _is_episode(name) or any(_matches(name, p) for p in patterns)
+        spellings = (name, _NEXT.sub("", name))
+        return (
+            has_role(name)
+            or _is_episode(name)
+            or any(_matches(s, p) for p in patterns for s in spellings)
+        )
 
     def plan(self, names: tuple[str, ...]) -> Plan:
         chosen = {role: _find(role, text, names) for role, text in self.columns.items()}
+        if "obs" in chosen and "next_obs" not in chosen:
+            chosen |= _with_successors(chosen["obs"], names)
         layout = find_layout(names, chosen)
         for role, found in (("obs", layout.obs), ("reward", layout.reward)):
             if not found:
@@ -74,6 +82,15 @@ def _find(role: str, text: str, names: tuple[str, ...]) -> tuple[str, ...]:
     if len(found) > 1 and role not in ("obs", "next_obs"):
         raise InvalidRequest(f"{option} takes one column, not {listed(found)}.")
     return tuple(found)
+
+
+def _with_successors(obs: tuple[str, ...], names: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
+    """Both roles, where each of the `obs` columns has a twin such as `next_x` or `x_next`."""
+    successors = {plain(_NEXT.sub("", name)): name for name in names if _NEXT.search(name)}
+    own = tuple(name for name in obs if name not in successors.values())  # `x*` matches both.
+    if not own or not all(plain(name) in successors for name in own):
+        return {}
+    return {"obs": own, "next_obs": tuple(successors[plain(name)] for name in own)}
 
 
 def _matches(name: str, pattern: str) -> bool:
