@@ -36,7 +36,10 @@ def run_examples(page, server, folder):
 
 def test_the_readme(start_server, tmp_path, capsys):
     assert '{"state":"goal","value":10.0' in run_examples(PAGES[0], start_server(), tmp_path)
-    assert "converged" in capsys.readouterr().out
+    numbers, status = capsys.readouterr().out.splitlines()
+    value, lower, upper = map(float, re.findall(r"[\d.]+", numbers))
+    assert (value, status) == (pytest.approx(5, abs=0.05), "converged")
+    assert lower < 5 < upper
 
 
 def test_the_tutorial(start_server, tmp_path):

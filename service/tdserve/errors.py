@@ -153,6 +153,12 @@ class Busy(Problem):
     status, code = 429, "busy"
 
 
+class InternalError(Problem):
+    """A fault in tdserve itself. The server's log has the details, under the request's id."""
+
+    status, code = 500, "internal_error"
+
+
 class StorageUnavailable(Problem):
     """The database is unreachable or full. Retry with the same idempotency key."""
 

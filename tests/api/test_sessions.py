@@ -27,6 +27,12 @@ def test_the_returned_config_can_be_sent_again(http, remote, algorithm, features
     assert (again.status_code, again.json()["config"]) == (200, config)
 
 
+def test_zeros_are_the_default_initial_theta(http, session):
+    config = {"discount": 0.9, "features": 3}
+    replies = [http.put(session.path, json=config | {"initial_theta": [0, 0, x]}) for x in (0, 1)]
+    assert [reply.status_code for reply in replies] == [200, 409]
+
+
 def test_other_settings_are_a_conflict_that_names_the_difference(http, session):
     reply = http.put(session.path, json={"discount": 0.5, "features": 4})
     detail = problem(reply, 409, "session_exists")["detail"]
@@ -52,6 +58,8 @@ def test_other_settings_are_a_conflict_that_names_the_difference(http, session):
         ('{"discount": 0.9, "features": 3, "epoch_length": 8}', "a setting of ctd"),
         ('{"discount": 0.9, "features": 3, "initial_theta": [1]}', "initial_theta"),
         ('{"discount": 0.9, "features": 5000, "statistics": true}', "statistics"),
+        ('{"discount": 0.9, "features": 3, "step_size": {"c0": 1}}', "step_size.c:"),
+        ('{"discount": 0.9, "features": {"kind": "tiles", "low": 0}}', "features.low:"),
         ("[]", "object"),
     ],
 )
@@ -95,6 +103,7 @@ def test_a_recreated_name_starts_afresh(http, session):
 
 
 def test_unknown_paths_and_methods_are_problems_too(http, session):
+    assert http.head("/healthz").status_code == http.head("/readyz").status_code == 200
     problem(http.get("/v1/nothing"), 404, "not_found")
     reply = http.patch(session.path)
     problem(reply, 405, "method_not_allowed")

@@ -77,6 +77,11 @@ def test_a_key_is_refused_since_it_could_not_be_honoured(session):
     problem(session.post("/stream", content=LINE, key="k"), 422, "invalid_request")
 
 
+def test_csv_is_sent_elsewhere(session):
+    reply = session.post("/stream", content=b"obs\n", headers={"Content-Type": "text/csv"})
+    assert "/transitions" in problem(reply, 415, "unsupported_media_type")["detail"]
+
+
 def test_sigterm_ends_a_stream_with_its_count(start_server):
     server = start_server()
     session = Remote(server.http, "s").create()

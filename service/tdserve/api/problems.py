@@ -12,7 +12,8 @@ from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 from starlette.types import Receive, Scope, Send
 
-from tdserve.errors import InvalidRequest, MethodNotAllowed, Problem, RouteNotFound
+from tdserve.api.logs import request_id
+from tdserve.errors import InternalError, InvalidRequest, MethodNotAllowed, Problem, RouteNotFound
 from tdserve.sessions.complaints import explain
 
 MEDIA_TYPE = "application/problem+json"
@@ -23,6 +24,8 @@ _HEADERS = {
     429: {"Retry-After": "1"},
     503: {"Retry-After": "1"},
 }
+# Python's own words for these differ between its versions.
+_TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}
 _METHODS = ("DELETE", "GET", "POST", "PUT")
 _LINGER_SECONDS = 2
 # nginx's status for a client that hung up. Only the log and the metrics see it.
@@ -61,7 +64,7 @@ class _Parting(Response):
 def render(problem: Problem, headers: dict[str, str] | None = None) -> Response:
     details = ProblemDetails(
         status=problem.status,
-        title=HTTPStatus(problem.status).phrase,
+        title=_TITLES.get(problem.status) or HTTPStatus(problem.status).phrase,
         detail=_encodable(_locate(problem) + problem.detail),
         code=problem.code,
         row=problem.row,
@@ -91,6 +94,11 @@ def install(app: FastAPI) -> None:
             return render(RouteNotFound("No route has this path. /docs lists them all."))
         allowed = ", ".join(_allowed_methods(app, request.scope)) or "GET"
         return render(MethodNotAllowed(f"This path takes {allowed}."), {"Allow": allowed})
+
+    @app.exception_handler(Exception)
+    async def failed(_: Request, __: Exception) -> Response:
+        detail = f"tdserve failed. Please report it, with the log of request {request_id.get()}."
+        return render(InternalError(detail), {"Connection": "close"})
 
     @app.exception_handler(ClientDisconnect)
     async def hung_up(_: Request, __: ClientDisconnect) -> Response:

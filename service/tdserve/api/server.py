@@ -32,7 +32,8 @@ def run(settings: Settings, announce: Callable[[str], None]) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(settings.host, settings.port))
-        Database(settings.database).close()
+        database = Database(settings.database)
+        database.close()
         if settings.workers > 1:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="tdserve-metrics-"))
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
@@ -54,7 +55,8 @@ def run(settings: Settings, announce: Callable[[str], None]) -> None:
         listener.listen(config.backlog)
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         announce(f"tdserve is at http://{host}:{listener.getsockname()[1]}")
-        announce(f"Its data is in {describe_location(settings.database)}")
+        novelty = ", a new database" if database.is_new else ""
+        announce(f"Its data is in {describe_location(settings.database)}{novelty}")
         if settings.workers > 1:
             Multiprocess(config, sockets=[listener]).run()
         else:

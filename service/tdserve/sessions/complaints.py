@@ -3,8 +3,10 @@
 import json
 import reprlib
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
+_UNIONS = ("features", "step_size")
 _MOST = 5
 _LONGEST = 60
 
@@ -22,8 +24,9 @@ def quote(value: object) -> str:
 
 
 def _sentence(error: Mapping[str, Any]) -> str:
-    # Pydantic puts the names of its own validators, such as `function-after[…]`, in a location.
-    parts = [str(part)[:_LONGEST] for part in error["loc"] if "[" not in str(part)]
+    # A location also names pydantic's validators, and the branch taken after each of `_UNIONS`.
+    steps = pairwise(["", *(str(part) for part in error["loc"] if "[" not in str(part))])
+    parts = [part[:_LONGEST] for before, part in steps if before not in _UNIONS]
     place = ".".join(parts).removeprefix("query.").removeprefix("path.").removeprefix("header.")
     message = error["msg"].removeprefix("Value error, ").rstrip(".")
     if error["type"] not in ("missing", "extra_forbidden", "value_error"):

@@ -68,8 +68,10 @@ def resolve_config(fields: object, limits: Limits) -> Config:
 
 
 def describe_difference(stored: Config, wanted: Config) -> str:
-    fields = _differences(stored.model_dump(mode="json"), wanted.model_dump(mode="json"))
-    return "; ".join(fields)
+    old, new = stored.model_dump(mode="json"), wanted.model_dump(mode="json")
+    if not any(stored.initial_theta or ()) and not any(wanted.initial_theta or ()):
+        del old["initial_theta"]  # Null stands for zeros.
+    return "; ".join(_differences(old, new))
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any], path: str = "") -> Iterator[str]:

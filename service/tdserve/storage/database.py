@@ -63,7 +63,7 @@ class Database:
         )
         try:
             with self.write() as connection:
-                upgrade(connection)
+                self.is_new = upgrade(connection)
         except StorageUnavailable as error:
             self.close()
             cause = _first_line(error.__cause__) if error.__cause__ else error.detail

@@ -27,12 +27,14 @@ class Readiness(BaseModel):
     status: Literal["ready"] = Field(description="Always `ready`.")
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def check_liveness() -> Liveness:
     """Needs no key, and does not touch the database."""
     return Liveness(status="ok", version=__version__)
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=problems(StorageUnavailable))
 async def check_readiness(request: Request) -> Readiness:
     """Needs no key. Fails while the database is away."""

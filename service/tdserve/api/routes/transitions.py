@@ -47,6 +47,8 @@ async def stream_transitions(call: Writer, name: Name) -> StreamReceipt:
             "A stream is not atomic, so an Idempotency-Key cannot make its retry safe. "
             "Drop the header, or send batches to …/transitions."
         )
+    if any(kind in (call.content_type or "") for kind in ("csv", "arrow")):
+        raise errors.UnsupportedMediaType("A stream is NDJSON. Send this body to …/transitions.")
     stream = Stream(call.sessions, name, on_applied=metrics.TRANSITIONS.inc)
     async with aclosing(call.intake.lines(call.request)) as lines:
         return await stream.consume(lines)

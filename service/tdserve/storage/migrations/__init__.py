@@ -15,8 +15,8 @@ VERSION_TABLE = "tdserve_schema"
 _ADVISORY_LOCK = int.from_bytes(b"tdserve")
 
 
-def upgrade(connection: Connection) -> None:
-    """Run the missing revisions. The caller's write transaction makes them all or nothing."""
+def upgrade(connection: Connection) -> bool:
+    """Run the missing revisions, in the caller's transaction. True if the database was empty."""
     if connection.dialect.name == "postgresql":
         # Replicas that start together queue here, and all but the first find nothing to do.
         connection.execute(select(func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
@@ -36,3 +36,4 @@ def upgrade(connection: Connection) -> None:
             f"The database has schema {current}, from a newer release. Upgrade tdserve."
         )
     command.upgrade(config, "head")
+    return current is None
