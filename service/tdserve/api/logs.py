@@ -10,18 +10,18 @@ from pydantic_core import to_json
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
+def line(level: str, message: str, request: str | None, fields: dict[str, object]) -> str:
+    common = {"time": datetime.now(UTC), "level": level, "message": message, "request_id": request}
+    return to_json(common | fields).decode()
+
+
 class JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "time": datetime.fromtimestamp(record.created, UTC),
-            "level": record.levelname.lower(),
-            "message": record.getMessage().encode(errors="backslashreplace").decode(),
-            "request_id": request_id.get(),
-            **getattr(record, "fields", {}),
-        }
+        message = record.getMessage().encode(errors="backslashreplace").decode()
+        fields: dict[str, object] = {}
         if record.exc_info:
-            line["traceback"] = self.formatException(record.exc_info)
-        return to_json(line).decode()
+            fields["traceback"] = self.formatException(record.exc_info)
+        return line(record.levelname.lower(), message, request_id.get(), fields)
 
 
 def configuration(level: str) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """Give each request an id, safe headers, a log line and its metrics."""
 
+import asyncio
 import logging
 import random
 import re
+import sys
 import time
+from contextlib import suppress
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -12,6 +15,7 @@ from tdserve.api import logs, metrics
 from tdserve.api.context import Worker
 
 _USABLE_ID = re.compile(r"[\w.:=-]{1,128}", re.ASCII)
+_LINES_AT_ONCE = 8
 _PROBES = ("/healthz", "/readyz", "/metrics")
 # Another site may not embed a reply, and a browser may not guess that labels are a page.
 _HEADERS = [
@@ -27,6 +31,8 @@ class Observer:
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
+        self._lines: list[str] = []
+        self._flush_is_due = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -48,24 +54,34 @@ class Observer:
         try:
             await self._app(scope, receive, send_with_headers)
         finally:
-            _record(scope, status, time.perf_counter() - started)
+            self._record(scope, request_id, status, time.perf_counter() - started)
 
+    def _record(self, scope: Scope, request_id: str, status: int, seconds: float) -> None:
+        method, path = scope["method"], scope["path"]
+        route = getattr(scope.get("route"), "path", "other")
+        metrics.record_request(method, route, status, seconds)
+        is_routine = path in _PROBES and status < 400
+        if log.isEnabledFor(logging.DEBUG if is_routine else logging.INFO):
+            fields = {
+                "method": method,
+                "path": path,
+                "status": status,
+                "ms": round(seconds * 1000, 2),
+            }
+            self._lines.append(
+                logs.line("debug" if is_routine else "info", "request", request_id, fields)
+            )
+        if not self._flush_is_due:
+            self._flush_is_due = True
+            asyncio.get_running_loop().call_soon(self._flush, scope["state"]["worker"])
 
-def _record(scope: Scope, status: int, seconds: float) -> None:
-    method, path = scope["method"], scope["path"]
-    worker: Worker = scope["state"]["worker"]
-    metrics.record_request(method, getattr(scope.get("route"), "path", "other"), status, seconds)
-    metrics.RESIDENT_SESSIONS.set(worker.sessions.resident_sessions)
-    metrics.RESIDENT_BYTES.set(worker.sessions.resident_bytes)
-    metrics.INFLIGHT_BYTES.set(worker.intake.held_bytes)
-    level = logging.DEBUG if path in _PROBES and status < 400 else logging.INFO
-    if log.isEnabledFor(level):
-        # Made by hand, since `log.log` would walk the stack for a line number that nobody reads.
-        record = logging.LogRecord(log.name, level, "", 0, "request", None, None)
-        record.fields = {
-            "method": method,
-            "path": path,
-            "status": status,
-            "ms": round(seconds * 1000, 2),
-        }
-        log.handle(record)
+    def _flush(self, worker: Worker) -> None:
+        """Once for all the replies of one turn of the loop: a commit answers dozens at a time."""
+        lines, self._lines, self._flush_is_due = self._lines, [], False
+        metrics.RESIDENT_SESSIONS.set(worker.sessions.resident_sessions)
+        metrics.RESIDENT_BYTES.set(worker.sessions.resident_bytes)
+        metrics.INFLIGHT_BYTES.set(worker.intake.held_bytes)
+        # Whole lines, few enough to reach a pipe in one piece beside other workers' lines.
+        with suppress(OSError):
+            for start in range(0, len(lines), _LINES_AT_ONCE):
+                sys.stderr.write("\n".join([*lines[start : start + _LINES_AT_ONCE], ""]))
