@@ -26,13 +26,13 @@ def on_disk(server):
 
 
 def many_sessions(report, server):
-    report.heading(f"{SESSIONS:,} sessions of 16 features, 2 batches of 2,000 rows each")
-    body, before = as_arrow(PROBLEM.columns(2000)), resident(server)
+    report.heading(f"{SESSIONS:,} sessions of 16 features, 2 batches of 500 rows each")
+    body, before = as_arrow(PROBLEM.columns(500)), resident(server)
     paths = [new_session(server) for _ in range(SESSIONS)]
     for visit in ("first", "second"):
         seconds = one_after_another(server.port, [(path, body) for path in paths])
         report.figure(f"a request on the {visit} visit", seconds * 1000, "ms")
-    assert metric(server.http, "tdserve_transitions_total") == SESSIONS * 4000
+    assert metric(server.http, "tdserve_transitions_total") == SESSIONS * 1000
     report.figure("sessions in memory", int(metric(server.http, "tdserve_resident_sessions")))
     report.figure("the process with no session", before / MIB, "MiB")
     report.figure("its growth", (resident(server) - before) / MIB, "MiB")

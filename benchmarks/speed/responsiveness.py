@@ -48,13 +48,15 @@ def predict(report, rig):
     one_after_another(server.port, [(path, as_arrow(PROBLEM.columns(ROWS)))])
     query = Body(json.dumps({"obs": PROBLEM.features[:1].tolist()}).encode())
 
-    def p99():
+    predicting = path.replace("transitions", "predict")
+
+    def p99(port=server.port, path=predicting):
         times = []
-        with Connection(server.port) as connection:
+        with Connection(port) as connection:
             for _ in range(500):
                 time.sleep(0.002)  # Back to back, the quick moments would be sampled most.
                 start = time.perf_counter()
-                connection.post(path.replace("transitions", "predict"), query)
+                connection.post(path, query)
                 times.append(time.perf_counter() - start)
         return np.quantile(times, 0.99) * 1000
 
@@ -70,7 +72,10 @@ def predict(report, rig):
             assert writer.exitcode == 0
 
     loaded = {name: partial(p99_beside, body) for name, body in large_bodies().items()}
-    times = interleave({"idle": p99, **loaded}, rounds=3)
+    times = interleave(
+        {"the idle ceiling": partial(p99, rig.baselines, "/ceiling"), "idle": p99, **loaded},
+        rounds=3,
+    )
     for name in times:
         report.figure(f"p99, {name}", times[name], "ms")
     for name in loaded:

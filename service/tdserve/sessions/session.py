@@ -9,8 +9,9 @@ from tdserve.limits import Limits, in_units
 from tdserve.sessions.config import Config
 from tdserve.state import State, nest, unnest
 
-# What the Python objects around a session's arrays weigh, and each float in a list of them.
-_OBJECT_BYTES = 12_000
+# What the Python objects around a session's arrays weigh, with the gaps that they leave in the heap
+# (`benchmarks.capacity` checks it), and each float in a list of them.
+_OBJECT_BYTES = 32_000
 _FLOAT_BYTES = 32
 
 
