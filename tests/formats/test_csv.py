@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tdserve.errors import InvalidData
 from tdserve.formats import write_csv
 from tests.formats.support import CSV, LABEL, ONE, PAIR, place, plain, read, refusal, rows_of
 
@@ -171,3 +172,9 @@ def test_written_csv_is_safe_in_a_spreadsheet():
     rows = list(csv.reader(io.StringIO(text.decode("utf-8-sig"), newline="")))
     assert [row[0] for row in rows[1:-1]] == ["'=1+1", "' @x", "'-a", "'\t1", "a;'=b", *labels[-2:]]
     assert (rows[1][1], rows[-1]) == ("-1.5", ["x", ""])
+
+
+@pytest.mark.parametrize("labels", [(b"Zo\xeb", "café".encode()), ("café".encode(), b"Zo\xeb")])
+def test_a_stray_byte_does_not_turn_utf8_labels_into_windows_ones(labels):
+    with pytest.raises(InvalidData, match="not UTF-8"):
+        read(b"s,r,sp\n%b,1,%b\n" % labels, CSV, LABEL)

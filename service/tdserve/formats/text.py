@@ -67,13 +67,12 @@ def marked_encoding(head: bytes, declared: str | None) -> str | None:
 def unmarked_encoding(blocks: Callable[[], Iterable[bytes]]) -> str | None:
     """UTF-8 if all the text is valid as that, Windows-1252 if it looks like it, and else None."""
     decoder = codecs.getincrementaldecoder("utf-8")()
-    has_utf8 = False
     try:
         for block in blocks():
-            has_utf8 |= not decoder.decode(block).isascii()
+            decoder.decode(block)
         decoder.decode(b"", final=True)
-    except UnicodeDecodeError as error:
-        has_utf8 |= not error.object[: error.start].isascii()
+    except UnicodeDecodeError:
+        has_utf8 = any(not block.decode(errors="ignore").isascii() for block in blocks())
         return None if has_utf8 or any(map(_NOT_WESTERN.search, blocks())) else WINDOWS
     return "utf-8"
 
