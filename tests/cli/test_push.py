@@ -1,5 +1,6 @@
 """`push` against a real server. Most tests call the command in this process, which is quicker."""
 
+import gc
 import gzip
 import io
 import json
@@ -243,12 +244,16 @@ def test_a_long_file_is_never_in_memory_at_once(push, kind):
     text = b"s,r\n" + b"0.5,1\n" * rows
     content = text if kind == "csv" else saved(lambda out: np.savez(out, **columns))
     push("s,r\n0.5,1\n0.5,1\n")  # Whatever is imported on first use should not count.
+    # Nor should sent requests, which httpx leaves in cycles until the collector next runs.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100, 2)
     tracemalloc.start()
     try:
         assert "Pushed 1,999,999" in push(content)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
+        gc.set_threshold(*thresholds)
     assert peak < sum(column.nbytes for column in columns.values()) * 0.75
 
 

@@ -99,7 +99,8 @@ def _reason(error: json.JSONDecodeError) -> str:
         return "JSON has no comments or code fences, so remove this one"
     if error.msg == "Extra data":
         return MORE_THAN_ONE
-    if before.endswith(",") and after[0] in "]}":
+    # From Python 3.13 the error points at the comma, and not at the bracket.
+    if (before.endswith(",") and after[0] in "]}") or "trailing comma" in error.msg:
         return "JSON allows no comma before a closing bracket"
     if after.startswith(("'", "True", "False", "None")):
         return "this is Python's notation, so write the data with json.dumps"
