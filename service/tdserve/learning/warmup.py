@@ -1,5 +1,7 @@
 """Compiling every kernel, or loading it from the cache, before the first request."""
 
+from functools import cache
+
 import numpy as np
 
 from tdserve.arrays import Sparse
@@ -11,6 +13,7 @@ from tdserve.limits import Limits
 _ROWS = 8  # one short epoch
 
 
+@cache  # The launcher and the app both ask, and with one worker they are one process.
 def warm_up() -> None:
     """Run each algorithm, with and without statistics, on dense and on sparse rows."""
     ones = np.ones(_ROWS)
