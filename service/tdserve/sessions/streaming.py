@@ -3,11 +3,11 @@
 from collections.abc import AsyncIterator, Callable
 
 from tdserve.errors import Problem, StorageUnavailable
+from tdserve.formats.bodies import NDJSON
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.registry import Registry
 from tdserve.sessions.replies import StreamReceipt
 
-_NDJSON = "application/x-ndjson"
 _MOST_NOTES = 20
 _IN_DOUBT = (
     "The database is unavailable. Its last commit may have succeeded, so `accepted` is the least "
@@ -47,7 +47,7 @@ class Stream:
     async def _apply(self, lines: bytes) -> None:
         """Apply every row before the first bad one, wherever the network happened to cut."""
         try:
-            receipt = await self._registry.ingest(self._name, Write(lines, _NDJSON))
+            receipt = await self._registry.ingest(self._name, Write(lines, NDJSON))
         except Problem as problem:
             rows = [line for line in lines.splitlines(keepends=True) if line.strip()]
             if len(rows) <= 1 or problem.status not in (400, 413, 422):
