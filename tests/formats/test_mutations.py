@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tdserve.arrays import Labels, Sparse, count_rows
 from tdserve.errors import MalformedBody, Problem
 from tdserve.formats import read_query, read_transitions
-from tdserve.formats.json_slices import Array, outline
+from tdserve.formats.json.slices import Array, outline
 from tdserve.limits import Limits
 from tests.formats.support import ARROW, JSON, LABEL, ONE, arrow, read
 from tests.formats.test_every_format import OBSERVATIONS, WRITERS, batch

@@ -12,7 +12,7 @@ from tdserve.formats.bodies import (
     read_transitions,
     warm_up,
 )
-from tdserve.formats.csv_writer import write_csv
+from tdserve.formats.csv.writer import write_csv
 from tdserve.formats.table import Body
 
 __all__ = [

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from tdserve.arrays import Columns, Observations, Shape, count_rows
 from tdserve.errors import InvalidRequest, MalformedBody, Problem, UnsupportedMediaType
-from tdserve.formats.arrow_stream import FILE_MAGIC, STREAM_MAGIC, read_arrow
+from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC, read_arrow
 from tdserve.formats.checks import check_observations, check_transitions
-from tdserve.formats.csv_tables import csv_tables, find_header
+from tdserve.formats.csv.tables import csv_tables, find_header
 from tdserve.formats.gather import Pile, gather, read_each
-from tdserve.formats.json_slices import Array
-from tdserve.formats.json_syntax import Broken, check_depth, parse
-from tdserve.formats.json_tables import (
+from tdserve.formats.json.slices import Array
+from tdserve.formats.json.syntax import Broken, check_depth, parse
+from tdserve.formats.json.tables import (
     as_column,
     in_full,
     json_tables,
@@ -23,7 +23,7 @@ from tdserve.formats.json_tables import (
     load,
     object_table,
 )
-from tdserve.formats.json_values import Values, describe
+from tdserve.formats.json.values import Values, describe
 from tdserve.formats.names import has_role, layout_of, listed
 from tdserve.formats.table import Body, Column, Table
 from tdserve.formats.text import marked_encoding, slices, to_utf8

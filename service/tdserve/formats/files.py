@@ -20,11 +20,11 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from tdserve.errors import MalformedBody
-from tdserve.formats.arrow_stream import FILE_MAGIC, STREAM_MAGIC
-from tdserve.formats.arrow_values import arrow_table, invalid_arrow
-from tdserve.formats.csv_tables import csv_tables
-from tdserve.formats.json_syntax import Broken
-from tdserve.formats.json_tables import json_tables, line_tables, load
+from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC
+from tdserve.formats.arrow.values import arrow_table, invalid_arrow
+from tdserve.formats.csv.tables import csv_tables
+from tdserve.formats.json.syntax import Broken
+from tdserve.formats.json.tables import json_tables, line_tables, load
 from tdserve.formats.names import Wanted
 from tdserve.formats.npz import npz_tables
 from tdserve.formats.table import SLICE_BYTES, TABLE_BYTES, Table

@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.lib import format as npy
 
 from tdserve.errors import InvalidData, MalformedBody
-from tdserve.formats.arrow_values import arrow_table
+from tdserve.formats.arrow.values import arrow_table
 from tdserve.formats.names import Wanted, listed
 from tdserve.formats.table import TABLE_BYTES, Table
 from tdserve.limits import Limits

@@ -9,7 +9,7 @@ import numpy as np
 from tdserve.arrays import Columns, Labels
 from tdserve.cli.push.pairing import take
 from tdserve.features import Features
-from tdserve.formats.arrow_writer import write_arrow
+from tdserve.formats.arrow.writer import write_arrow
 
 # A batch's number is part of its idempotency key. If the cuts ever change, a file pushed before
 # is refused rather than counted twice, since its first key then comes with another body.

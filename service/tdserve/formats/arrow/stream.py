@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from tdserve.errors import LimitExceeded, MalformedBody, TooLarge
-from tdserve.formats.arrow_values import arrow_table, invalid_arrow
+from tdserve.formats.arrow.values import arrow_table, invalid_arrow
 from tdserve.formats.table import MAX_COLUMNS, Body, Table, check_expansion
 from tdserve.limits import Limits, in_units
 

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 
 from tdserve.arrays import Flags, Floats, Labels, Sparse
 from tdserve.errors import InvalidData, Problem
-from tdserve.formats.arrow_values import to_strings
-from tdserve.formats.csv_numbers import read_number
-from tdserve.formats.json_syntax import check_depth, parse
-from tdserve.formats.json_values import Values
+from tdserve.formats.arrow.values import to_strings
+from tdserve.formats.csv.numbers import read_number
+from tdserve.formats.json.syntax import check_depth, parse
+from tdserve.formats.json.values import Values
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
     FLAG,

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tdserve.errors import InvalidData, LimitExceeded, MalformedBody
-from tdserve.formats.csv_cells import Cells, Dialect
-from tdserve.formats.csv_numbers import decimal_mark
+from tdserve.formats.csv.cells import Cells, Dialect
+from tdserve.formats.csv.numbers import decimal_mark
 from tdserve.formats.names import Wanted, has_role, listed, shortened
 from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Table, at_line
 from tdserve.formats.text import (

@@ -17,8 +17,8 @@ import simdjson
 from tdserve.arrays import Flags, Floats, Labels, Sparse
 from tdserve.errors import LimitExceeded, Problem
 from tdserve.formats.gather import Part, Pile
-from tdserve.formats.json_syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key, scan
-from tdserve.formats.json_values import Values
+from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key, scan
+from tdserve.formats.json.values import Values
 from tdserve.formats.table import MAX_COLUMNS, Body, shift_row
 from tdserve.limits import Limits
 

@@ -5,8 +5,8 @@ from itertools import chain
 from typing import Any
 
 from tdserve.errors import InvalidData, MalformedBody, Problem
-from tdserve.formats.json_slices import Array, outline
-from tdserve.formats.json_syntax import (
+from tdserve.formats.json.slices import Array, outline
+from tdserve.formats.json.syntax import (
     CUT_OFF,
     MORE_THAN_ONE,
     Broken,
@@ -15,7 +15,7 @@ from tdserve.formats.json_syntax import (
     parse,
     parse_lines,
 )
-from tdserve.formats.json_values import ABSENT, Values, describe
+from tdserve.formats.json.values import ABSENT, Values, describe
 from tdserve.formats.names import layout_of
 from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, at_line, not_a
 from tdserve.formats.text import whole_lines

@@ -1,0 +1,1 @@
+"""CSV and its kin, as spreadsheets and data frames write them."""
