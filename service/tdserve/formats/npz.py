@@ -14,6 +14,7 @@ from numpy.lib import format as npy
 
 from tdserve.errors import InvalidData, MalformedBody
 from tdserve.formats.arrow.values import arrow_table
+from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted, listed
 from tdserve.formats.table import TABLE_BYTES, Table
 from tdserve.limits import Limits
@@ -66,9 +67,9 @@ class _Member:
         return values.astype(self._dtype.newbyteorder("="), copy=False)
 
 
-def npz_tables(file: IO[bytes], wanted: Wanted, limits: Limits) -> Iterator[Table]:
+def read_npz_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     try:
-        with zipfile.ZipFile(file) as archive, ExitStack() as streams:
+        with zipfile.ZipFile(file.stream) as archive, ExitStack() as streams:
             names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
             if not names:
                 raise MalformedBody(

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Callable
 
 from tdserve.errors import Problem, StorageUnavailable
-from tdserve.formats.bodies import NDJSON
+from tdserve.formats.registry import NDJSON
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.registry import Registry
 from tdserve.sessions.replies import StreamReceipt

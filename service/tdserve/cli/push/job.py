@@ -20,8 +20,8 @@ from tdserve.cli.push.spool import Spool
 from tdserve.cli.push.target import Target
 from tdserve.cli.terminal import complain, counted, printable
 from tdserve.errors import InvalidData, InvalidRequest, Problem
-from tdserve.formats.bodies import ARROW
 from tdserve.formats.files import DataFile
+from tdserve.formats.registry import ARROW
 from tdserve.limits import Limits
 from tdserve_client import Client, ConnectionFailed, Session, TDServeError, Unavailable
 
@@ -44,9 +44,7 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
         client.retries = _RETRIES_ONCE_REACHED
         with _located(label), _progress() as progress:
             task = progress.add_task("Checking", total=None)
-            source = Source(
-                DataFile(stream, path, options.encoding, limits, cleanup), options, limits
-            )
+            source = Source(DataFile(stream, path, options.encoding, cleanup), options, limits)
             spec = target.choose_features(source)
             spool = Spool(cleanup.enter_context(TemporaryFile()), spec.build())
             for rows in spool.fill(source.transitions(spec.shape)):

@@ -15,6 +15,7 @@ from tdserve.formats.checks import Reader
 from tdserve.formats.files import DataFile
 from tdserve.formats.gather import read_each
 from tdserve.formats.names import Layout, find_layout, listed, missing_column, role_of
+from tdserve.formats.registry import read_file
 from tdserve.formats.table import Table
 from tdserve.limits import Limits
 
@@ -108,7 +109,7 @@ class Source:
         return read_each(self._tables(), read_table, length)
 
     def _tables(self) -> Iterator[Table]:
-        return self._file.tables(self._options.wants)
+        return read_file(self._file, self._options.wants, self._limits)
 
     def describe(self) -> Iterator[str]:
         """What was taken for what."""

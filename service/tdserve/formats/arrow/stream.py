@@ -28,7 +28,7 @@ _TYPES_WITH_A_VECTOR = (10, 14)
 _METADATA_V5 = 4
 
 
-def read_arrow(body: Body, limits: Limits) -> Table:
+def read_arrow_body(body: Body, charset: str | None, limits: Limits) -> Table:
     if body[:8] == FILE_MAGIC:
         raise MalformedBody(
             "The body is an Arrow file, not a stream. Write it with `pyarrow.ipc.new_stream` or "

@@ -14,13 +14,15 @@ import pyarrow.csv
 from tdserve.errors import InvalidData, LimitExceeded, MalformedBody
 from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.csv.numbers import decimal_mark
+from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted, has_role, listed, shortened
-from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Table, at_line
+from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Body, Table, at_line
 from tdserve.formats.text import (
     WINDOWS,
     WINDOWS_NOTE,
     check_line_length,
     marked_encoding,
+    slices,
     to_utf8,
     unmarked_encoding,
     whole_lines,
@@ -43,11 +45,16 @@ class Header(NamedTuple):
     line: int
 
 
-def csv_tables(
-    blocks: Callable[[], Iterable[bytes]],
-    charset: str | None,
-    limits: Limits,
-    wanted: Wanted = has_role,
+def read_csv_body(body: Body, charset: str | None, limits: Limits) -> Iterator[Table]:
+    return _tables(lambda: slices(body), charset, has_role, limits)
+
+
+def read_csv_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
+    return _tables(file.blocks, file.charset, wanted, limits)
+
+
+def _tables(
+    blocks: Callable[[], Iterable[bytes]], charset: str | None, wanted: Wanted, limits: Limits
 ) -> Iterator[Table]:
     """The rows of the text that `blocks()` gives. Its header is where the `wanted` names are."""
     encoding = marked_encoding(next(iter(blocks()), b"")[:4], charset)

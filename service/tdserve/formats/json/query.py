@@ -1,0 +1,38 @@
+"""A query in JSON, which may hold one bare observation, and a confidence."""
+
+from typing import Any
+
+from tdserve.arrays import Shape
+from tdserve.errors import InvalidRequest
+from tdserve.formats.json.slices import Array
+from tdserve.formats.json.tables import as_column, in_full
+from tdserve.formats.json.values import Values, describe
+from tdserve.formats.names import layout_of, listed
+from tdserve.formats.table import Column, Table
+
+
+def query_table(document: Any, shape: Shape) -> tuple[Table, float | None]:
+    """The observations, and the confidence if there is one."""
+    if not isinstance(document, dict):
+        raise InvalidRequest('Send an object such as {"obs": [...], "confidence": 0.95}.')
+    confidence = in_full(document.pop("confidence", None))
+    if confidence is not None and not (type(confidence) is float and 0 < confidence < 1):
+        raise InvalidRequest(
+            f"confidence must lie between 0 and 1, such as 0.95; it is {describe(confidence)}."
+        )
+    names = tuple(document)
+    obs = layout_of(names).obs
+    if obs and len(obs) < len(names):
+        unknown = listed(sorted(set(names) - set(obs)))
+        raise InvalidRequest(f"Unknown fields: {unknown}. A query has 'obs' and 'confidence'.")
+    width = shape.size if shape.kind == "vector" and len(obs) == 1 else 1
+    return Table(names, lambda name: _one_or_many(document[name], width)), confidence
+
+
+def _one_or_many(value: Any, width: int) -> Column:
+    """A list of observations, or a bare one, as a column."""
+    if isinstance(value, list | Array):
+        column = as_column(value)
+        if width == 1 or not len(column) or type(column.first()) not in (int, float):
+            return column
+    return Values([in_full(value)])
