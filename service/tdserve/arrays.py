@@ -1,9 +1,10 @@
 """The array types in which a batch travels from the wire to the kernels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import chain
-from typing import Literal, NamedTuple, Self, TypeAlias, cast
+from operator import attrgetter
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,8 @@ class Shape(NamedTuple):
 class Columns:
     """A checked batch: every column has one length and every number is finite.
 
-    On a terminated row `next_obs` is well formed but meaningless.
+    On a terminated row `next_obs` is well formed but meaningless. A column that may be None is
+    optional: to have none is to have `blanks` on every row.
     """
 
     obs: Observations
@@ -68,40 +70,58 @@ class Columns:
 
     @property
     def nbytes(self) -> int:
-        plain = self.reward.nbytes * (1 if self.discount is None else 2) + self.terminated.nbytes
-        return plain + nbytes(self.obs) + nbytes(self.next_obs)
+        return sum([nbytes(column) for column in _columns_of(self) if column is not None])
+
+    def by_name(self) -> dict[str, Any]:
+        """The columns that it has."""
+        return {name: c for name in COLUMN_NAMES if (c := getattr(self, name)) is not None}
+
+    def take(self, rows: Ints) -> Self:
+        """A batch of these rows, with no notes."""
+        taken: dict[str, Any] = {name: take_rows(c, rows) for name, c in self.by_name().items()}
+        return type(self)(**taken)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """One batch with the rows of all `parts`, in order."""
         if len(parts) == 1:
             return parts[0]
-        discount = None
-        if any(part.discount is not None for part in parts):
-            discount = np.concatenate(
-                [np.full(len(p), np.nan) if p.discount is None else p.discount for p in parts]
-            )
-        return cls(
-            obs=concatenate([part.obs for part in parts]),
-            reward=np.concatenate([part.reward for part in parts]),
-            next_obs=concatenate([part.next_obs for part in parts]),
-            terminated=np.concatenate([part.terminated for part in parts]),
-            discount=discount,
-        )
+        each_column = zip(*map(_columns_of, parts), strict=True)
+        return cls(*[_joined(columns, parts) for columns in each_column])
 
 
-def count_rows(column: Observations) -> int:
+COLUMN_NAMES = tuple(field.name for field in fields(Columns) if field.name != "notes")
+_columns_of = attrgetter(*COLUMN_NAMES)
+
+
+def blanks(rows: int) -> Floats:
+    """Rows on which an optional column says nothing."""
+    return np.full(rows, np.nan)
+
+
+def _joined(columns: Sequence[Any], parts: Sequence[Columns]) -> Any:
+    """One column, from each of the parts. An optional one may be None in some, or in all."""
+    given = [column for column in columns if column is not None]
+    if len(given) == len(parts):
+        return concatenate(given)
+    if not given:
+        return None
+    pairs = zip(columns, parts, strict=True)
+    return concatenate([blanks(len(part)) if column is None else column for column, part in pairs])
+
+
+def count_rows(column: Observations | Flags) -> int:
     if isinstance(column, Sparse):
         return len(column.indptr) - 1
     return len(column.codes if isinstance(column, Labels) else column)
 
 
 def nbytes(column: Observations | Flags) -> int:
-    if isinstance(column, Sparse):
-        return sum(array.nbytes for array in column)
+    if isinstance(column, np.ndarray):
+        return column.nbytes
     if isinstance(column, Labels):
         return column.codes.nbytes + sum(map(len, column.names))
-    return column.nbytes
+    return sum(array.nbytes for array in column)
 
 
 def concatenate(parts: Sequence[Observations]) -> Observations:
@@ -117,3 +137,24 @@ def concatenate(parts: Sequence[Observations]) -> Observations:
         shifted = np.where(flat < 0, -1, flat + np.repeat(starts, list(map(len, codes))))
         return Labels(shifted, list(chain.from_iterable(names)))
     return np.concatenate(cast("Sequence[Floats]", parts))
+
+
+def take_rows(column: Observations, rows: Ints) -> Observations:
+    if isinstance(column, Labels):
+        codes = column.codes[rows]
+        used = np.unique(codes[codes >= 0])
+        names = [column.names[code] for code in used.tolist()]
+        return Labels(np.where(codes < 0, -1, np.searchsorted(used, codes)), names)
+    if isinstance(column, Sparse):
+        starts = column.indptr[rows]
+        lengths = column.indptr[rows + 1] - starts
+        indptr = offsets(lengths)
+        entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], lengths)
+        return Sparse(indptr, column.indices[entries], column.values[entries])
+    return column[rows]
+
+
+def offsets(lengths: Ints | Sequence[int]) -> Ints:
+    indptr = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=indptr[1:])
+    return indptr

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from tdserve.arrays import Columns, Flags, Floats, Labels, Observations, Shape, Sparse
+from tdserve.arrays import Columns, Flags, Floats, Labels, Observations, Shape, Sparse, offsets
 from tdserve.errors import InvalidData, LimitExceeded, Problem
 from tdserve.formats.names import Layout, layout_of, listed, missing_column, shortened
 from tdserve.formats.table import (
@@ -16,7 +16,6 @@ from tdserve.formats.table import (
     check_expansion,
     first_row,
     not_a,
-    offsets,
     row_of_entry,
 )
 from tdserve.limits import Limits

@@ -1,14 +1,15 @@
 """Joining what was read slice by slice, without holding both the slices and the whole."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from tdserve.arrays import Columns, Flags, Floats, Labels, Observations, Sparse
+from tdserve.arrays import Columns, Flags, Labels, Observations, Sparse, blanks, count_rows, offsets
 from tdserve.errors import InvalidData, Problem
-from tdserve.formats.table import Table, at_line, check_expansion, offsets, shift_row
+from tdserve.formats.table import Table, at_line, check_expansion, shift_row
 from tdserve.limits import Limits
 
 T = TypeVar("T")
@@ -24,9 +25,11 @@ class Pile(Generic[Part]):
         self._buffers = (bytearray(), bytearray(), bytearray())
         self._codes: dict[str, int] = {}
         self._last: Any = None
+        self.rows = 0
 
     def add(self, part: Part) -> None:
         self._last = part
+        self.rows += count_rows(part)
         arrays: tuple[Any, ...] = (part,)
         if isinstance(part, Sparse):
             arrays = (np.diff(part.indptr), part.indices, part.values)
@@ -55,32 +58,26 @@ def gather(parts: Iterable[Columns], limits: Limits) -> Columns:
     head = list(islice(parts, 2))
     if len(head) == 1:
         return head[0]
-    obs, next_obs = Pile[Observations](), Pile[Observations]()
-    reward, discount, terminated = Pile[Floats](), Pile[Floats](), Pile[Flags]()
+    piles: defaultdict[str, Pile[Any]] = defaultdict(Pile)
     notes: dict[str, None] = {}
-    rows = discounted = nbytes = 0
+    rows = nbytes = 0
     for part in chain(head, parts):
         nbytes += part.nbytes
         check_expansion(nbytes, limits)
-        obs.add(part.obs)
-        next_obs.add(part.next_obs)
-        reward.add(part.reward)
-        terminated.add(part.terminated)
-        if part.discount is not None:
-            discount.add(np.concatenate([np.full(rows - discounted, np.nan), part.discount]))
-            discounted = rows + len(part)
+        for name, column in part.by_name().items():
+            _filled(piles[name], rows).add(column)
         rows += len(part)
         if len(notes) < _MOST_NOTES:
             notes |= dict.fromkeys(part.notes)
-    discount.add(np.full(rows - discounted if discounted else 0, np.nan))
-    return Columns(
-        obs.whole(),
-        reward.whole(),
-        next_obs.whole(),
-        terminated.whole(),
-        discount.whole() if discounted else None,
-        tuple(notes),
-    )
+    columns = {name: _filled(pile, rows).whole() for name, pile in piles.items()}
+    return Columns(**columns, notes=tuple(notes))
+
+
+def _filled(pile: Pile[Any], rows: int) -> Pile[Any]:
+    """The pile with that many rows. An optional column falls behind where parts lack it."""
+    if pile.rows < rows:
+        pile.add(blanks(rows - pile.rows))
+    return pile
 
 
 def read_each(

@@ -86,12 +86,6 @@ def row_of_entry(indptr: Ints, entry: int) -> int:
     return int(np.searchsorted(indptr, entry, side="right")) - 1
 
 
-def offsets(lengths: Ints | Sequence[int]) -> Ints:
-    indptr = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=indptr[1:])
-    return indptr
-
-
 def shift_row(problem: Problem, rows: int) -> None:
     """Count a problem's row from the start of the whole, given the `rows` before its part."""
     if problem.row is not None:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import Columns, Flags, Ints, Labels, Observations, Sparse
+from tdserve.arrays import Columns, Flags, Labels, take_rows
 from tdserve.cli.push.options import Plan
 from tdserve.errors import InvalidData
 from tdserve.formats.checks import Reader
 from tdserve.formats.names import Layout
-from tdserve.formats.table import at_line, offsets
+from tdserve.formats.table import at_line
 
 _EPISODES_REMEMBERED = 2**17
 
@@ -58,7 +58,7 @@ class Pairing:
                 is_last = self._starts(steps)[1 - len(held) :]
                 paired = self._transitions(rows, truncated[:-1], is_last)
                 yield replace(paired, notes=steps.columns.notes)
-                held, truncated = [take(rows, np.array([len(rows) - 1]))], truncated[-1:]
+                held, truncated = [rows.take(np.array([len(rows) - 1]))], truncated[-1:]
         if held:
             yield self._transitions(held[0], truncated, np.ones(1, np.bool_))
 
@@ -70,7 +70,7 @@ class Pairing:
         self.unpaired += len(is_last) - len(kept)
         successors = np.where(terminated[kept], kept, kept + 1)
         return replace(
-            take(rows, kept), next_obs=_take(rows.obs, successors), terminated=terminated[kept]
+            rows.take(kept), next_obs=take_rows(rows.obs, successors), terminated=terminated[kept]
         )
 
     def _starts(self, steps: Steps) -> Flags:
@@ -95,28 +95,3 @@ class Pairing:
                 starts[row], self._episode = True, name
         self._rows += len(starts)
         return starts
-
-
-def take(columns: Columns, rows: Ints) -> Columns:
-    return Columns(
-        _take(columns.obs, rows),
-        columns.reward[rows],
-        _take(columns.next_obs, rows),
-        columns.terminated[rows],
-        None if columns.discount is None else columns.discount[rows],
-    )
-
-
-def _take(column: Observations, rows: Ints) -> Observations:
-    if isinstance(column, Labels):
-        codes = column.codes[rows]
-        used = np.unique(codes[codes >= 0])
-        names = [column.names[code] for code in used.tolist()]
-        return Labels(np.where(codes < 0, -1, np.searchsorted(used, codes)), names)
-    if isinstance(column, Sparse):
-        starts = column.indptr[rows]
-        lengths = column.indptr[rows + 1] - starts
-        indptr = offsets(lengths)
-        entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], lengths)
-        return Sparse(indptr, column.indices[entries], column.values[entries])
-    return column[rows]

@@ -7,7 +7,6 @@ from typing import IO
 import numpy as np
 
 from tdserve.arrays import Columns, Labels
-from tdserve.cli.push.pairing import take
 from tdserve.features import Features
 from tdserve.formats.arrow.writer import write_arrow
 
@@ -56,7 +55,7 @@ class Spool:
     def _write(self, columns: Columns) -> None:
         step = math.ceil(len(columns) / math.ceil(self._weight(columns)))
         for start in range(0, len(columns), step):
-            batch = take(columns, np.arange(start, min(start + step, len(columns))))
+            batch = columns.take(np.arange(start, min(start + step, len(columns))))
             if isinstance(batch.obs, Labels) and isinstance(batch.next_obs, Labels):
                 reached = np.unique(batch.next_obs.codes[~batch.terminated]).tolist()
                 self.labels.update(batch.obs.names, map(batch.next_obs.names.__getitem__, reached))

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse, offsets
 from tdserve.errors import InvalidData, MalformedBody
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
@@ -19,7 +19,6 @@ from tdserve.formats.table import (
     check_expansion,
     first_row,
     not_a,
-    offsets,
     row_of_entry,
     unequal_entries,
     vector_of,

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdserve.arrays import Flags, Floats, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Labels, Sparse, offsets
 from tdserve.errors import InvalidData
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
@@ -17,7 +17,6 @@ from tdserve.formats.table import (
     NUMBER,
     SPARSE,
     not_a,
-    offsets,
     row_of_entry,
     unequal_entries,
     vector_of,
