@@ -1,7 +1,8 @@
 """Bytes to checked columns.
 
-Each format in `registry` turns its bytes into `Table`s. `names` says which column plays which role,
-and `checks` holds every rule about values, so all formats accept and refuse the same things.
+Each format in `registry` turns its bytes into `Table`s. `names` says which column plays which of
+the `roles`, and `checks` holds every rule about values, so all formats accept and refuse the same
+things.
 """
 
 from tdserve.formats.bodies import Query, read_json, read_query, read_transitions, warm_up

@@ -2,13 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from tdserve.arrays import Columns, Flags, Floats, Labels, Observations, Shape, Sparse, offsets
+from tdserve.arrays import (
+    Columns,
+    Flags,
+    Floats,
+    Labels,
+    Observations,
+    Shape,
+    Sparse,
+    blanks,
+    offsets,
+)
 from tdserve.errors import InvalidData, LimitExceeded, Problem
 from tdserve.formats.names import Layout, layout_of, listed, missing_column, shortened
+from tdserve.formats.roles import OPTIONAL, ROLES
 from tdserve.formats.table import (
     LABEL,
     Column,
@@ -35,8 +47,8 @@ class Reader:
 
     def transitions(self, layout: Layout) -> Columns:
         obs = self.observations(layout.obs)
-        reward = self.numbers(self.leading)
-        terminated, _ = self.ends(layout)
+        reward = self._read(self.leading, _numbers)
+        terminated, _ = self._ends(layout)
         next_obs = self._next_observations(layout.next_obs, terminated, obs)
         notes = self.table.notes + layout.notes
         if isinstance(obs, Labels) and isinstance(next_obs, Labels) and _floated(next_obs, obs):
@@ -44,28 +56,16 @@ class Reader:
             notes += (f"Read the labels in {listed(layout.next_obs)} as whole numbers.",)
         elif isinstance(obs, Labels) and _are_floats(obs):
             notes += (f"Kept labels such as {obs.names[0]!r} as text, with their '.0'.",)
-        return Columns(obs, reward, next_obs, terminated, self.discounts(layout.discount), notes)
+        return Columns(obs, reward, next_obs, terminated, notes=notes, **self._optional(layout))
 
-    def numbers(self, name: str) -> Floats:
-        return self._read(name, _numbers)
-
-    def ends(self, layout: Layout) -> tuple[Flags, Flags | None]:
-        """Which rows are terminated, and which truncated."""
-        truncated = None if layout.truncated is None else self._read(layout.truncated, _flags)
-        if layout.terminated is None:
-            return np.zeros(self.rows, np.bool_), truncated
-        terminated = self._read(layout.terminated, _flags)
-        if layout.done and truncated is not None:
-            terminated = terminated & ~truncated
-        return terminated, truncated
-
-    def discounts(self, name: str | None) -> Floats | None:
-        if name is None:
-            return None
-        given = ~self._read(name, lambda column: column.missing())
-        discount = np.full(self.rows, np.nan)
-        discount[given] = self._read(name, _discounts, None if given.all() else given)
-        return discount
+    def steps(self, layout: Layout) -> tuple[Columns, Flags]:
+        """Each row of a log as a transition to itself, and which rows are truncated."""
+        obs = self.observations(layout.obs)
+        reward = self._read(self.leading, _numbers)
+        terminated, truncated = self._ends(layout)
+        notes = self.table.notes + layout.notes
+        columns = Columns(obs, reward, obs, terminated, notes=notes, **self._optional(layout))
+        return columns, np.zeros(self.rows, np.bool_) if truncated is None else truncated
 
     def labels(self, name: str, keep: Flags | None = None) -> Labels:
         return self._read(name, lambda column: _labels(column, self.limits), keep)
@@ -90,6 +90,27 @@ class Reader:
         for place, name in enumerate(names):
             vectors[:, place] = self._read(name, _numbers, keep)
         return vectors
+
+    def _ends(self, layout: Layout) -> tuple[Flags, Flags | None]:
+        """Which rows are terminated, and which truncated."""
+        truncated = self._read(layout.truncated[0], _flags) if layout.truncated else None
+        if not layout.terminated:
+            return np.zeros(self.rows, np.bool_), truncated
+        terminated = self._read(layout.terminated[0], _flags)
+        if layout.done and truncated is not None:
+            terminated = terminated & ~truncated
+        return terminated, truncated
+
+    def _optional(self, layout: Layout) -> dict[str, Floats]:
+        """The optional columns that the table has, by role."""
+        columns = {}
+        for role in OPTIONAL:
+            for name in layout.columns[role]:
+                given = ~self._read(name, lambda column: column.missing())
+                keep = None if given.all() else given
+                columns[role] = blanks(self.rows)
+                columns[role][given] = self._read(name, partial(_bounded, role), keep)
+        return columns
 
     def _next_observations(
         self, names: Sequence[str], terminated: Flags, obs: Observations
@@ -126,9 +147,14 @@ class Reader:
 
 def check_transitions(table: Table, shape: Shape, limits: Limits) -> Columns:
     layout = layout_of(table.names)
-    if not layout.obs or layout.reward is None:
+    return transition_reader(table, layout, shape, limits).transitions(layout)
+
+
+def transition_reader(table: Table, layout: Layout, shape: Shape, limits: Limits) -> Reader:
+    """A reader for a table that must have observations and rewards. The rewards count its rows."""
+    if not (layout.obs and layout.reward):
         raise missing_column("reward" if layout.obs else "obs", table.names)
-    return Reader(table, shape, limits, layout.reward).transitions(layout)
+    return Reader(table, shape, limits, layout.reward[0])
 
 
 def check_observations(table: Table, shape: Shape, limits: Limits) -> Observations:
@@ -164,11 +190,12 @@ def _spelt(value: float) -> str:
     return "NaN" if np.isnan(value) else "infinity (or a number past 1.8e308)"
 
 
-def _discounts(column: Column) -> Floats:
-    discount = _numbers(column)
-    if (row := first_row((discount < 0) | (discount > 1))) is not None:
-        raise not_a("a discount from 0 to 1", str(discount[row]), row)
-    return discount
+def _bounded(role: str, column: Column) -> Floats:
+    values = _numbers(column)
+    low, high = ROLES[role].bounds
+    if (row := first_row((values < low) | (values > high))) is not None:
+        raise not_a(f"a {role} from {low} to {high}", str(values[row]), row)
+    return values
 
 
 def _labels(column: Column, limits: Limits) -> Labels:

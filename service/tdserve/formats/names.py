@@ -1,25 +1,14 @@
 """Which column plays which role, under every spelling that we understand."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from tdserve.errors import InvalidData
+from tdserve.formats.roles import DONE, OBSERVATIONS, ROLES
 
-_OBS = "obs observation observations state states s feature features"
-_DONE = "done dones isdone"
-# Compared without letter case, spaces or punctuation: `Next State` and `nextState` both match.
-_SPELLINGS = {
-    "obs": _OBS,
-    "next_obs": "sp s' newobs newstate " + " ".join(f"next{s} {s}next" for s in _OBS.split()),
-    "reward": "reward rewards r",
-    "terminated": f"terminated terminateds termination terminations terminal terminals {_DONE} "
-    "isterminal isterminated",
-    "truncated": "truncated truncateds truncation truncations timeout timeouts istruncated",
-    "discount": "discount discounts",
-}
-_ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_BY_SPELLING = {word: name for name, role in ROLES.items() for word in role.spellings.split()}
 _PUNCTUATION = re.compile(r"[\s_.\-\ufeff]+")
 # `obs_3`, `obs 3`, `obs.3`, `obs[3]` or `obs3`; but `s1` too often means "the next state".
 _COMPONENT = re.compile(r"(\D{3,32}?|\D{1,2}[_.\[ ])\[?([0-9]{1,9})\]?")
@@ -30,19 +19,38 @@ _MOST_LISTED = 12
 Wanted: TypeAlias = Callable[[str], bool]
 
 
-class Layout(NamedTuple):
-    """The names of the columns in each role. A vector may be spread over several."""
+class Layout:
+    """The names of the columns in each role: none, one, or several for the parts of a vector.
+
+    Every role is also an attribute. Those declared here have rules of their own.
+    """
 
     obs: tuple[str, ...]
+    reward: tuple[str, ...]
     next_obs: tuple[str, ...]
-    reward: str | None
-    terminated: str | None
-    truncated: str | None
-    discount: str | None
-    done: bool
-    """Whether `terminated` is a `done` column, which is also set on a truncated row."""
-    ignored: tuple[str, ...]
-    notes: tuple[str, ...]
+    terminated: tuple[str, ...]
+    truncated: tuple[str, ...]
+
+    def __init__(self, columns: Mapping[str, tuple[str, ...]], ignored: tuple[str, ...]) -> None:
+        self.columns = {role: columns.get(role, ()) for role in ROLES}
+        for role, names in self.columns.items():
+            setattr(self, role, names)
+        self.ignored = ignored
+        self.done = any(plain(name) in DONE.split() for name in self.terminated)
+        """Whether `terminated` is a `done` column, which is also set on a truncated row."""
+        self.notes = tuple(self._notes())
+
+    def _notes(self) -> Iterator[str]:
+        if self.ignored:
+            yield f"Ignored columns: {listed(self.ignored)}."
+        if self.done and self.truncated:
+            done, truncated = self.terminated[0], self.truncated[0]
+            yield f"Read {done!r} as terminated, except where {truncated!r} is set."
+        elif self.done:
+            yield (
+                f"Read {self.terminated[0]!r} as terminated. If time limits set it too, add a "
+                "'truncated' column so that those rows still bootstrap."
+            )
 
 
 def plain(name: str) -> str:
@@ -51,11 +59,11 @@ def plain(name: str) -> str:
 
 def role_of(name: str) -> tuple[str, int | None] | None:
     """The role that a name stands for and, for one component of a vector, its number."""
-    if role := _ROLES.get(plain(name)):
+    if role := _BY_SPELLING.get(plain(name)):
         return role, None
     if match := _COMPONENT.fullmatch(name.strip()):
-        role = _ROLES.get(plain(match[1].rstrip("[")))
-        if role in ("obs", "next_obs"):
+        role = _BY_SPELLING.get(plain(match[1].rstrip("[")))
+        if role in OBSERVATIONS:
             return role, int(match[2])
     return None
 
@@ -80,24 +88,7 @@ def find_layout(names: Sequence[str], chosen: Mapping[str, Sequence[str]] = {}) 
     roles |= {role: tuple(columns) for role, columns in chosen.items()}
 
     used = {name for columns in roles.values() for name in columns}
-    ignored = tuple(name for name in names if name not in used)
-    reward, terminated, truncated, discount = (
-        next(iter(roles.get(role, ())), None)
-        for role in ("reward", "terminated", "truncated", "discount")
-    )
-    done = terminated is not None and plain(terminated) in _DONE.split()
-    notes = [f"Ignored columns: {listed(ignored)}."] if ignored else []
-    if done and truncated:
-        notes.append(f"Read {terminated!r} as terminated, except where {truncated!r} is set.")
-    elif done:
-        notes.append(
-            f"Read {terminated!r} as terminated. If time limits set it too, add a 'truncated' "
-            "column so that those rows still bootstrap."
-        )
-    obs, next_obs = roles.get("obs", ()), roles.get("next_obs", ())
-    return Layout(
-        obs, next_obs, reward, terminated, truncated, discount, done, ignored, tuple(notes)
-    )
+    return Layout(roles, tuple(name for name in names if name not in used))
 
 
 _remembered = lru_cache(256)(find_layout)
@@ -132,13 +123,8 @@ def _stem(name: str) -> str:
 
 
 def missing_column(role: str, names: Sequence[str]) -> InvalidData:
-    advice = {
-        "obs": "Name it 'obs' or 'state', or spread a vector over 'obs_0', 'obs_1', and so on.",
-        "next_obs": "Name it 'next_obs' or 'next_state'; only a terminated row can do without.",
-        "reward": "Name it 'reward'.",
-    }
     among = f" among {listed(names)}" if names else ""
-    return InvalidData(f"There is no {role} column{among}. {advice[role]}", column=role)
+    return InvalidData(f"There is no {role} column{among}. {ROLES[role].advice}", column=role)
 
 
 def listed(names: Iterable[str]) -> str:

@@ -1,9 +1,12 @@
 """Sessions and batches as bytes. See docs/storage-format.md."""
 
+from typing import Any
+
 import numpy as np
 
-from tdserve.arrays import Columns, Labels, Observations, Shape, Sparse
+from tdserve.arrays import COLUMN_NAMES, Columns, Flags, Labels, Observations, Shape, Sparse
 from tdserve.errors import InvalidRequest, InvalidSnapshot
+from tdserve.formats.roles import OPTIONAL, ROLES
 from tdserve.limits import Limits
 from tdserve.sessions.config import Config, resolve_config
 from tdserve.sessions.session import Session
@@ -52,41 +55,38 @@ def read_snapshot(data: bytes, limits: Limits) -> Contents:
 
 
 def write_batch(columns: Columns) -> bytes:
-    arrays: State = {
-        "reward": columns.reward,
-        "terminated": columns.terminated.view(np.uint8),
-        **_pack("obs", columns.obs),
-        **_pack("next_obs", columns.next_obs),
-    }
-    if columns.discount is not None:
-        arrays["discount"] = columns.discount
+    arrays: State = {}
+    for name, column in columns.by_name().items():
+        if isinstance(column, np.ndarray):
+            arrays[name] = column.view(np.uint8) if ROLES[name].type == "flag" else column
+        else:
+            arrays |= nest(name, _pack(column))
     return encode(Document(BATCH, arrays))
 
 
 def read_batch(arrays: State, shape: Shape) -> Columns:
     reward = take(arrays, "reward", np.float64, [None])
-    rows = len(reward)
-    discount = None
-    if "discount" in arrays:
-        discount = take(arrays, "discount", np.float64, [rows], low=0, high=1, allow_nan=True)
-    return Columns(
-        obs=_unpack(arrays, "obs", rows, shape),
-        reward=reward,
-        next_obs=_unpack(arrays, "next_obs", rows, shape),
-        terminated=take(arrays, "terminated", np.uint8, [rows]) != 0,
-        discount=discount,
-    )
+    columns: dict[str, Any] = {"reward": reward}
+    for name in COLUMN_NAMES:
+        if name not in columns and (name in arrays or name not in OPTIONAL):
+            columns[name] = _unpack(arrays, name, len(reward), shape)
+    return Columns(**columns)
 
 
-def _pack(name: str, column: Observations) -> State:
+def _pack(column: Sparse | Labels) -> State:
     if isinstance(column, Sparse):
-        return nest(name, column._asdict())
-    if isinstance(column, Labels):
-        return nest(name, {"codes": column.codes, **pack_texts("names", column.names)})
-    return {name: column}
+        return column._asdict()
+    return {"codes": column.codes, **pack_texts("names", column.names)}
 
 
-def _unpack(arrays: State, name: str, rows: int, shape: Shape) -> Observations:
+def _unpack(arrays: State, name: str, rows: int, shape: Shape) -> Observations | Flags:
+    role = ROLES[name]
+    if role.type == "flag":
+        return np.not_equal(take(arrays, name, np.uint8, [rows]), 0)
+    if role.type == "number":
+        low, high = role.bounds
+        optional = name in OPTIONAL
+        return take(arrays, name, np.float64, [rows], low=low, high=high, allow_nan=optional)
     if shape.kind == "sparse":
         return take_sparse(arrays, name, rows, shape.size)
     if shape.kind == "label":

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tdserve.errors import InvalidData, InvalidRequest
 from tdserve.formats.names import Layout, find_layout, has_role, listed, plain
+from tdserve.formats.roles import OBSERVATIONS
 
 _NEXT = re.compile(r"^next[\s_.-]*|[\s_.-]*next$", re.IGNORECASE)
 _EPISODE = re.compile(r"(episode|trajectory|traj|ep)(s|id|ids|idx|index|no|num|number)?")
@@ -79,7 +80,7 @@ def _find(role: str, text: str, names: tuple[str, ...]) -> tuple[str, ...]:
         if len(matches) > 1 and (len(set(matches)) < len(matches) or "*" not in pattern):
             raise InvalidData(f"{option} could mean any of {listed(matches)}. Rename them.")
         found += sorted(matches, key=_numeric_order)
-    if len(found) > 1 and role not in ("obs", "next_obs"):
+    if len(found) > 1 and role not in OBSERVATIONS:
         raise InvalidRequest(f"{option} takes one column, not {listed(found)}.")
     return tuple(found)
 

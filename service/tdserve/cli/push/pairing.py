@@ -25,13 +25,7 @@ class Steps(NamedTuple):
 
 
 def read_steps(reader: Reader, layout: Layout, episode: str | None) -> Steps:
-    obs = reader.observations(layout.obs)
-    reward = reader.numbers(reader.leading)
-    terminated, truncated = reader.ends(layout)
-    discount = reader.discounts(layout.discount)
-    columns = Columns(obs, reward, obs, terminated, discount, reader.table.notes + layout.notes)
-    if truncated is None:
-        truncated = np.zeros(len(columns), np.bool_)
+    columns, truncated = reader.steps(layout)
     episodes = None if episode is None else reader.labels(episode)
     return Steps(columns, truncated, episodes, reader.table.lines)
 

@@ -11,15 +11,17 @@ from tdserve.arrays import Columns, Floats, Shape, count_rows
 from tdserve.cli.push.options import Options
 from tdserve.cli.push.pairing import Pairing, read_steps
 from tdserve.errors import InvalidData
-from tdserve.formats.checks import Reader
+from tdserve.formats.checks import Reader, transition_reader
 from tdserve.formats.files import DataFile
 from tdserve.formats.gather import read_each
-from tdserve.formats.names import Layout, find_layout, listed, missing_column, role_of
+from tdserve.formats.names import Layout, find_layout, listed, role_of
 from tdserve.formats.registry import read_file
 from tdserve.formats.table import Table
 from tdserve.limits import Limits
 
 T = TypeVar("T")
+
+_TITLES = {"obs": "observation", "next_obs": "next observation"}
 
 
 class Source:
@@ -47,7 +49,9 @@ class Source:
     def fingerprint(self) -> str:
         """The same for the same content read in the same way, whatever the file is called."""
         layout = self.plan.layout
-        roles = [layout.obs, layout.next_obs, layout.reward, layout.terminated, layout.truncated]
+        # These are part of the keys of files already pushed, so they cannot follow the roles.
+        single = (layout.reward, layout.terminated, layout.truncated)
+        roles = [layout.obs, layout.next_obs, *(names[0] if names else None for names in single)]
         digest = hashlib.sha256(json.dumps([*roles, self.plan.episode]).encode())
         for block in self._file.blocks():
             digest.update(block)
@@ -102,9 +106,7 @@ class Source:
     ) -> Iterator[T]:
         def read_table(table: Table) -> T:
             layout = find_layout(table.names, self.plan.chosen)
-            if not layout.obs or layout.reward is None:
-                raise missing_column("reward" if layout.obs else "obs", table.names)
-            return read(Reader(table, shape, self._limits, layout.reward), layout)
+            return read(transition_reader(table, layout, shape, self._limits), layout)
 
         return read_each(self._tables(), read_table, length)
 
@@ -114,17 +116,9 @@ class Source:
     def describe(self) -> Iterator[str]:
         """What was taken for what."""
         layout, _, episode, ends_terminate = self.plan
-        roles = {
-            "observation": layout.obs,
-            "reward": [layout.reward],
-            "next observation": layout.next_obs,
-            "terminated": [layout.terminated],
-            "truncated": [layout.truncated],
-            "discount": [layout.discount],
-            "episode": [episode],
-        }
-        named = {role: list(filter(None, names)) for role, names in roles.items()}
-        yield "Columns: " + "; ".join(f"{r} {listed(n)}" for r, n in named.items() if n) + "."
+        roles = layout.columns | {"episode": (episode,) if episode else ()}
+        named = (f"{_TITLES.get(r, r)} {listed(names)}" for r, names in roles.items() if names)
+        yield f"Columns: {'; '.join(named)}."
         if self.plan.pairs_rows:
             yield (
                 "There is no next observation, so each row is paired with the one after it. A "

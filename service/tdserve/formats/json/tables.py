@@ -52,7 +52,7 @@ def object_table(members: dict[str, Any]) -> Table:
     names = tuple(members)
     reward = layout_of(names).reward
     # `push` may have been told of a reward under another name, and then any column will do.
-    sample: Any = members[reward] if reward else next(filter(_is_nested, members.values()), [])
+    sample: Any = members[reward[0]] if reward else next(filter(_is_nested, members.values()), [])
     if isinstance(sample, list | Array):
         return Table(names, lambda name: as_column(members[name]))
     if isinstance(sample, dict) and sample:

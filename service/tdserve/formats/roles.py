@@ -1,0 +1,58 @@
+"""The roles that a column can play: how each is spelt, what it holds, and what its absence means.
+
+An optional column needs an entry here and a field of the same name in `Columns`. It is then found,
+checked, joined, pushed and logged like the others.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+
+class Role(NamedTuple):
+    type: Literal["observation", "number", "flag"]
+    spellings: str
+    """Compared without letter case, spaces or punctuation, so `nextstate` is `Next State` too."""
+    default: Literal["false", "blank"] | None = None
+    """What the rows hold where there is no such column; with None, there must be one.
+
+    A column whose default is blank is optional. It may have empty cells too, which become NaN.
+    """
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """The least and the greatest that an optional number may be."""
+    advice: str = ""
+    """What to do about a column that must be there, and is not."""
+
+
+_OBS = "obs observation observations state states s feature features"
+# Spellings of `terminated` that are set on a truncated row as well.
+DONE = "done dones isdone"
+
+ROLES = {
+    "obs": Role(
+        "observation",
+        _OBS,
+        advice="Name it 'obs' or 'state', or spread a vector over 'obs_0', 'obs_1', and so on.",
+    ),
+    "reward": Role("number", "reward rewards r", advice="Name it 'reward'."),
+    "next_obs": Role(
+        "observation",
+        "sp s' newobs newstate " + " ".join(f"next{s} {s}next" for s in _OBS.split()),
+        advice="Name it 'next_obs' or 'next_state'; only a terminated row can do without.",
+    ),
+    "terminated": Role(
+        "flag",
+        f"terminated terminateds termination terminations terminal terminals {DONE} "
+        "isterminal isterminated",
+        default="false",
+    ),
+    "truncated": Role(
+        "flag",
+        "truncated truncateds truncation truncations timeout timeouts istruncated",
+        default="false",
+    ),
+    "discount": Role("number", "discount discounts", default="blank", bounds=(0, 1)),
+}
+
+OPTIONAL = tuple(name for name, role in ROLES.items() if role.default == "blank")
+# Only these may be spread over several columns.
+OBSERVATIONS = tuple(name for name, role in ROLES.items() if role.type == "observation")
