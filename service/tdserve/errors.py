@@ -21,6 +21,12 @@ class Problem(Exception):
         self.accepted: int | None = None
 
 
+def at_line(problem: Problem, line: int) -> Problem:
+    """Note where in a file a problem lies. A traceback shows the note, and so does `push`."""
+    problem.add_note(f"line {line}")
+    return problem
+
+
 class MalformedBody(Problem):
     """The body is not valid JSON, CSV, Arrow or gzip."""
 

@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from tdserve.arrays import Columns, Flags, Labels, Observations, Sparse, blanks, count_rows, offsets
-from tdserve.errors import InvalidData, Problem
-from tdserve.formats.table import Table, at_line, check_expansion, shift_row
+from tdserve.errors import InvalidData, Problem, at_line
+from tdserve.formats.table import Table, check_expansion, shift_row
 from tdserve.limits import Limits
 
 T = TypeVar("T")

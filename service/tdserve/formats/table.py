@@ -92,12 +92,6 @@ def shift_row(problem: Problem, rows: int) -> None:
         problem.row += rows
 
 
-def at_line(problem: Problem, line: int) -> Problem:
-    """Note where in a file a problem lies. A traceback shows the note, and so does `push`."""
-    problem.add_note(f"line {line}")
-    return problem
-
-
 def check_expansion(nbytes: int, limits: Limits) -> None:
     if nbytes > limits.max_expanded_bytes:
         raise TooLarge(

@@ -9,7 +9,7 @@ import numpy as np
 
 from tdserve.arrays import Columns, Floats, Shape, count_rows
 from tdserve.cli.push.options import Options
-from tdserve.cli.push.pairing import Pairing, read_steps
+from tdserve.episodes import Pairing, Steps
 from tdserve.errors import InvalidData
 from tdserve.formats.checks import Reader, transition_reader
 from tdserve.formats.files import DataFile
@@ -34,17 +34,12 @@ class Source:
                 break
         else:
             raise InvalidData("There are no rows of data.")
-        self.pairing = Pairing(self.plan)
+        self.pairing = Pairing(self.plan.episode, ends_terminate=self.plan.ends_terminate)
 
     def transitions(self, shape: Shape) -> Iterator[Columns]:
         if not self.plan.pairs_rows:
             return self._read(shape, Reader.transitions, len)
-        steps = self._read(
-            shape,
-            lambda reader, layout: read_steps(reader, layout, self.plan.episode),
-            lambda steps: len(steps.columns),
-        )
-        return self.pairing.pair(steps)
+        return self.pairing.pair(self._read(shape, self._steps, lambda steps: len(steps.columns)))
 
     def fingerprint(self) -> str:
         """The same for the same content read in the same way, whatever the file is called."""
@@ -83,6 +78,11 @@ class Source:
             low = np.minimum(low, np.min(obs, axis=0, initial=np.inf))
             high = np.maximum(high, np.max(obs, axis=0, initial=-np.inf))
         return low, high
+
+    def _steps(self, reader: Reader, layout: Layout) -> Steps:
+        columns, truncated = reader.steps(layout)
+        episodes = None if self.plan.episode is None else reader.labels(self.plan.episode)
+        return Steps(columns, truncated, episodes, reader.table.lines)
 
     def _has_fractions(self, name: str) -> bool:
         """Whether a number that is not whole comes before anything that is not a number."""

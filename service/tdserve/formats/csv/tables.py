@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from tdserve.errors import InvalidData, LimitExceeded, MalformedBody
+from tdserve.errors import InvalidData, LimitExceeded, MalformedBody, at_line
 from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.csv.numbers import decimal_mark
 from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted, has_role, listed, shortened
-from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Body, Table, at_line
+from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Body, Table
 from tdserve.formats.text import (
     WINDOWS,
     WINDOWS_NOTE,

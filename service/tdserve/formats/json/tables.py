@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from tdserve.errors import InvalidData, MalformedBody, Problem
+from tdserve.errors import InvalidData, MalformedBody, Problem, at_line
 from tdserve.formats.json.slices import Array, outline
 from tdserve.formats.json.syntax import (
     CUT_OFF,
@@ -17,7 +17,7 @@ from tdserve.formats.json.syntax import (
 )
 from tdserve.formats.json.values import ABSENT, Values, describe
 from tdserve.formats.names import layout_of
-from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, at_line, not_a
+from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, not_a
 from tdserve.formats.text import whole_lines
 from tdserve.limits import Limits
 

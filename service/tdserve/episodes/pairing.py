@@ -7,34 +7,32 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Columns, Flags, Labels, take_rows
-from tdserve.cli.push.options import Plan
-from tdserve.errors import InvalidData
-from tdserve.formats.checks import Reader
-from tdserve.formats.names import Layout
-from tdserve.formats.table import at_line
+from tdserve.errors import InvalidData, at_line
 
 _EPISODES_REMEMBERED = 2**17
 
 
 class Steps(NamedTuple):
+    """Some consecutive rows of a log."""
+
     columns: Columns
     """Each row as a transition to itself."""
     truncated: Flags
     episodes: Labels | None
     lines: Sequence[int] | None
-
-
-def read_steps(reader: Reader, layout: Layout, episode: str | None) -> Steps:
-    columns, truncated = reader.steps(layout)
-    episodes = None if episode is None else reader.labels(episode)
-    return Steps(columns, truncated, episodes, reader.table.lines)
+    """The line on which each row starts, in a format that has lines."""
 
 
 class Pairing:
     """Pairs each row with the one after it, within an episode. A row keeps its own reward."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, episode_column: str | None, *, ends_terminate: bool) -> None:
+        """With `ends_terminate`, an episode's last row is terminated unless it is truncated.
+
+        With no `episode_column` the rows have no ids, and only their flags end an episode.
+        """
+        self._column = episode_column
+        self._ends_terminate = ends_terminate and episode_column is not None
         self._rows = 0
         self._episode: str | None = None
         self._ended: set[str] = set()
@@ -58,7 +56,7 @@ class Pairing:
 
     def _transitions(self, rows: Columns, truncated: Flags, is_last: Flags) -> Columns:
         terminated = rows.terminated[: len(is_last)]
-        if self._plan.episode is not None and self._plan.ends_terminate:
+        if self._ends_terminate:
             terminated = terminated | (is_last & ~truncated)
         kept = np.flatnonzero(terminated | ~(is_last | truncated))
         self.unpaired += len(is_last) - len(kept)
@@ -80,7 +78,7 @@ class Pairing:
                         f"Episode {name!r} comes back after another began. Sort the rows by "
                         "episode and then by time, and give each episode an id of its own.",
                         row=self._rows + row,
-                        column=self._plan.episode,
+                        column=self._column,
                     )
                     raise at_line(problem, steps.lines[row]) if steps.lines else problem
                 if len(self._ended) == _EPISODES_REMEMBERED:
