@@ -6,7 +6,6 @@ with Client("http://127.0.0.1:8000") as client:
     session.predict(obs).values
 """
 
-from tdserve_client.batches import Unsent
 from tdserve_client.client import AsyncClient, Client
 from tdserve_client.errors import (
     AccessDenied,
@@ -40,6 +39,7 @@ from tdserve_client.results import (
     Theory,
     Values,
 )
+from tdserve_client.rows import Unsent
 from tdserve_client.session import AsyncSession, Session
 from tdserve_client.stream import AsyncStream, Stream
 

@@ -7,16 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve_client.columns import (
-    NUMERIC_KINDS,
-    Column,
-    Columns,
-    SparseRows,
-    is_sparse_matrix,
-    sparse_rows,
-)
+from tdserve_client.columns import NUMERIC_KINDS, is_sparse_matrix, sparse_rows
 from tdserve_client.errors import InvalidData
 from tdserve_client.ipc import Array, Type, bitmap, write
+from tdserve_client.rows import Column, Columns, SparseRows
 
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
 

@@ -5,22 +5,21 @@ rows are sent again, each request is either known to the server or new to it; an
 their cuts have changed, the server refuses the first that differs. None is counted twice.
 """
 
-import hashlib
 import re
 import uuid
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tdserve_client import arrow, ipc
-from tdserve_client.columns import Columns, SparseRows, weigh
+from tdserve_client.columns import weigh
 from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
 from tdserve_client.results import Receipt
+from tdserve_client.rows import Batch, SparseRows
+from tdserve_client.rows import Unsent as Unsent
 from tdserve_client.transport import Plan
 
 
@@ -33,64 +32,6 @@ def idempotency_key(key: str | None = None) -> str:
             "An idempotency key is 1 to 255 printable ASCII characters, with no space at its ends."
         )
     return key
-
-
-@dataclass
-class Batch:
-    columns: Columns
-    call_key: str
-    start: int = 0
-    """The number of its first row among all that the caller gave."""
-    maybe_applied: bool = False
-
-    def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
-
-    @property
-    def key(self) -> str:
-        if self.start == 0:
-            return self.call_key
-        return hashlib.sha256(f"{self.call_key}\n{self.start}".encode()).hexdigest()
-
-    def split(self, parts: int) -> list["Batch"]:
-        cuts = [len(self) * part // parts for part in range(parts + 1)]
-        return [
-            replace(
-                self,
-                columns={name: column[start:stop] for name, column in self.columns.items()},
-                start=self.start + start,
-            )
-            for start, stop in pairwise(cuts)
-        ]
-
-
-class Unsent:
-    """The rows that are not known to be applied, in order. Pass it to `Session.resend`."""
-
-    def __init__(self, batches: Iterable[Batch]) -> None:
-        self._batches = deque(batches)
-
-    def __len__(self) -> int:
-        return sum(map(len, self._batches))
-
-    def __repr__(self) -> str:
-        return f"<Unsent: {len(self)} rows, {self.in_doubt} in doubt>"
-
-    @property
-    def in_doubt(self) -> int:
-        """How many leading rows the server may have after all, its reply having been lost."""
-        return sum(len(batch) for batch in self._batches if batch.maybe_applied)
-
-    def columns(self) -> dict[str, Any]:
-        """The rows as arrays or lists by column, to inspect, mend or store."""
-        names = self._batches[0].columns if self._batches else ()
-        return {name: _join([batch.columns[name] for batch in self._batches]) for name in names}
-
-
-def _join(parts: list[Any]) -> Any:
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts)
-    return list(chain.from_iterable(parts))
 
 
 Post = Callable[[list[memoryview], dict[str, str]], Plan[Receipt]]

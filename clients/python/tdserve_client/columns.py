@@ -3,43 +3,18 @@
 What the columns mean, and whether their values are allowed, is the server's to say.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tdserve_client.errors import InvalidData
+from tdserve_client.rows import Column, Columns, SparseRows
 
 NUMERIC_KINDS = "biuf"
 _IMMUTABLE = (str, int, float, np.generic, type(None))
 _REWARD_NAMES = ("reward", "rewards", "r")
 _SHARED_NAMES = ("terminated", "truncated", "discount")  # one value may stand for every row
-
-
-@dataclass(frozen=True)
-class SparseRows:
-    """Compressed rows, as SciPy's CSR; `indptr` need not start at 0, so slices share arrays."""
-
-    indptr: NDArray[Any]
-    indices: NDArray[Any]
-    values: NDArray[Any]
-
-    def __len__(self) -> int:
-        return len(self.indptr) - 1
-
-    def __getitem__(self, rows: slice) -> Self:
-        return type(self)(self.indptr[rows.start : rows.stop + 1], self.indices, self.values)
-
-    def __iter__(self) -> Iterator[dict[str, NDArray[Any]]]:
-        for start, stop in zip(self.indptr, self.indptr[1:], strict=False):
-            yield {"indices": self.indices[start:stop], "values": self.values[start:stop]}
-
-
-# An array is numeric, with a number or a vector for each row. A list holds anything else.
-Column: TypeAlias = NDArray[Any] | SparseRows | list[Any]
-Columns: TypeAlias = dict[str, Column]
 
 
 def transitions(obs: Any, **others: Any) -> Columns:

@@ -1,13 +1,10 @@
 """One tree for every failure. The class says what to do; `code` says exactly what happened."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
+import httpx
 
-if TYPE_CHECKING:
-    import httpx
-
-    from tdserve_client.batches import Unsent
+from tdserve_client.rows import Unsent
 
 
 class TDServeError(Exception):

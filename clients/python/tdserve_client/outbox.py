@@ -4,9 +4,10 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-from tdserve_client.batches import Batch, Unsent, idempotency_key
-from tdserve_client.columns import Columns, detached, weigh_cell
+from tdserve_client.batches import idempotency_key
+from tdserve_client.columns import detached, weigh_cell
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
+from tdserve_client.rows import Batch, Columns, Unsent
 
 _COLUMNS = ("obs", "reward", "next_obs", "terminated", "discount")
 _ROW_OVERHEAD_BYTES = 500  # Python's objects round the numbers

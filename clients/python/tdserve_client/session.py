@@ -1,16 +1,15 @@
 """One named estimator on the server: every route under `/v1/sessions/{name}`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import AsyncIterable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import httpx
 
 from tdserve_client import arrow, columns, ipc
-from tdserve_client.batches import Batch, Unsent, deliver, idempotency_key
+from tdserve_client.batches import deliver, idempotency_key
+from tdserve_client.connection import Connection
 from tdserve_client.errors import InvalidRequest, NotFound
 from tdserve_client.results import (
     Diagnostics,
@@ -26,11 +25,9 @@ from tdserve_client.results import (
     SnapshotList,
     Values,
 )
+from tdserve_client.rows import Batch, Unsent
 from tdserve_client.stream import AsyncStream, Stream
 from tdserve_client.transport import Awaiting, Blocking, Body, Call, Plan, operation, to_json
-
-if TYPE_CHECKING:
-    from tdserve_client.client import BaseClient
 
 R = TypeVar("R", bound=Result)
 Line: TypeAlias = Mapping[str, Any] | str | bytes
@@ -41,7 +38,7 @@ _MIB = 2**20
 
 
 class BaseSession:
-    def __init__(self, client: BaseClient[Any], name: str) -> None:
+    def __init__(self, client: Connection, name: str) -> None:
         self.name = name
         self._client = client
         self._path = f"/v1/sessions/{_segment(name, 'session name')}"

@@ -1,22 +1,32 @@
 """Transitions added one at a time, and sent in order, in batches, in the background."""
 
-from __future__ import annotations
-
 import asyncio
 import atexit
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self, TypeVar
 
-from tdserve_client.batches import Unsent
+from tdserve_client.connection import Connection
 from tdserve_client.errors import Closed
 from tdserve_client.outbox import Outbox
+from tdserve_client.results import Receipt
+from tdserve_client.rows import Unsent
+from tdserve_client.transport import Plan
 
-if TYPE_CHECKING:
-    from tdserve_client.session import AsyncSession, Session
+Outcome = TypeVar("Outcome", covariant=True)
+
+
+class _Session(Protocol[Outcome]):
+    """What a stream needs of the session that made it."""
+
+    name: str
+    _client: Connection
+
+    def _deliver(self, unsent: Unsent) -> Plan[Receipt]: ...
+    def _run(self, plan: Plan[Receipt]) -> Outcome: ...
 
 
 class Stream:
@@ -26,7 +36,9 @@ class Stream:
     holds every row not known to be applied, the one given to that `add` included.
     """
 
-    def __init__(self, session: Session, batch_size: int, interval: float, max_bytes: int) -> None:
+    def __init__(
+        self, session: _Session[Receipt], batch_size: int, interval: float, max_bytes: int
+    ) -> None:
         self._session = session
         self._outbox = Outbox(batch_size, interval, max_bytes)
         self._pid = os.getpid()
@@ -116,7 +128,11 @@ class AsyncStream:
     """`Stream` for asyncio, made by `AsyncSession.stream`. Its methods are awaited."""
 
     def __init__(
-        self, session: AsyncSession, batch_size: int, interval: float, max_bytes: int
+        self,
+        session: _Session[Awaitable[Receipt]],
+        batch_size: int,
+        interval: float,
+        max_bytes: int,
     ) -> None:
         self._session = session
         self._outbox = Outbox(batch_size, interval, max_bytes)

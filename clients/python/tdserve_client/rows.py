@@ -1,0 +1,93 @@
+"""The caller's rows as the client holds them: in columns, in batches, and still to be sent."""
+
+import hashlib
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """Compressed rows, as SciPy's CSR; `indptr` need not start at 0, so slices share arrays."""
+
+    indptr: NDArray[Any]
+    indices: NDArray[Any]
+    values: NDArray[Any]
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(self.indptr[rows.start : rows.stop + 1], self.indices, self.values)
+
+    def __iter__(self) -> Iterator[dict[str, NDArray[Any]]]:
+        for start, stop in zip(self.indptr, self.indptr[1:], strict=False):
+            yield {"indices": self.indices[start:stop], "values": self.values[start:stop]}
+
+
+# An array is numeric, with a number or a vector for each row. A list holds anything else.
+Column: TypeAlias = NDArray[Any] | SparseRows | list[Any]
+Columns: TypeAlias = dict[str, Column]
+
+
+@dataclass
+class Batch:
+    columns: Columns
+    call_key: str
+    start: int = 0
+    """The number of its first row among all that the caller gave."""
+    maybe_applied: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    @property
+    def key(self) -> str:
+        if self.start == 0:
+            return self.call_key
+        return hashlib.sha256(f"{self.call_key}\n{self.start}".encode()).hexdigest()
+
+    def split(self, parts: int) -> list["Batch"]:
+        cuts = [len(self) * part // parts for part in range(parts + 1)]
+        return [
+            replace(
+                self,
+                columns={name: column[start:stop] for name, column in self.columns.items()},
+                start=self.start + start,
+            )
+            for start, stop in pairwise(cuts)
+        ]
+
+
+class Unsent:
+    """The rows that are not known to be applied, in order. Pass it to `Session.resend`."""
+
+    def __init__(self, batches: Iterable[Batch]) -> None:
+        self._batches = deque(batches)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._batches))
+
+    def __repr__(self) -> str:
+        return f"<Unsent: {len(self)} rows, {self.in_doubt} in doubt>"
+
+    @property
+    def in_doubt(self) -> int:
+        """How many leading rows the server may have after all, its reply having been lost."""
+        return sum(len(batch) for batch in self._batches if batch.maybe_applied)
+
+    def columns(self) -> dict[str, Any]:
+        """The rows as arrays or lists by column, to inspect, mend or store."""
+        names = self._batches[0].columns if self._batches else ()
+        return {name: _join([batch.columns[name] for batch in self._batches]) for name in names}
+
+
+def _join(parts: list[Any]) -> Any:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return list(chain.from_iterable(parts))
