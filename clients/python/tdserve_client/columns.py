@@ -12,9 +12,11 @@ from tdserve_client.errors import InvalidData
 from tdserve_client.rows import Column, Columns, SparseRows
 
 NUMERIC_KINDS = "biuf"
+# The columns that a row may leave as None, and a batch may leave out.
+OPTIONAL = ("discount",)
 _IMMUTABLE = (str, int, float, np.generic, type(None))
 _REWARD_NAMES = ("reward", "rewards", "r")
-_SHARED_NAMES = ("terminated", "truncated", "discount")  # one value may stand for every row
+_SHARED_NAMES = ("terminated", "truncated", *OPTIONAL)  # one value may stand for every row
 
 
 def transitions(obs: Any, **others: Any) -> Columns:

@@ -5,11 +5,11 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from tdserve_client.batches import idempotency_key
-from tdserve_client.columns import detached, weigh_cell
+from tdserve_client.columns import OPTIONAL, detached, weigh_cell
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
 from tdserve_client.rows import Batch, Columns, Unsent
 
-_COLUMNS = ("obs", "reward", "next_obs", "terminated", "discount")
+_COLUMNS = ("obs", "reward", "next_obs", "terminated", *OPTIONAL)
 _ROW_OVERHEAD_BYTES = 500  # Python's objects round the numbers
 
 
@@ -37,14 +37,14 @@ class Outbox:
         self.added = self.accepted = 0
         self.closed = False
 
-    def put(self, obs: Any, reward: Any, next_obs: Any, terminated: Any, discount: Any) -> bool:
-        """Keep a copy of one transition, and say whether the sender should look again."""
+    def put(self, *row: Any) -> bool:
+        """Keep a copy of a row's `_COLUMNS`, and say whether the sender should look again."""
         if self.closed or self._reported:
             message = "The stream has ended and did not take this row. Open another."
             raise Closed(message) from self._failure
         cells = []
         try:
-            for cell in (obs, reward, next_obs, terminated, discount):
+            for cell in row:
                 cells.append(detached(cell))
         except (TypeError, ValueError) as error:
             name = _COLUMNS[len(cells)]
@@ -95,8 +95,9 @@ class Outbox:
         rows = [self._rows.popleft() for _ in range(min(len(self._rows), self._batch_size))]
         cells = zip(*(row.cells for row in rows), strict=True)
         columns: Columns = dict(zip(_COLUMNS, map(list, cells), strict=True))
-        if all(discount is None for discount in columns["discount"]):
-            del columns["discount"]
+        for name in OPTIONAL:
+            if all(cell is None for cell in columns[name]):
+                del columns[name]
         self._flying_bytes = sum(row.nbytes for row in rows)
         self._waiting_bytes -= self._flying_bytes
         self._taken += len(rows)
