@@ -63,7 +63,7 @@ class Columns:
     discount: Floats | None = None
     """A discount from 0 to 1 for each row; NaN, or no column, stands for the session's."""
     notes: tuple[str, ...] = ()
-    """What the reader ignored or assumed."""
+    """What the reader ignored or assumed. It stays last: `join` gives the columns by position."""
 
     def __len__(self) -> int:
         return len(self.reward)
