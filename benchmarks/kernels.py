@@ -14,8 +14,9 @@ import numba
 import numpy as np
 import swifttd
 
-from tdserve.learning import Transitions, td
-from tdserve.learning.ledger import Ledger, aligned
+from tdserve.learning import Transitions
+from tdserve.learning.algorithms import td
+from tdserve.learning.kernels.cells import Ledger, aligned
 from tests.support.learners import batch_of, trained
 from tests.support.problems import random_chain
 

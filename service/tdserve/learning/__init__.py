@@ -1,10 +1,10 @@
 """The mathematics: arrays in, arrays out. `Learner` is the way in."""
 
 from tdserve.learning.algorithms import ALGORITHMS
-from tdserve.learning.analysis import Analysis
-from tdserve.learning.diagnostics import Diagnostics, DiagnosticWarning
-from tdserve.learning.estimator import Estimator
-from tdserve.learning.history import HistoryPoint
+from tdserve.learning.algorithms.estimator import Estimator
+from tdserve.learning.diagnostics.analysis import Analysis
+from tdserve.learning.diagnostics.history import HistoryPoint
+from tdserve.learning.diagnostics.report import Diagnostics, DiagnosticWarning
 from tdserve.learning.learner import Learner
 from tdserve.learning.settings import AlgorithmSettings, StepSchedule
 from tdserve.learning.transitions import Transitions

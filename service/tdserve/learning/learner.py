@@ -8,13 +8,13 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
-from tdserve.learning.analysis import Analysis
-from tdserve.learning.estimator import Context
-from tdserve.learning.fit import Fit
-from tdserve.learning.history import History, HistoryPoint, as_point, spacing
-from tdserve.learning.monitor import Monitor
+from tdserve.learning.algorithms.estimator import Context
+from tdserve.learning.diagnostics.analysis import Analysis
+from tdserve.learning.diagnostics.history import History, HistoryPoint, as_point, spacing
+from tdserve.learning.diagnostics.monitor import Monitor
 from tdserve.learning.settings import AlgorithmSettings
 from tdserve.learning.statistics import Statistics
+from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.transitions import Transitions, values_of
 from tdserve.limits import Limits, in_units
 from tdserve.state import State, nest, unnest

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, StrictBool, Tag
 
 from tdserve.errors import InvalidRequest, LimitExceeded
-from tdserve.learning.compiled import LARGEST
+from tdserve.learning.kernels.compiled import LARGEST
 
 STATISTICS_BY_DEFAULT = 1024
 STATISTICS_AT_MOST = 4096

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from tdserve.arrays import Floats, Sparse
-from tdserve.learning import epoch
-from tdserve.learning.history import spacing
-from tdserve.learning.monitor import Monitor
-from tdserve.learning.solver import SMALLEST_ENERGY, Basis
+from tdserve.learning.algorithms.ctd import epoch
+from tdserve.learning.diagnostics.history import spacing
+from tdserve.learning.diagnostics.monitor import Monitor
 from tdserve.learning.statistics import Statistics
+from tdserve.learning.statistics.solver import SMALLEST_ENERGY, Basis
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tdserve.arrays import Floats, Rows
-from tdserve.learning import verdict
-from tdserve.learning.diagnostics import Assumptions, Diagnostics, TDError
-from tdserve.learning.estimator import Epoch
-from tdserve.learning.fit import Fit
-from tdserve.learning.history import finite
-from tdserve.learning.monitor import Observed
+from tdserve.learning.algorithms.estimator import Epoch
+from tdserve.learning.diagnostics import verdict
+from tdserve.learning.diagnostics.history import finite
+from tdserve.learning.diagnostics.monitor import Observed
+from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
 from tdserve.learning.settings import AlgorithmSettings
+from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.transitions import values_of
 
 _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.

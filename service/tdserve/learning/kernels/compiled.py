@@ -28,9 +28,10 @@ LARGEST = 1e150
 # Kernels allocate nothing, so they do without reference counts, which are atomic and slow.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
-# Numba's cache notices edits to a kernel's own file only. Kernels also inline from these.
-_SHARED = ("compiled.py", "gains.py", "simd.py", "chunks.py")
-_STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
+# Numba's cache notices edits to a kernel's own file only, and a kernel may inline a function or a
+# constant from any file of `learning`.
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 
 
 def kernel(function: Function) -> Function:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from tdserve.arrays import Floats
-from tdserve.learning.blocks import MOST, SHORTEST, Blocks, block_length
-from tdserve.learning.fit import Fit
-from tdserve.learning.monitor import Monitor
-from tdserve.learning.sums import Sums
+from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.statistics.blocks import MOST, SHORTEST, Blocks, block_length
+from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.sums import Sums
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State
 

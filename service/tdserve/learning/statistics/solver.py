@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from tdserve.arrays import Floats
-from tdserve.learning.compiled import LARGEST
+from tdserve.learning.kernels.compiled import LARGEST
 
 SMALLEST_ENERGY = 1e-280
 """A feature whose squares add up to less has underflowed, and counts as never seen."""

@@ -7,13 +7,20 @@ from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import LimitExceeded
-from tdserve.learning import unpooled
-from tdserve.learning.buffer import Buffer
-from tdserve.learning.centre import FIELDS, THETA, Centre, Patch
-from tdserve.learning.compiled import LARGEST, schedule_step
-from tdserve.learning.epoch import SAFE_STEP, Key, Plan, compacted, descend, mean_update
-from tdserve.learning.estimator import Context, Epoch, Estimator
-from tdserve.learning.pooled import Pool
+from tdserve.learning.algorithms.ctd import unpooled
+from tdserve.learning.algorithms.ctd.buffer import Buffer
+from tdserve.learning.algorithms.ctd.centre import FIELDS, THETA, Centre, Patch
+from tdserve.learning.algorithms.ctd.epoch import (
+    SAFE_STEP,
+    Key,
+    Plan,
+    compacted,
+    descend,
+    mean_update,
+)
+from tdserve.learning.algorithms.ctd.pooled import Pool
+from tdserve.learning.algorithms.estimator import Context, Epoch, Estimator
+from tdserve.learning.kernels.compiled import LARGEST, schedule_step
 from tdserve.learning.settings import Positive, SteppedSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.limits import in_units

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from tdserve.learning.estimator import Epoch
+from tdserve.learning.algorithms.estimator import Epoch
 
 Status = Literal["warming_up", "converging", "converged", "diverging", "unknown"]
 WarningCode = Literal[

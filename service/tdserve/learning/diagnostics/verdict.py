@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdserve.arrays import Floats
-from tdserve.learning.ctd import CTDSettings
-from tdserve.learning.diagnostics import DiagnosticWarning, Status, WarningCode
-from tdserve.learning.estimator import Epoch
-from tdserve.learning.fit import Fit
-from tdserve.learning.history import ERROR_RMS, TRANSITIONS
-from tdserve.learning.monitor import Observed
+from tdserve.learning.algorithms.ctd import CTDSettings
+from tdserve.learning.algorithms.estimator import Epoch
+from tdserve.learning.algorithms.td import TDSettings
+from tdserve.learning.diagnostics.history import ERROR_RMS, TRANSITIONS
+from tdserve.learning.diagnostics.monitor import Observed
+from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
 from tdserve.learning.settings import AlgorithmSettings, SteppedSettings
-from tdserve.learning.td import TDSettings
+from tdserve.learning.statistics.fit import Fit
 
 _WARM_UP = 100
 _EXACT = 1e-4

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse, special
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning import blocks
-from tdserve.learning.solver import Solution
+from tdserve.learning.statistics import blocks
+from tdserve.learning.statistics.solver import Solution
 
 FEWEST_BLOCKS = 6
 FEWEST_VISITS = 20

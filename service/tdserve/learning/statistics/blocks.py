@@ -8,7 +8,7 @@ All three add up when two blocks merge.
 import numpy as np
 
 from tdserve.arrays import Floats
-from tdserve.learning.compiled import LARGEST, entry, kernel, value_drop, width
+from tdserve.learning.kernels.compiled import LARGEST, entry, kernel, value_drop, width
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 

@@ -12,9 +12,11 @@ import numpy as np
 from pydantic import Field
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.learning import gains
-from tdserve.learning.chunks import chunk, fetch, get, put, stride, zero
-from tdserve.learning.compiled import (
+from tdserve.learning.algorithms import gains
+from tdserve.learning.algorithms.estimator import Context, Estimator
+from tdserve.learning.kernels.cells import Ledger
+from tdserve.learning.kernels.chunks import chunk, fetch, get, put, stride, zero
+from tdserve.learning.kernels.compiled import (
     LARGEST,
     entry,
     inlined,
@@ -24,10 +26,8 @@ from tdserve.learning.compiled import (
     uniform,
     width,
 )
-from tdserve.learning.estimator import Context, Estimator
-from tdserve.learning.ledger import Ledger
+from tdserve.learning.kernels.simd import add_product, or_else, summed
 from tdserve.learning.settings import SteppedSettings
-from tdserve.learning.simd import add_product, or_else, summed
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, take
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, Field
 
 from tdserve.arrays import Floats, Ints
-from tdserve.learning.monitor import Monitor
+from tdserve.learning.diagnostics.monitor import Monitor
 from tdserve.learning.settings import AlgorithmSettings
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.transitions import Transitions

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import InvalidRequest
-from tdserve.learning.estimator import Context, Estimator
+from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.settings import AlgorithmSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State

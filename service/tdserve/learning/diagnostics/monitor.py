@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.learning.compiled import LARGEST, entry, inlined, is_dense, kernel, squared_norm, width
+from tdserve.learning.kernels.compiled import (
+    LARGEST,
+    entry,
+    inlined,
+    is_dense,
+    kernel,
+    squared_norm,
+    width,
+)
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 

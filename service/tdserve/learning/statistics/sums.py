@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.compiled import LARGEST, entry, inlined, kernel, width
-from tdserve.learning.ledger import aligned
-from tdserve.learning.simd import LANES, add_product, load, store
+from tdserve.learning.kernels.cells import aligned
+from tdserve.learning.kernels.compiled import LARGEST, entry, inlined, kernel, width
+from tdserve.learning.kernels.simd import LANES, add_product, load, store
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 

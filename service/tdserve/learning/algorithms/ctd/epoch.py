@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
-from tdserve.learning.compiled import (
+from tdserve.learning.kernels.compiled import (
     add_row,
     dot,
     inlined,

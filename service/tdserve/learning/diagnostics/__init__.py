@@ -1,0 +1,1 @@
+"""Watching a session, and saying how far to trust it."""

@@ -1,0 +1,1 @@
+"""What compiled code stands on: compiling, vectors and the layout of memory."""
