@@ -16,7 +16,7 @@ import swifttd
 
 from tdserve.learning import Transitions
 from tdserve.learning.algorithms import td
-from tdserve.learning.kernels.cells import Ledger, aligned
+from tdserve.learning.kernels.cells import Cells, aligned
 from tests.support.learners import batch_of, trained
 from tests.support.problems import random_chain
 
@@ -57,7 +57,7 @@ def nanoseconds(size):
     batch = batch._replace(obs=obs, next_obs=next_obs).frozen()
 
     cells, totals, errors = (
-        Ledger(td.TD.fields, size, False, np.zeros(0)).cells,
+        Cells(td.FIELDS, size, False, np.zeros(0)).array,
         np.zeros(4),
         np.empty(count),
     )

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Sparse
+from tdserve.arrays import Floats, Sparse
 from tdserve.errors import InvalidSnapshot
 
 State: TypeAlias = dict[str, NDArray[Any]]
@@ -55,6 +55,28 @@ def take(
     require(low is None or not (array < low).any(), f"{name!r} has a value below {low}")
     require(high is None or not (array > high).any(), f"{name!r} has a value above {high}")
     return np.require(array, requirements=["C", "A", "W"])
+
+
+class Fields:
+    """The numbers that lie side by side in an array, each declared once with its range."""
+
+    def __init__(self) -> None:
+        self._declared: list[tuple[str, float, float]] = []
+
+    def __len__(self) -> int:
+        return len(self._declared)
+
+    def add(self, meaning: str, low: float = -np.inf, high: float = np.inf) -> int:
+        """The next field's position. Saved state depends on the order of these calls."""
+        self._declared.append((meaning, low, high))
+        return len(self) - 1
+
+    def take(self, state: State, name: str, rows: Sequence[int | None] = ()) -> Floats:
+        """A copy of an array whose last axis runs over these fields."""
+        array = take(state, name, np.float64, [*rows, len(self)])
+        for (meaning, low, high), values in zip(self._declared, array.T, strict=True):
+            require(np.all((low <= values) & (values <= high)), f"{meaning} is out of range")
+        return array.copy()
 
 
 def take_count(state: State, name: str, high: int = 2**53) -> int:

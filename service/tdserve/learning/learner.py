@@ -10,14 +10,14 @@ from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.diagnostics.analysis import Analysis
-from tdserve.learning.diagnostics.history import History, HistoryPoint, as_point, spacing
+from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.parts import Overflow, Part, spacing
 from tdserve.learning.settings import AlgorithmSettings
 from tdserve.learning.statistics import Statistics
-from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.transitions import Transitions, values_of
 from tdserve.limits import Limits, in_units
-from tdserve.state import State, nest, unnest
+from tdserve.state import State
 
 _PIECE = 2**15
 """Numbers of a dense column taken at once: few enough to stay in cache from kernel to kernel."""
@@ -48,7 +48,10 @@ class Learner:
         )
         context = Context(sparse, self._initial, self._monitor, self._statistics, limits)
         self._estimator = self._kind(settings, context, size)
-        self._history = History()
+        self._history = History(self._monitor, self._point)
+        parts = {"statistics.": self._statistics, "estimator.": self._estimator, "": self._history}
+        self._parts: dict[str, Part] = {name: part for name, part in parts.items() if part}
+        """By the prefix of their saved arrays. Each may read those before it."""
         self._analysis: Analysis | None = None
 
     def _check_memory(self, size: int) -> None:
@@ -69,42 +72,36 @@ class Learner:
         if size > self._size:
             self._check_memory(size)
             self._size, self._analysis = size, None
-            for part in self._monitor, self._statistics, self._estimator:
-                if part is not None:
-                    part.grow(size)
+            self._monitor.grow(size)
+            for part in self._parts.values():
+                part.grow(size)
 
     def update(self, batch: Transitions) -> None:
-        """Learn from a batch, in pieces that end wherever something falls due.
-
-        Blocks, epochs and points of the history all fall at fixed counts of transitions, so the
-        result does not depend on how the stream was cut into batches.
-        """
+        """Learn from a batch, in pieces that end wherever a part's work falls due."""
         self._analysis = None
-        batch, statistics, estimator = batch.frozen(), self._statistics, self._estimator
-        start, total = 0, len(batch.reward)
-        while start < total:
-            gap = spacing(self.transitions)
-            to_point, to_epoch = gap - self.transitions % gap, estimator.room
-            to_block = statistics.room if statistics else total + 1
-            count = min(total - start, self._piece, to_point, to_epoch, to_block)
-            piece, errors = batch.part(start, start + count), np.empty(count)
-            if statistics:
-                statistics.update(piece, errors)
-            estimator.update(piece, errors)
-            if (row := self._monitor.update(piece, errors)) is not None:
-                raise _diverged(start + row)
-            start += count
-            if count == to_epoch and not estimator.settle():
-                raise _diverged(start - 1)
-            fit = statistics.settle() if statistics and count == to_block else None
-            if count == to_point:
-                self._history.append(self._point(fit))
-        if statistics:
-            statistics.forget_fit()
+        batch, first, parts = batch.frozen(), self.transitions, self._parts.values()
+        try:
+            while (start := self.transitions - first) < len(batch.reward):
+                waits = [part.due_in for part in parts]
+                count = min(len(batch.reward) - start, self._piece, *waits)
+                self._take(batch.part(start, start + count))
+                for part, wait in zip(parts, waits, strict=True):
+                    if wait == count:
+                        part.settle()
+        except Overflow as overflow:
+            raise _diverged(overflow.transition - first) from None
+        if self._statistics:
+            self._statistics.forget_fit()
 
-    def _point(self, fit: Fit | None) -> list[float]:
+    def _take(self, piece: Transitions) -> None:
+        if self._statistics:
+            self._statistics.update(piece)
+        self._monitor.update(piece, self._estimator.update(piece))
+
+    def _point(self) -> list[float]:
         """A row of the history. It holds only what is cheap to know."""
         extent, theta = self._monitor.extent, None
+        fit = self._statistics.renewal if self._statistics else None
         cheap = extent <= max(_CHEAP_NORM, spacing(self.transitions))
         if fit or (cheap and not self.solves_on_read):
             theta = self._estimator.estimate(slice(extent))
@@ -156,11 +153,7 @@ class Learner:
         return self._monitor.visits[: self._size].copy()
 
     def history(self) -> list[HistoryPoint]:
-        """The recorded points, and the present."""
-        rows = self._history.rows.tolist()
-        if self.transitions % spacing(self.transitions):
-            rows.append(self._point(None))
-        return list(map(as_point, rows))
+        return self._history.points()
 
     def analysis(self) -> Analysis:
         if self._analysis is None:
@@ -183,19 +176,17 @@ class Learner:
         return self._analysis
 
     def state(self) -> State:
-        state = self._monitor.state() | self._history.state()
-        if self._statistics:
-            state |= nest("statistics", self._statistics.state())
-        return state | nest("estimator", self._estimator.state())
+        state = self._monitor.state()
+        for prefix, part in self._parts.items():
+            state |= {prefix + name: array for name, array in part.state().items()}
+        return state
 
     def load(self, state: State) -> None:
         """Adopt an untrusted state. This learner must be fresh, and of the size that saved it."""
         self._analysis = None
         self._monitor.load(state, self._size)
-        self._history.load(state, self.transitions)
-        if self._statistics:
-            self._statistics.load(unnest("statistics", state))
-        self._estimator.load(unnest("estimator", state))
+        for prefix, part in self._parts.items():
+            part.load({k.removeprefix(prefix): a for k, a in state.items() if k.startswith(prefix)})
 
 
 def _diverged(row: int) -> Diverged:

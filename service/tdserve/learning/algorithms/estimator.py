@@ -1,19 +1,17 @@
 """The verbs that every algorithm has."""
 
-import sys
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, Field
 
 from tdserve.arrays import Floats, Ints
-from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.parts import Part, Progress
 from tdserve.learning.settings import AlgorithmSettings
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.transitions import Transitions
 from tdserve.limits import Limits
-from tdserve.state import State
 
 
 class Epoch(BaseModel):
@@ -31,12 +29,12 @@ class Context:
     sparse: bool
     initial: Floats
     """`initial_theta`, or empty for zeros."""
-    monitor: Monitor
+    progress: Progress
     statistics: Statistics | None
     limits: Limits
 
 
-class Estimator(ABC):
+class Estimator(Part):
     """One algorithm's state. What it computes must not depend on how the stream is cut."""
 
     Settings: ClassVar[type[AlgorithmSettings]]
@@ -49,24 +47,11 @@ class Estimator(ABC):
     def __init__(self, settings: Any, context: Context, size: int) -> None: ...
 
     @abstractmethod
-    def grow(self, size: int) -> None:
-        """Make room for a table's new states."""
+    def update(self, batch: Transitions) -> Floats:
+        """Take at most `due_in` rows, and give the TD error of each.
 
-    @abstractmethod
-    def update(self, batch: Transitions, errors: Floats) -> None:
-        """Take at most `room` rows, and write the TD error of each to `errors`.
-
-        Where a row makes the state overflow, write infinity for it and stop.
+        Where a row makes the state overflow, give infinity for it and stop.
         """
-
-    @property
-    def room(self) -> int:
-        """How many more rows it takes before `settle` is due."""
-        return sys.maxsize
-
-    def settle(self) -> bool:
-        """Do the work that was waiting for `room` to run out. False means that it overflowed."""
-        return True
 
     @abstractmethod
     def estimate(self, features: slice | Ints) -> Floats:
@@ -88,10 +73,3 @@ class Estimator(ABC):
     def buffered_bytes(self) -> int:
         """Memory beyond its `fields`."""
         return 0
-
-    @abstractmethod
-    def state(self) -> State: ...
-
-    @abstractmethod
-    def load(self, state: State) -> None:
-        """Check and adopt an untrusted state. The context has been loaded already."""

@@ -17,15 +17,15 @@ _SMALLEST_SQUARE = 1e-280
 
 
 @inlined
-def patience(horizon: float, active: float) -> float:
-    """The rule's c."""
+def search_time(horizon: float, active: float) -> float:
+    """The rule's c: for about how many visits steps stay large."""
     return float(4 * horizon * active**0.5)
 
 
 @inlined
-def relative_step(visits: float, patience: float, decay: float) -> float:
+def relative_step(visits: float, search_time: float, decay: float) -> float:
     """About what share of its own TD error a step corrects."""
-    return float(FIRST_STEP * (patience / (patience + visits)) ** decay)
+    return float(FIRST_STEP * (search_time / (search_time + visits)) ** decay)
 
 
 @inlined

@@ -46,8 +46,8 @@ class LSTD(Estimator):
     def grow(self, size: int) -> None:
         self._size = size
 
-    def update(self, batch: Transitions, errors: Floats) -> None:
-        """`errors` already holds the TD errors of a recent solution."""
+    def update(self, batch: Transitions) -> Floats:
+        return self._statistics.td_errors(batch)
 
     def estimate(self, features: slice | Ints) -> Floats:
         return self._statistics.fit().theta(self._statistics.start(self._size))[features]

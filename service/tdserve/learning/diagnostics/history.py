@@ -1,11 +1,13 @@
 """The learning curve: eight points each time the count doubles, so a few hundred in any life."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from tdserve.arrays import Floats
+from tdserve.learning.parts import Part, Progress, spacing, until_multiple
 from tdserve.state import State, require, take
 
 TRANSITIONS, ERROR_RMS, THETA_NORM = range(3)
@@ -25,37 +27,45 @@ class HistoryPoint(BaseModel):
     sampling_error: float | None = Field(description="As in the diagnostics, at the same points.")
 
 
-def spacing(transitions: int) -> int:
-    """The gap between points at this count: there are eight to a doubling."""
-    return 1 << max(transitions.bit_length() - 4, 0)
-
-
 def finite(number: float | None) -> float | None:
     return number if number is not None and math.isfinite(number) else None
 
 
-def as_point(row: list[float]) -> HistoryPoint:
+def _as_point(row: list[float]) -> HistoryPoint:
     return HistoryPoint.model_validate(
         dict(zip(HistoryPoint.model_fields, map(finite, row), strict=True))
     )
 
 
-class History:
-    def __init__(self) -> None:
+class History(Part):
+    def __init__(self, progress: Progress, measure: Callable[[], list[float]]) -> None:
+        self._progress = progress
+        self._measure = measure
         self.rows: Floats = np.zeros((0, len(HistoryPoint.model_fields)))
         """A row for each point, with NaN for null. Replaced, never changed in place."""
 
-    def append(self, row: list[float]) -> None:
-        self.rows = np.concatenate([self.rows, [row]])
+    @property
+    def due_in(self) -> int:
+        return until_multiple(spacing(self._progress.transitions), self._progress.transitions)
+
+    def settle(self) -> None:
+        self.rows = np.concatenate([self.rows, [self._measure()]])
+
+    def points(self) -> list[HistoryPoint]:
+        """The recorded points, and the present."""
+        rows = self.rows.tolist()
+        if self._progress.transitions % spacing(self._progress.transitions):
+            rows.append(self._measure())
+        return list(map(_as_point, rows))
 
     def state(self) -> State:
         return {"history": self.rows}
 
-    def load(self, state: State, transitions: int) -> None:
+    def load(self, state: State) -> None:
         shape = [None, self.rows.shape[1]]
         rows = take(state, "history", np.float64, shape, low=0, allow_nan=True)
         counts = rows[:, TRANSITIONS]
-        ordered = (np.diff(counts, prepend=0, append=transitions + 1) >= 1).all()
+        ordered = (np.diff(counts, prepend=0, append=self._progress.transitions + 1) >= 1).all()
         whole = (counts == counts.round()).all()
         require(ordered and whole and len(rows) <= _MOST_POINTS, "the history is out of order")
         self.rows = rows.copy()

@@ -14,11 +14,19 @@ from tdserve.learning.kernels.compiled import (
     squared_norm,
     width,
 )
+from tdserve.learning.parts import Overflow
 from tdserve.learning.transitions import Transitions
-from tdserve.state import State, require, take
+from tdserve.state import Fields, State, require, take
 
 TRANSITIONS, EPISODES, EXTENT, ENTRIES = range(4)
-ENDINGS, ENERGY, LARGEST_REWARD, LARGEST_SQUARE, ERROR_SQUARE, ERROR_MEAN = range(6)
+
+_LEVELS = Fields()
+ENDINGS = _LEVELS.add("the sum of 1 − β", 0, LARGEST**2)
+ENERGY = _LEVELS.add("the sum of all squares", 0, LARGEST**2)
+LARGEST_REWARD = _LEVELS.add("the largest reward", 0, LARGEST**2)
+LARGEST_SQUARE = _LEVELS.add("the largest squared norm", 0, LARGEST**2)
+ERROR_SQUARE = _LEVELS.add("the mean squared TD error", 0, LARGEST**2)
+ERROR_MEAN = _LEVELS.add("the mean TD error", -LARGEST, LARGEST**2)
 
 # "Recent" TD errors are about the last eighth of the stream, and at most this many.
 _MEMORY = 1000
@@ -83,33 +91,33 @@ def _watch(batch: Transitions, errors: Floats, counts: Ints, levels: Floats, vis
 
 
 class Monitor:
+    """It is the `Progress` that the other parts read."""
+
     def __init__(self, size: int, sparse: bool) -> None:
         self._sparse = sparse
         self._counts = np.array([0, 0, 0 if sparse else size, 0])
-        self._levels = np.zeros(6)
+        self._levels = np.zeros(len(_LEVELS))
         self.visits: Ints = np.zeros(size if sparse else 0, np.int64)
-        """For each sparse feature, the transitions in which it was not zero; then spare room."""
+        """For each sparse feature, the transitions in which it was not zero; then spare space."""
         self.transitions = 0
 
     def grow(self, size: int) -> None:
-        room = len(self.visits)
-        if size > room:
-            self.visits = np.pad(self.visits, (0, max(size - room, room // 2)))
+        capacity = len(self.visits)
+        if size > capacity:
+            self.visits = np.pad(self.visits, (0, max(size - capacity, capacity // 2)))
 
-    def update(self, batch: Transitions, errors: Floats) -> int | None:
-        """Returns the first row that overflows, if one does."""
-        row = _watch(batch, errors, self._counts, self._levels, self.visits)
+    def update(self, batch: Transitions, errors: Floats) -> None:
+        if (row := _watch(batch, errors, self._counts, self._levels, self.visits)) >= 0:
+            raise Overflow(self.transitions + row)
         self.transitions += len(errors)
-        return None if row < 0 else row
 
     @property
     def extent(self) -> int:
-        """One past the highest feature seen.
-
-        A table's size runs ahead of the stream to the end of the batch, and this does not. So
-        anything that must not depend on how the stream was cut is sized by this.
-        """
         return int(self._counts[EXTENT])
+
+    @property
+    def horizon(self) -> float:
+        return self.observed().horizon
 
     @property
     def touched(self) -> int:
@@ -137,8 +145,6 @@ class Monitor:
         extent = counts[EXTENT]
         require(extent <= size if self._sparse else extent == size, "the feature count is wrong")
         require((visited < min(extent, len(self.visits))).all(), "a visit is to no feature")
-        levels = take(state, "levels", np.float64, [6], low=-LARGEST, high=LARGEST**2)
-        require((levels[:ERROR_MEAN] >= 0).all(), "a sum of squares is negative")
-        self._counts, self._levels = counts[:4].copy(), levels.copy()
+        self._counts, self._levels = counts[:4].copy(), _LEVELS.take(state, "levels")
         self.visits[visited] = visits
         self.transitions = int(counts[TRANSITIONS])

@@ -1,7 +1,7 @@
 """Rows taken a chunk at a time: eight neighbouring features if dense, and one entry if sparse.
 
 With these, one loop over `range(0, count, stride(rows))` compiles to vector code for a matrix and
-to scalar code for sparse rows. `cells` is a `Ledger`'s, whose layout says which the session has.
+to scalar code for sparse rows. `cells` is a `Cells.array`, whose layout says which the session has.
 """
 
 from typing import Any

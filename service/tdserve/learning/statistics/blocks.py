@@ -9,6 +9,7 @@ import numpy as np
 
 from tdserve.arrays import Floats
 from tdserve.learning.kernels.compiled import LARGEST, entry, kernel, value_drop, width
+from tdserve.learning.traces import trace
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 
@@ -24,13 +25,14 @@ def block_length(transitions: int) -> int:
 
 
 @kernel
-def _add(batch: Transitions, block: Floats, errors: Floats) -> None:
-    for i in range(len(errors)):
-        error = errors[i] = batch.reward[i] - value_drop(batch, i, block[REFERENCE])
+def _add(batch: Transitions, block: Floats) -> None:
+    z = trace(batch)
+    for i in range(len(batch.reward)):
+        error = batch.reward[i] - value_drop(batch, i, block[REFERENCE])
         if not abs(error) <= LARGEST:
             error = 0.0  # A wild reference is no reason to refuse a batch.
-        for k in range(width(batch.obs, i)):
-            j, x = entry(batch.obs, i, k)
+        for k in range(width(z, i)):
+            j, x = entry(z, i, k)
             block[RESIDUAL, j] += error * x
             block[ENERGY, j] += x * x
 
@@ -53,9 +55,13 @@ class Blocks:
         self._open[REFERENCE] = start
         self._open[:, : old.shape[1]] = old
 
-    def update(self, batch: Transitions, errors: Floats) -> None:
-        """Also writes each row's TD error under the reference."""
-        _add(batch, self._open, errors)
+    @property
+    def reference(self) -> Floats:
+        reference: Floats = self._open[REFERENCE]
+        return reference
+
+    def update(self, batch: Transitions) -> None:
+        _add(batch, self._open)
 
     def close(self, transitions: int, start: Floats) -> None:
         """End a block. `start` is the initial θ of the features seen so far."""

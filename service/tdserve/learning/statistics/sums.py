@@ -68,9 +68,9 @@ def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
 
 
 def _shape(size: int) -> tuple[int, int]:
-    """Room for `size` features, in whole tiles."""
-    room = -(-size // _TILE) * _TILE
-    return room, -(-(1 + 2 * room) // LANES) * LANES
+    """Space for `size` features, in whole tiles."""
+    capacity = -(-size // _TILE) * _TILE
+    return capacity, -(-(1 + 2 * capacity) // LANES) * LANES
 
 
 class Sums:
@@ -86,11 +86,11 @@ class Sums:
         return self._sums.nbytes
 
     def grow(self, size: int) -> None:
-        room = len(self._sums)
-        if size > room:
-            old = self.parts(room)
-            self._sums = aligned(*_shape(max(size, room + room // 4)))
-            for part, values in zip(self.parts(room), old, strict=True):
+        capacity = len(self._sums)
+        if size > capacity:
+            old = self.parts(capacity)
+            self._sums = aligned(*_shape(max(size, capacity + capacity // 4)))
+            for part, values in zip(self.parts(capacity), old, strict=True):
                 part[...] = values
 
     def update(self, batch: Transitions) -> None:

@@ -21,6 +21,7 @@ from tdserve.learning.algorithms.ctd.epoch import (
 from tdserve.learning.algorithms.ctd.pooled import Pool
 from tdserve.learning.algorithms.estimator import Context, Epoch, Estimator
 from tdserve.learning.kernels.compiled import LARGEST, schedule_step
+from tdserve.learning.parts import Overflow
 from tdserve.learning.settings import Positive, SteppedSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.limits import in_units
@@ -62,7 +63,7 @@ class CTDSettings(SteppedSettings):
 
 class CTD(Estimator):
     Settings = CTDSettings
-    fields = FIELDS
+    fields = len(FIELDS)
 
     def __init__(self, settings: CTDSettings, context: Context, size: int) -> None:
         assert settings.epoch_length is not None
@@ -73,7 +74,7 @@ class CTD(Estimator):
         self._check_buffer(self._longest * (17 + (48 if context.sparse else 16 * size)))
         # Pooling takes the statistics if there are any, and else the mean of the centres.
         statistics = context.statistics if settings.centering == "pooled" else None
-        self._pool = Pool(statistics, context.monitor) if statistics else None
+        self._pool = Pool(statistics, context.progress) if statistics else None
         self._averages = settings.centering == "pooled" and not statistics
         self._centre = Centre(size, context.sparse, context.initial, settings.radius)
         self._buffer = Buffer(size, context.sparse)
@@ -98,46 +99,45 @@ class CTD(Estimator):
         return min(FIRST_EPOCH << min(self._index // EPOCHS_PER_DOUBLING, 40), self._longest)
 
     @property
-    def room(self) -> int:
+    def due_in(self) -> int:
         return self._length - self._buffer.count
 
-    def update(self, batch: Transitions, errors: Floats) -> None:
+    def update(self, batch: Transitions) -> Floats:
         self._buffer.append(batch)
         self._check_buffer(self._buffer.nbytes)
-        self._centre.td_errors(batch, errors)
+        return self._centre.td_errors(batch)
 
-    def settle(self) -> bool:
-        batch, extent = self._buffer.rows(), self._context.monitor.extent
+    def settle(self) -> None:
+        batch, extent = self._buffer.rows(), self._context.progress.extent
         batch, features = (batch, slice(extent)) if self._pool else compacted(batch, extent)
         with np.errstate(all="ignore"):
             patch = self._centre.take(features)
             before = patch.cells if self._pool else unpooled.count(batch, patch.cells)
             theta, shrink = self._next_centre(batch, patch, before)
             if not ((np.abs(theta) <= LARGEST).all() and shrink <= 1):
-                return False
+                raise Overflow(self._context.progress.transitions - 1)
             patch.cells[THETA] = theta
             if self._averages:
                 unpooled.average(before, patch.cells)
             self._centre.put(patch, shrink)
         self._buffer.clear()
         self._index += 1
-        return True
 
     def _next_centre(
         self, batch: Transitions, patch: Patch, before: Floats
     ) -> tuple[Floats, float]:
         """The patch's part of it, and the factor by which projection shrinks the rest."""
-        monitor, old = self._context.monitor, patch.cells[THETA]
+        progress, old = self._context.progress, patch.cells[THETA]
         key = Key(self._seed, self._index)
         if self._schedule:
             drift = self._pool.mean_update(old) if self._pool else mean_update(batch, old)
-            first = monitor.transitions - self._length
+            first = progress.transitions - self._length
             plan = Plan(self._schedule, first, True, self._centre.radius, patch.outside)
             return descend(batch, old, drift, key, plan)
         if self._pool:
             theta = self._pool.next_centre(batch, old, key)
         else:
-            horizon = monitor.observed().horizon
+            horizon = progress.horizon
             theta = unpooled.next_centre(batch, before, patch.cells, horizon, key)
         # A self-tuned epoch runs in scaled coordinates, so only its result is projected.
         shrink = self._centre.shrink_for(float(theta @ theta) + patch.outside)
@@ -151,7 +151,7 @@ class CTD(Estimator):
 
     @property
     def step_size(self) -> float:
-        count = self._context.monitor.transitions
+        count = self._context.progress.transitions
         return schedule_step(self._schedule, count) if self._schedule else SAFE_STEP
 
     @property
@@ -168,11 +168,11 @@ class CTD(Estimator):
         return state | self._pool.state() if self._pool else state
 
     def load(self, state: State) -> None:
-        monitor = self._context.monitor
-        epoch = take(state, "epoch", np.int64, [2], low=0, high=monitor.transitions)
+        progress = self._context.progress
+        epoch = take(state, "epoch", np.int64, [2], low=0, high=progress.transitions)
         self._index, buffered = epoch.tolist()
         require(buffered < self._length, "the epoch's buffer is overfull")
         self._centre.load(state)
-        self._buffer.load(unnest("buffer", state), buffered, monitor.extent)
+        self._buffer.load(unnest("buffer", state), buffered, progress.extent)
         if self._pool:
             self._pool.load(state)

@@ -10,14 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.learning.kernels.cells import Ledger
+from tdserve.learning.kernels.cells import Cells
 from tdserve.learning.kernels.compiled import LARGEST, entry, is_dense, kernel, reduction, width
 from tdserve.learning.transitions import Transitions
-from tdserve.state import State, take
+from tdserve.state import Fields, State, require
 
-FIELDS = 7
-THETA, STAMP, MEAN, VISITS, ENERGY, PEAK, START = range(FIELDS)
-SHRUNK, SQUARE, MEAN_SQUARE = range(3)
+FIELDS = Fields()
+THETA = FIELDS.add("a weight", -LARGEST, LARGEST)
+STAMP = FIELDS.add("the sum of shrinks when a weight was written", low=0)
+MEAN = FIELDS.add("a weight's mean over the centres", -2 * LARGEST, 2 * LARGEST)
+VISITS = FIELDS.add("a feature's count of visits", low=0)
+ENERGY = FIELDS.add("a feature's sum of squares", low=0)
+PEAK = FIELDS.add("a feature's largest size", low=0)
+START = FIELDS.add("an initial weight", -LARGEST, LARGEST)
+
+_TOTALS = Fields()
+SHRUNK = _TOTALS.add("the sum of shrinks", low=0)
+SQUARE = _TOTALS.add("the centre's squared norm", low=0)
+MEAN_SQUARE = _TOTALS.add("the mean's squared norm", low=0)
 
 
 @reduction
@@ -51,21 +61,23 @@ class Patch(NamedTuple):
 
 class Centre:
     def __init__(self, size: int, sparse: bool, initial: Floats, radius: float | None) -> None:
-        self._ledger = Ledger(FIELDS, size, sparse, initial)
+        self._cells = Cells(FIELDS, size, sparse, initial)
         self.radius = math.inf if radius is None else radius
         self._totals = np.array([0.0, initial @ initial, 0.0])
 
     def grow(self, size: int) -> None:
-        self._ledger.grow(size)
+        self._cells.grow(size)
 
-    def td_errors(self, batch: Transitions, errors: Floats) -> None:
-        _td_errors(batch, self._ledger.cells, self._totals[SHRUNK], errors)
+    def td_errors(self, batch: Transitions) -> Floats:
+        errors = np.empty(len(batch.reward))
+        _td_errors(batch, self._cells.array, self._totals[SHRUNK], errors)
+        return errors
 
     def theta(self, features: slice | Ints) -> Floats:
-        return self._settled(self._ledger.cells[:, features])
+        return self._settled(self._cells.array[:, features])
 
     def mean(self, features: slice | Ints) -> Floats:
-        cells = self._ledger.cells[:, features]
+        cells = self._cells.array[:, features]
         mean = cells[MEAN] * self.shrink_for(self._totals[MEAN_SQUARE])
         return np.where(cells[VISITS] > 0, mean, self._settled(cells))
 
@@ -80,7 +92,7 @@ class Centre:
         return self.radius / norm if norm > self.radius else 1.0
 
     def take(self, features: slice | Ints) -> Patch:
-        cells = self._ledger.take(features)
+        cells = self._cells.take(features)
         cells[THETA] = self._settled(cells)
         outside = self._totals[SQUARE] - cells[THETA] @ cells[THETA]
         mean_outside = self._totals[MEAN_SQUARE] - cells[MEAN] @ cells[MEAN]
@@ -93,13 +105,13 @@ class Centre:
         self._totals[SQUARE] = theta @ theta + patch.outside * shrink**2
         self._totals[MEAN_SQUARE] = mean @ mean + patch.mean_outside
         patch.cells[STAMP] = self._totals[SHRUNK]
-        self._ledger.cells.T[patch.features] = patch.cells.T
+        self._cells.array.T[patch.features] = patch.cells.T
 
     def state(self) -> State:
-        return {"totals": self._totals, **self._ledger.state()}
+        return {"totals": self._totals, **self._cells.state()}
 
     def load(self, state: State) -> None:
-        self._totals = take(state, "totals", np.float64, [3], low=0).copy()
-        low = [-LARGEST, 0, -2 * LARGEST, 0, 0, 0, -LARGEST]
-        high = [LARGEST, self._totals[SHRUNK], 2 * LARGEST, np.inf, np.inf, np.inf, LARGEST]
-        self._ledger.load(state, low, high)
+        self._totals = _TOTALS.take(state, "totals")
+        self._cells.load(state)
+        stamps = self._cells.array[STAMP]
+        require((stamps <= self._totals[SHRUNK]).all(), "a weight's stamp lies in the future")

@@ -23,6 +23,7 @@ from tdserve.learning.kernels.compiled import (
     uniform,
     value_drop,
 )
+from tdserve.learning.traces import trace
 from tdserve.learning.transitions import Transitions, row_sums
 
 SAFE_STEP = 0.5
@@ -50,7 +51,7 @@ class Plan(NamedTuple):
 @kernel
 def _add_updates(batch: Transitions, theta: Floats, total: Floats) -> None:
     for i in range(len(batch.reward)):
-        add_row(total, batch.reward[i] - value_drop(batch, i, theta), batch.obs, i)
+        add_row(total, batch.reward[i] - value_drop(batch, i, theta), trace(batch), i)
 
 
 def mean_update(batch: Transitions, theta: Floats) -> Floats:
@@ -78,7 +79,7 @@ def _unfold(u: Floats, shrink: float, push: float, drift: Floats) -> None:
 def _descend(
     batch: Transitions, centre: Floats, drift: Floats, key: Key, plan: Plan, u: Floats
 ) -> float:
-    count = len(batch.reward)
+    count, z = len(batch.reward), trace(batch)
     # Iterates after the one that becomes the centre would change nothing, so they are not run.
     steps = 1 + int(uniform(key.seed, key.epoch, count) * count) if plan.draw_centre else count
     shrink, push, folded = 1.0, 0.0, 1.0
@@ -90,13 +91,13 @@ def _descend(
         size = step * (value_drop(batch, i, centre) - drop)
         push += step
         if plan.radius < np.inf:
-            uu += size * (2 * dot(batch.obs, i, u) + size * squared_norm(batch.obs, i))
-            ud += size * dot(batch.obs, i, drift)
+            uu += size * (2 * dot(z, i, u) + size * squared_norm(z, i))
+            ud += size * dot(z, i, drift)
             norm = shrink * np.sqrt(max(uu + push * (2 * ud + push * dd), 0.0))
             if not norm < np.inf:
                 return np.nan
             shrink *= min(1.0, plan.radius / norm)
-        add_row(u, size, batch.obs, i)
+        add_row(u, size, z, i)
         if shrink < 1e-30:  # Long before u can overflow.
             _unfold(u, shrink, push, drift)
             shrink, push, folded = 1.0, 0.0, folded * shrink

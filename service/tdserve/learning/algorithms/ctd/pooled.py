@@ -12,8 +12,7 @@ from scipy import linalg
 
 from tdserve.arrays import Floats, Sparse
 from tdserve.learning.algorithms.ctd import epoch
-from tdserve.learning.diagnostics.history import spacing
-from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.parts import Progress, spacing
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.solver import SMALLEST_ENERGY, Basis
 from tdserve.learning.transitions import Transitions
@@ -23,9 +22,9 @@ _MEMORY = 12
 
 
 class Pool:
-    def __init__(self, statistics: Statistics, monitor: Monitor) -> None:
+    def __init__(self, statistics: Statistics, progress: Progress) -> None:
         self._statistics = statistics
-        self._monitor = monitor
+        self._progress = progress
         self._moves: Floats = np.zeros((0, 0))
         self._whitener: Floats = np.zeros((0, 0))
 
@@ -36,16 +35,16 @@ class Pool:
     def mean_update(self, theta: Floats) -> Floats:
         """F̂"""
         a, b, _ = self._statistics.sums()
-        return (b - a @ theta) / self._monitor.transitions
+        return (b - a @ theta) / self._progress.transitions
 
     def next_centre(self, batch: Transitions, theta: Floats, key: epoch.Key) -> Floats:
         a, _, gram = self._statistics.sums()
-        count, drift = self._monitor.transitions, self.mean_update(theta)
+        count, drift = self._progress.transitions, self.mean_update(theta)
         whiten: Callable[[Floats], Floats]
         if isinstance(batch.obs, Sparse):  # Whitening would make its rows dense.
             energy = gram.diagonal()
             unit = np.where(energy > SMALLEST_ENERGY, energy**-0.5, 0)
-            visits = self._monitor.visits[: len(theta)]
+            visits = self._progress.visits[: len(theta)]
             proposal = _sparse_move(batch, drift, unit * np.sqrt(visits), visits / count, key)
             whiten, steepest = unit.__mul__, drift * unit * unit
         else:
@@ -72,7 +71,7 @@ class Pool:
         known = np.count_nonzero(self._whitener.any(axis=1))
         seen = np.count_nonzero(gram.diagonal() > SMALLEST_ENERGY)
         if index % spacing(index) == 0 or known < seen or len(self._whitener) != len(gram):
-            basis = Basis(np.tril(gram), self._monitor.transitions)
+            basis = Basis(np.tril(gram), self._progress.transitions)
             self._whitener = np.ascontiguousarray(basis.whiten(np.eye(len(gram))))
         return self._whitener
 
@@ -83,7 +82,7 @@ class Pool:
         self._moves = take(state, "moves", np.float64, [None, None]).copy()
         self._whitener = take(state, "whitener", np.float64, [None, None]).copy()
         widest = max(self._moves.shape[1], *self._whitener.shape)
-        fits = len(self._moves) <= _MEMORY and widest <= self._monitor.extent
+        fits = len(self._moves) <= _MEMORY and widest <= self._progress.extent
         require(fits, "'moves' or 'whitener' has the wrong shape")
 
 

@@ -41,11 +41,11 @@ def _tune(
 ) -> None:
     """Write to `out` the share that each weight keeps, and its gain."""
     (old_visits, old_peaks), (visits, energy, peaks) = before, now
-    patience = gains.patience(horizon, active)
+    search_time = gains.search_time(horizon, active)
     for j in range(len(visits)):
         out[0, j] = gains.kept_share(old_peaks[j], peaks[j])
         if visits[j] > 0:
-            step = gains.relative_step(old_visits[j], patience, gains.AVERAGED_DECAY)
+            step = gains.relative_step(old_visits[j], search_time, gains.AVERAGED_DECAY)
             out[1, j] = gains.gain(step, visits[j], energy[j], peaks[j], active)
 
 

@@ -1,0 +1,67 @@
+"""What a learner is made of: parts with the same few verbs, which it runs in one loop."""
+
+import sys
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from tdserve.arrays import Ints
+from tdserve.state import State
+
+
+class Progress(Protocol):
+    """How far the stream has come. During `update` it stands before the rows in hand."""
+
+    transitions: int
+    visits: Ints
+    """For each sparse feature, the transitions in which it was not zero."""
+
+    @property
+    def extent(self) -> int:
+        """One past the highest feature seen.
+
+        A table's size runs ahead of the stream to the end of the batch, and this does not. So
+        anything that must not depend on how the stream was cut is sized by this.
+        """
+
+    @property
+    def horizon(self) -> float:
+        """1 / (1 − β) at a constant discount, and the mean length of an episode at discount 1."""
+
+
+class Overflow(ArithmeticError):
+    """A transition, numbered from the start of the stream, would make the state overflow."""
+
+    def __init__(self, transition: int) -> None:
+        self.transition = transition
+
+
+class Part(ABC):
+    """Its work falls due at fixed counts of transitions, so the stream's cuts do not matter."""
+
+    @property
+    def due_in(self) -> int:
+        """How many more rows may pass before `settle` must be called."""
+        return sys.maxsize
+
+    def settle(self) -> None:  # noqa: B027 (some parts have nothing to wait for)
+        """Do the work that has fallen due."""
+
+    def grow(self, size: int) -> None:  # noqa: B027 (some parts hold nothing for a feature)
+        """Make space for a table's new states."""
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @abstractmethod
+    def load(self, state: State) -> None:
+        """Check and adopt an untrusted state. The parts before this one have been loaded."""
+
+
+def spacing(count: int) -> int:
+    """The gap at this count between events of which there are eight to a doubling."""
+    return 1 << max(count.bit_length() - 4, 0)
+
+
+def until_multiple(gap: int, count: int) -> int:
+    """How far the next multiple of `gap` lies beyond `count`."""
+    return gap - count % gap
