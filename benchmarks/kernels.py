@@ -15,7 +15,7 @@ import numpy as np
 import swifttd
 
 from tdserve.learning import Transitions
-from tdserve.learning.algorithms import td
+from tdserve.learning.algorithms import gains, td
 from tdserve.learning.kernels.cells import Cells, aligned
 from tests.support.learners import batch_of, trained
 from tests.support.problems import random_chain
@@ -65,7 +65,7 @@ def nanoseconds(size):
     rival, rewards = swift(size), batch.reward[:SWIFT_ROWS].tolist()
     arrays = obs[:SWIFT_ROWS]
     lists = arrays.tolist()
-    rule = td.Rule((0.0, 1.0, 0.0), tuned=True, decay=td.AveragedTD.decay, recent=True)
+    rule = td.Rule((0.0, 1.0, 0.0), tuned=True, decay=gains.AVERAGED_DECAY, recent=True)
     contenders = {
         "kernel": (count, lambda: td.learn(batch, next(firsts), rule, cells, totals, errors)),
         "reading": (count, lambda: read(batch.obs, batch.next_obs)),

@@ -7,9 +7,9 @@ import pytest
 
 from tdserve.storage.encoding import FORMAT_VERSION
 from tests.conftest import ROOT
-from tests.fixtures.make import ROWS, answers
+from tests.fixtures.make import ROWS, answers, continued
 from tests.support.requests import Remote
-from tests.support.specimens import batch_for
+from tests.support.specimens import SPECIMENS, batch_for
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -19,6 +19,8 @@ def folder(request):
 
 def check(session, specimen, expected):
     found = answers(session, specimen)
+    for config in expected["config"], {"discount": 0.9} | SPECIMENS[specimen]:
+        assert session.http.put(session.path, json=config).status_code == 200
     assert expected["config"].items() <= found["config"].items()
     for field in ("transitions", "labels", "episodes"):
         assert found[field] == expected[field]
@@ -35,6 +37,17 @@ def test_snapshots_open(folder, http, name):
         session = Remote(http, f"{name}-{specimen}")
         assert session.upload((folder / f"{specimen}.tdserve").read_bytes()).status_code == 201
         check(session, specimen, expected["snapshot"])
+
+
+def test_sessions_of_format_1_go_on_as_their_release_would_have(http, name):
+    """The expected numbers are `continued` of each snapshot, on a server of commit 902e19a."""
+    fixtures = ROOT / "tests" / "fixtures"
+    for specimen, expected in json.loads((fixtures / "v1-continued.json").read_text()).items():
+        old, copy = (Remote(http, f"{name}-{specimen}-{part}") for part in "ab")
+        old.upload((fixtures / "v1" / f"{specimen}.tdserve").read_bytes()).raise_for_status()
+        copy.upload(old.get("/state").content).raise_for_status()  # Now it is of today's format.
+        for session in old, copy:
+            assert continued(session, specimen) == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
 def test_a_database_opens_with_its_logs_keys_and_snapshots(folder, start_server, tmp_path):

@@ -14,6 +14,7 @@ def test_two_settings_are_enough_and_the_defaults_are_filled_in(http, remote):
         "features": {"kind": "vector", "size": 3, "bias": False},
         "step_size": "auto",
         "averaging": "recent",
+        "anchored": True,
         "initial_theta": None,
         "statistics": True,
     }

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
+from tdserve.storage.encoding import FORMAT_VERSION
 from tests.support.requests import ALGORITHMS, ONE, Remote, problem, random_batch
 
 
@@ -77,7 +78,7 @@ def test_retries_with_a_key_do_not_undo_later_writes(http, session):
 
 
 def newer(file):
-    return file.replace(rb"\"format\": 1", rb"\"format\": 2")
+    return file.replace(*(rb"\"format\": %d" % v for v in (FORMAT_VERSION, FORMAT_VERSION + 1)))
 
 
 @pytest.mark.parametrize(

@@ -3,17 +3,26 @@
 import numpy as np
 
 from tdserve.arrays import Sparse
-from tdserve.learning import ALGORITHMS, Learner, Transitions
+from tdserve.learning import ALGORITHMS, RULES, Learner, Transitions
 from tdserve.limits import Limits
 
 SELF_TUNED = ["ctd", "averaged_td", "td"]
 
 
 def new_learner(
-    size, sparse=False, *, capacity=None, limits=None, algorithm="averaged_td", **config
+    size,
+    sparse=False,
+    *,
+    capacity=None,
+    active=None,
+    rules=RULES,
+    limits=None,
+    algorithm="averaged_td",
+    **config,
 ):
-    settings = ALGORITHMS[algorithm].Settings(**config).resolve(capacity or size)
-    return Learner(settings, size=size, sparse=sparse, limits=limits or Limits())
+    settings = ALGORITHMS[algorithm].Settings(**config).resolve(capacity or size, active)
+    shape = {"size": size, "sparse": sparse, "capacity": capacity, "active": active}
+    return Learner(settings, **shape, rules=rules, limits=limits or Limits())
 
 
 def compressed(matrix, rows=None):
@@ -53,7 +62,16 @@ def batch_of(problem, stream, sparse=None):
     )
 
 
+def active_in(problem):
+    """What a table or a tile code would declare: the number of ones in every row."""
+    counts = np.count_nonzero(problem.features, axis=1)
+    is_code = np.isin(problem.features, (0, 1)).all() and counts.min() == counts.max()
+    return int(counts[0]) if is_code else None
+
+
 def trained(problem, batch, **config):
-    learner = new_learner(problem.features.shape[1], isinstance(batch.obs, Sparse), **config)
+    sparse = isinstance(batch.obs, Sparse)
+    active = active_in(problem) if sparse else None
+    learner = new_learner(problem.features.shape[1], sparse, active=active, **config)
     learner.update(batch)
     return learner

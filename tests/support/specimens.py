@@ -17,6 +17,8 @@ SPECIMENS = {
     "ctd-pooled": {"algorithm": "ctd", "features": "table"},
     "ctd-sparse": {"algorithm": "ctd", "features": SPARSE},
     "lstd-vector": {"algorithm": "lstd", "features": {"kind": "vector", "size": 2, "bias": True}},
+    "averaged-level": {"features": 2, "statistics": False},
+    "averaged-tiles": {"features": {"kind": "tiles", **BOX, "tiles": 20, "tilings": 3}},
 }
 
 

@@ -71,11 +71,6 @@ def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
     lines += [f"{label}: {value:.3g}" for label, value in measures.items() if value is not None]
     if diagnostics.clipped:
         lines.append(f"clipped to low and high: {counted(diagnostics.clipped, 'observation')}")
-    if not config["statistics"]:
-        lines.append(
-            "Statistics are off, so there are no intervals and no verdict on convergence. "
-            "They are on by default for up to 1,024 features."
-        )
     lines += [f"warning ({notice.code}): {notice.message}" for notice in diagnostics.warnings]
     print(*map(printable, lines), sep="\n")
 

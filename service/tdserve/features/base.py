@@ -62,6 +62,11 @@ class Spec(BaseModel, ABC):
         """The most features that the map can come to have. Allocates nothing."""
 
     @property
+    def active(self) -> int | None:
+        """For a map whose every row is a few ones among zeros, how many ones."""
+        return None
+
+    @property
     @abstractmethod
     def shape(self) -> Shape:
         """What the map takes as one observation."""

@@ -36,6 +36,10 @@ class TableFeatures(Spec):
         return self.max_states
 
     @property
+    def active(self) -> int:
+        return 1
+
+    @property
     def shape(self) -> Shape:
         return Shape("label")
 

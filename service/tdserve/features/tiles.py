@@ -55,6 +55,10 @@ class TileFeatures(BoxSpec):
     def capacity(self) -> int:
         return self.size or int(self.tilings * (self.tiles + 1) ** len(self.low))
 
+    @property
+    def active(self) -> int:
+        return self.tilings
+
     def build(self) -> Features:
         return Tiles(self)
 

@@ -6,12 +6,14 @@ from tdserve.learning.diagnostics.analysis import Analysis
 from tdserve.learning.diagnostics.history import HistoryPoint
 from tdserve.learning.diagnostics.report import Diagnostics, DiagnosticWarning
 from tdserve.learning.learner import Learner
-from tdserve.learning.settings import AlgorithmSettings, StepSchedule
+from tdserve.learning.settings import RULES, AlgorithmSettings, StepSchedule
 from tdserve.learning.transitions import Transitions
+from tdserve.learning.upgrade import from_format_1
 from tdserve.learning.warmup import warm_up
 
 __all__ = [
     "ALGORITHMS",
+    "RULES",
     "AlgorithmSettings",
     "Analysis",
     "DiagnosticWarning",
@@ -21,5 +23,6 @@ __all__ = [
     "Learner",
     "StepSchedule",
     "Transitions",
+    "from_format_1",
     "warm_up",
 ]

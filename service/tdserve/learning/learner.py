@@ -13,8 +13,10 @@ from tdserve.learning.diagnostics.analysis import Analysis
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
 from tdserve.learning.parts import Overflow, Part, spacing
-from tdserve.learning.settings import AlgorithmSettings
+from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Statistics
+from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.level import Level
 from tdserve.learning.transitions import Transitions, values_of
 from tdserve.limits import Limits, in_units
 from tdserve.state import State
@@ -22,7 +24,7 @@ from tdserve.state import State
 _PIECE = 2**15
 """Numbers of a dense column taken at once: few enough to stay in cache from kernel to kernel."""
 _CHEAP_NORM = 2**13
-"""Up to this many features, ‖θ‖ is worth measuring at every point of the history."""
+"""Up to this many features, the history has ‖θ‖ at every point, and the sampling error at some."""
 
 
 class Learner:
@@ -35,33 +37,46 @@ class Learner:
         size: int,
         sparse: bool,
         limits: Limits,
+        capacity: int | None = None,
+        active: int | None = None,
+        rules: int = RULES,
     ) -> None:
-        self._settings, self._sparse, self._limits = settings, sparse, limits
-        self._kind = ALGORITHMS[settings.algorithm]
+        """`size` is the number of features now. See `Blueprint` for the rest."""
+        initial = np.array(settings.initial_theta or [], np.float64)
+        self._blueprint = blueprint = Blueprint(
+            capacity or size, sparse, active, initial, limits, rules
+        )
+        self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
         self._size = size
         self._piece = _PIECE if sparse else max(_PIECE // max(size, 1), 32)
-        self._initial = np.array(settings.initial_theta or [], np.float64)
-        self._monitor = Monitor(size, sparse)
-        self._statistics = (
-            Statistics(size, self._initial, self._monitor) if settings.statistics else None
-        )
-        context = Context(sparse, self._initial, self._monitor, self._statistics, limits)
+        self._monitor = monitor = Monitor(size, sparse)
+        self._statistics = self._level = None
+        if settings.statistics:
+            self._statistics = Statistics(blueprint, size, monitor, not self._kind.iterates)
+        if not settings.statistics or blueprint.sparse_sums:  # Those may have to be dropped.
+            self._level = Level(size, sparse, monitor)
+        context = Context(blueprint, monitor, self._statistics, self._level)
         self._estimator = self._kind(settings, context, size)
-        self._history = History(self._monitor, self._point)
-        parts = {"statistics.": self._statistics, "estimator.": self._estimator, "": self._history}
+        self._history = History(monitor, self._point)
+        parts = {
+            "statistics.": self._statistics,
+            "level.": self._level,
+            "estimator.": self._estimator,
+            "": self._history,
+        }
         self._parts: dict[str, Part] = {name: part for name, part in parts.items() if part}
         """By the prefix of their saved arrays. Each may read those before it."""
         self._analysis: Analysis | None = None
 
     def _check_memory(self, size: int) -> None:
-        needed = self._feature_bytes(size)
-        needed += Statistics.bytes_for(size) if self._settings.statistics else 0
-        if needed > self._limits.max_session_bytes:
+        needed, limit = self._feature_bytes(size), self._blueprint.limits.max_session_bytes
+        needed += Statistics.fixed_bytes(self._blueprint, size) if self._settings.statistics else 0
+        if needed > limit:
             raise LimitExceeded(
                 f"With {size:,} features this session needs {in_units(needed)}, and the limit is "
-                f"{in_units(self._limits.max_session_bytes)}. Use fewer features, set statistics "
-                "to false, or raise TDSERVE_MAX_SESSION_BYTES."
+                f"{in_units(limit)}. Use fewer features, set statistics to false, or raise "
+                "TDSERVE_MAX_SESSION_BYTES."
             )
 
     def _feature_bytes(self, count: int) -> int:
@@ -94,16 +109,24 @@ class Learner:
             self._statistics.forget_fit()
 
     def _take(self, piece: Transitions) -> None:
-        if self._statistics:
+        if self._statistics and self._statistics.sums:
             self._statistics.update(piece)
+        if self._level:
+            self._level.update(piece)
         self._monitor.update(piece, self._estimator.update(piece))
+
+    def shed(self, excess: int) -> None:
+        """Save this many bytes less, if giving up statistics can do that."""
+        if self._statistics:
+            self._analysis = None
+            self._statistics.shed(self._statistics.saved_bytes - excess)
 
     def _point(self) -> list[float]:
         """A row of the history. It holds only what is cheap to know."""
         extent, theta = self._monitor.extent, None
         fit = self._statistics.renewal if self._statistics else None
         cheap = extent <= max(_CHEAP_NORM, spacing(self.transitions))
-        if fit or (cheap and not self.solves_on_read):
+        if fit or (cheap and self.iterates):
             theta = self._estimator.estimate(slice(extent))
         with np.errstate(all="ignore"):
             row = [
@@ -112,7 +135,7 @@ class Learner:
                 None if theta is None else float(np.sqrt(theta @ theta)),
                 self._estimator.step_size,
                 fit.distance(theta) if fit and theta is not None else None,
-                fit.sampling_error() if fit else None,
+                fit.sampling_error() if fit and len(fit.energy) <= _CHEAP_NORM else None,
             ]
         return [x if x is not None and x < np.inf else np.nan for x in row]
 
@@ -121,31 +144,39 @@ class Learner:
         return self._monitor.transitions
 
     @property
+    def iterates(self) -> bool:
+        return self._kind.iterates
+
+    @property
     def solves_on_read(self) -> bool:
         """If so, take θ and values from `analysis()`, which need not hold up learning."""
-        return self._kind.solves_on_read
+        return self._estimator.solves_on_read
 
     @property
     def nbytes(self) -> int:
-        held = self._feature_bytes(self._size) + self._initial.nbytes + self._history.rows.nbytes
-        held += self._statistics.nbytes if self._statistics else 0
-        return held + self._estimator.buffered_bytes
+        held = self._feature_bytes(self._size) + self._blueprint.initial.nbytes
+        held += sum(part.nbytes for part in (self._statistics, self._level) if part)
+        return held + self._history.rows.nbytes + self._estimator.buffered_bytes
 
     @property
     def saved_bytes(self) -> int:
         """About what `state()` would weigh."""
-        touched = max(self._monitor.touched, min(len(self._initial), self._size))
+        touched = max(self._monitor.touched, min(len(self._blueprint.initial), self._size))
         saved = self._feature_bytes(touched) + 16 * touched + self._history.rows.nbytes
-        saved += self._statistics.saved_bytes if self._statistics else 0
+        saved += sum(part.saved_bytes for part in (self._statistics, self._level) if part)
         return saved + self._estimator.buffered_bytes + 128
 
     def theta(self) -> Floats:
+        if self.solves_on_read:
+            return self.analysis().theta()
         return self._estimator.estimate(slice(self._size))
 
     def iterate(self) -> Floats:
-        return self._estimator.iterate(slice(self._size))
+        return self._estimator.iterate(slice(self._size)) if self.iterates else self.theta()
 
     def values(self, rows: Rows) -> Floats:
+        if self.solves_on_read:
+            return self.analysis().values(rows)
         return values_of(rows, self._estimator.estimate)
 
     def visits(self) -> Ints:
@@ -155,25 +186,32 @@ class Learner:
     def history(self) -> list[HistoryPoint]:
         return self._history.points()
 
-    def analysis(self) -> Analysis:
-        if self._analysis is None:
-            # A large session has no statistics, and copying its θ for each read would cost O(d).
-            fit, theta = None, partial(self._estimator.estimate, slice(self._size))
-            frozen: Callable[[], Floats] = theta
-            if self._statistics:
-                fit, start = self._statistics.fit(), self._statistics.start(self._size)
-                frozen = partial(fit.theta, start) if self.solves_on_read else theta().copy
+    def analysis(self, clipped: int = 0) -> Analysis:
+        """`clipped` counts the observations that lay out of the features' bounds."""
+        if self._analysis is None or self._analysis.clipped != clipped:
+            fit = self._statistics.fit() if self._statistics else None
             self._analysis = Analysis(
                 self._settings,
-                self._sparse,
+                self._blueprint,
                 self._monitor.observed(),
                 self._history.rows,
                 self._estimator.step_size,
                 self._estimator.epoch,
+                clipped,
                 fit,
-                frozen,
+                self._later_theta(fit),
+                self._level,
+                self._monitor.visits,
             )
         return self._analysis
+
+    def _later_theta(self, fit: Fit | None) -> Callable[[], Floats]:
+        live = partial(self._estimator.estimate, slice(self._size))
+        if not fit:
+            return live  # Such a session may be large, and a copy for each read would cost O(d).
+        if not self.solves_on_read:
+            return live().copy
+        return partial(_filled, self._blueprint, self._size, fit, self._estimator.refined(fit))
 
     def state(self) -> State:
         state = self._monitor.state()
@@ -187,6 +225,13 @@ class Learner:
         self._monitor.load(state, self._size)
         for prefix, part in self._parts.items():
             part.load({k.removeprefix(prefix): a for k, a in state.items() if k.startswith(prefix)})
+
+
+def _filled(blueprint: Blueprint, size: int, fit: Fit, refined: Callable[[], Floats]) -> Floats:
+    """θ for every feature. Those that the fit has not seen keep their start."""
+    theta = blueprint.start(size)
+    theta[fit.system.features] = refined()
+    return theta
 
 
 def _diverged(row: int) -> Diverged:

@@ -24,8 +24,16 @@ class Progress(Protocol):
         """
 
     @property
+    def touched(self) -> int:
+        """A bound on how many features have been active."""
+
+    @property
     def horizon(self) -> float:
         """1 / (1 − β) at a constant discount, and the mean length of an episode at discount 1."""
+
+    @property
+    def steady(self) -> bool:
+        """Whether recent TD errors are no larger than the rewards can explain."""
 
 
 class Overflow(ArithmeticError):

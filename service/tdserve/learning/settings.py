@@ -1,18 +1,54 @@
 """The settings that algorithms share. Each algorithm's own are beside it."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, StrictBool, Tag
 
+from tdserve.arrays import Floats
 from tdserve.errors import InvalidRequest, LimitExceeded
 from tdserve.learning.kernels.compiled import LARGEST
+from tdserve.limits import Limits
 
 STATISTICS_BY_DEFAULT = 1024
 STATISTICS_AT_MOST = 4096
+"""Both count features, and bound dense statistics only."""
+TILINGS_BY_DEFAULT = 64
+"""A row adds to a sum for each two tilings, so past this statistics would crawl."""
+
+RULES = 2
+"""A session keeps the rules that it was created under. The first release's are 1."""
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0, le=LARGEST)]
 Step = Annotated[Number, Field(gt=0, le=1e100)]
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """What every part of a learner is built for."""
+
+    capacity: int
+    """The most features that there can come to be."""
+    sparse: bool
+    active: int | None
+    """How many features every row has: 1 for a table, or a tile code's tilings."""
+    initial: Floats
+    """`initial_theta`, or empty for zeros."""
+    limits: Limits
+    rules: int
+
+    @property
+    def sparse_sums(self) -> bool:
+        """A small tile code's are dense, which is several times as quick to add to."""
+        if self.active is None or self.rules == 1:
+            return False
+        return self.active == 1 or self.capacity > STATISTICS_BY_DEFAULT
+
+    def start(self, size: int) -> Floats:
+        """The initial θ of the first features."""
+        return self.initial[:size].copy() if len(self.initial) else np.zeros(size)
 
 
 class StepSchedule(BaseModel):
@@ -53,26 +89,34 @@ class AlgorithmSettings(BaseModel):
     )
     statistics: StrictBool | None = Field(
         None,
-        description="Keep the sums behind `lstd`, intervals and most diagnostics, at O(d²) memory. "
-        "By default true up to 1,024 features; refused above 4,096.",
+        description="Keep the sums behind `lstd`, `anchored`, intervals and most diagnostics. "
+        "For a table, or a tile code of up to 64 tilings, they are sparse, and on by default at "
+        "any size. Otherwise they take O(d²) memory: on by default up to 1,024 features, and "
+        "refused above 4,096.",
     )
 
-    def resolve(self, capacity: int) -> Self:
-        """These settings with every default filled in, for at most `capacity` features."""
+    def resolve(self, capacity: int, active: int | None = None) -> Self:
+        """These settings with every default filled in. See `Blueprint` for the arguments."""
+        affordable = capacity <= STATISTICS_BY_DEFAULT or 0 < (active or 0) <= TILINGS_BY_DEFAULT
+        defaults = self._defaults(affordable if self.statistics is None else self.statistics)
         resolved = self.model_copy(
-            update={k: v for k, v in self._defaults(capacity).items() if getattr(self, k) is None}
+            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
         )
-        resolved._check(capacity)
+        resolved._check(capacity, active)
         return resolved
 
-    def _defaults(self, capacity: int) -> dict[str, Any]:
-        return {"statistics": capacity <= STATISTICS_BY_DEFAULT}
+    def _defaults(self, statistics: bool) -> dict[str, Any]:
+        return {"statistics": statistics}
 
-    def _check(self, capacity: int) -> None:
-        if self.statistics and capacity > STATISTICS_AT_MOST:
+    def first_defaults(self, capacity: int) -> dict[str, Any]:
+        """The first release's defaults, or what it did before a setting existed."""
+        return self._defaults(capacity <= STATISTICS_BY_DEFAULT)
+
+    def _check(self, capacity: int, active: int | None) -> None:
+        if self.statistics and active is None and capacity > STATISTICS_AT_MOST:
             raise LimitExceeded(
-                f"Statistics, which lstd needs, are kept for at most {STATISTICS_AT_MOST:,} "
-                f"features or states, and this session has {capacity:,}. Use fewer, or use "
+                f"Dense statistics, which lstd needs, are kept for at most {STATISTICS_AT_MOST:,} "
+                f"features, and this session has {capacity:,}. Use fewer, or a table or tiles, or "
                 "averaged_td with statistics set to false."
             )
         if self.initial_theta is not None and len(self.initial_theta) != capacity:

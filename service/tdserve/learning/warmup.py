@@ -3,24 +3,37 @@
 from functools import cache
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from tdserve.arrays import Sparse
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.learner import Learner
+from tdserve.learning.settings import RULES
+from tdserve.learning.statistics.solvers.linear import sweeps
+from tdserve.learning.statistics.solvers.ordering import thin_order
 from tdserve.learning.transitions import Transitions
 from tdserve.limits import Limits
 
-_ROWS = 8  # one short epoch
+_ROWS = 33  # some short epochs, and one row past the level's survey
 
 
 @cache  # The launcher and the app both ask, and with one worker they are one process.
 def warm_up() -> None:
-    """Run each algorithm, with and without statistics, on dense and on sparse rows."""
+    """Run each algorithm, with each kind of statistics and with none, on dense and sparse rows."""
     ones = np.ones(_ROWS)
-    for rows in np.ones((_ROWS, 2)), Sparse(np.arange(_ROWS + 1), np.arange(_ROWS) % 2, ones):
-        batch = Transitions(rows, ones, rows, ones / 2, ones == 0)
+    dense, one_hot = np.ones((_ROWS, 2)), Sparse(np.arange(_ROWS + 1), np.arange(_ROWS) % 2, ones)
+    for rows, active, rules in (
+        (dense, None, RULES),
+        (dense, None, 1),
+        (one_hot, 1, RULES),
+        (one_hot, 1, 1),
+    ):
+        batch, sparse = Transitions(rows, ones, rows, ones / 2, ones == 0), rows is one_hot
         for kind in ALGORITHMS.values():
-            for statistics in (True,) if kind.solves_on_read else (True, False):
+            for statistics in (True, False) if kind.iterates else (True,):
                 settings = kind.Settings.model_validate({"statistics": statistics}).resolve(2)
-                sparse = isinstance(rows, Sparse)
-                Learner(settings, size=2, sparse=sparse, limits=Limits()).update(batch)
+                Learner(
+                    settings, size=2, sparse=sparse, active=active, rules=rules, limits=Limits()
+                ).update(batch)
+    sweeps(eye_array(2, format="csr"))(np.ones(2))
+    thin_order(eye_array(2, format="csr"))

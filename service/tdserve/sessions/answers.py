@@ -16,7 +16,7 @@ from tdserve.arrays import Floats, Ints, Labels, Sparse, count_rows
 from tdserve.errors import NotATable
 from tdserve.features import Table
 from tdserve.formats import Body, read_query
-from tdserve.learning import Analysis, DiagnosticWarning, Learner
+from tdserve.learning import Analysis, Learner
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.replies import (
     History,
@@ -26,10 +26,10 @@ from tdserve.sessions.replies import (
     Theta,
     ValuePage,
 )
+from tdserve.sessions.session import Session
 
 Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
 
-_MOST_CLIPPED = 0.1
 _DIGITS = re.compile(r"[0-9]+")
 
 
@@ -37,8 +37,8 @@ def theta(journal: Journal, offset: int, limit: int | None) -> Callable[[], Thet
     session, _ = journal.current()
     learner, features = session.learner, session.features
     page = slice(offset, limit and offset + limit)
-    estimate = _read(learner, lambda source: source.theta()[page])
-    iterate = None if learner.solves_on_read else learner.iterate()[page]
+    estimate = _read(session, lambda source: source.theta()[page])
+    iterate = learner.iterate()[page] if learner.iterates else None
     labels = features.labels[page] if isinstance(features, Table) else None
     transitions, size = session.transitions, features.size
     return lambda: Theta.model_construct(
@@ -56,21 +56,10 @@ def history(journal: Journal) -> History:
 
 def diagnostics(journal: Journal) -> Callable[[], SessionDiagnostics]:
     session, _ = journal.current()
-    analysis, clipped = session.learner.analysis(), session.features.clipped
-
-    def finish() -> SessionDiagnostics:
-        found = SessionDiagnostics(**dict(analysis.diagnostics()), clipped=clipped)
-        share = clipped / max(2 * found.transitions - found.episodes, 1)
-        if share > _MOST_CLIPPED:
-            message = (
-                f"{share:.0%} of the observations lay outside `low` and `high`, and were treated "
-                "as if on the edge. Create a session with wider bounds."
-            )
-            warning = DiagnosticWarning(code="clipped_observations", message=message)
-            found.warnings = [*found.warnings, warning]
-        return found
-
-    return finish
+    analysis = session.analysis()
+    if not analysis.fit:  # There is nothing to solve, and nothing is frozen.
+        analysis.diagnostics()
+    return lambda: SessionDiagnostics(**dict(analysis.diagnostics()), clipped=analysis.clipped)
 
 
 def predict(
@@ -80,8 +69,8 @@ def predict(
     query = read_query(body, content_type, session.config.features.shape, journal.limits)
     session.check_expansion(count_rows(query.obs), columns=1)
     rows = session.features.lookup(query.obs)
-    read_values = _read(session.learner, lambda source: source.values(rows))
-    analysis, transitions = session.learner.analysis(), session.transitions
+    read_values = _read(session, lambda source: source.values(rows))
+    analysis, transitions = session.analysis(), session.transitions
     confidence = query.confidence or confidence
 
     def finish() -> Prediction:
@@ -111,9 +100,8 @@ def values(
             "Use predict to value an observation, or theta for the weights."
         )
     labels, transitions = list(session.features.labels), session.transitions
-    learner = session.learner
-    read_theta = _read(learner, lambda source: source.theta())
-    visits, analysis = learner.visits(), learner.analysis()
+    read_theta = _read(session, lambda source: source.theta())
+    visits, analysis = session.learner.visits(), session.analysis()
 
     def finish() -> ValuePage:
         estimates = read_theta()
@@ -138,11 +126,11 @@ def values(
     return finish
 
 
-def _read(learner: Learner, read: Callable[[Learner | Analysis], Floats]) -> Callable[[], Floats]:
+def _read(session: Session, read: Callable[[Learner | Analysis], Floats]) -> Callable[[], Floats]:
     """Read the estimate now or, where that takes a solve, later and from a frozen copy."""
-    if learner.solves_on_read:
-        return partial(read, learner.analysis())
-    result = read(learner)
+    if session.learner.solves_on_read:
+        return partial(read, session.analysis())
+    result = read(session.learner)
     return lambda: result
 
 

@@ -6,7 +6,13 @@ from contextlib import suppress
 from tdserve.errors import InvalidRequest, SessionExists, SessionNotFound
 from tdserve.formats import Body, read_json
 from tdserve.sessions import records
-from tdserve.sessions.config import Config, describe_difference, parse_config, resolve_config
+from tdserve.sessions.config import (
+    Config,
+    describe_difference,
+    parse_config,
+    resolve_config,
+    upgrade_config,
+)
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.replies import SessionInfo, SessionPage, moment
 from tdserve.sessions.session import Session
@@ -15,7 +21,8 @@ from tdserve.storage import SessionRow, Store
 
 def create(journal: Journal, body: Body) -> tuple[SessionInfo, bool]:
     """The session, and whether it is new."""
-    config = resolve_config(read_json(body, journal.limits), journal.limits)
+    fields = read_json(body, journal.limits)
+    config = resolve_config(fields, journal.limits)
     Session(config, journal.limits)  # Refuses settings that are past a limit.
     while True:
         created = journal.store.create(journal.name, records.new_contents(config))
@@ -23,7 +30,7 @@ def create(journal: Journal, body: Body) -> tuple[SessionInfo, bool]:
             info = describe(journal.store, journal.name)
             break
     stored = info.config or journal.current()[0].config
-    if difference := describe_difference(stored, config):
+    if difference := describe_difference(stored, parse_config(fields)):
         raise SessionExists(
             f"Session {journal.name!r} exists with other settings: {difference}. "
             "Use another name, or delete it first."
@@ -62,6 +69,6 @@ def _info(row: SessionRow) -> SessionInfo:
 def _stored_config(text: str) -> Config | None:
     """None where it is damaged: one session must not break the list of all."""
     try:
-        return parse_config(json.loads(text))
+        return parse_config(upgrade_config(json.loads(text)))
     except (ValueError, TypeError, InvalidRequest):
         return None

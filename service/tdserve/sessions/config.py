@@ -64,11 +64,25 @@ def resolve_config(fields: object, limits: Limits) -> Config:
     """Checked settings, with every default filled in."""
     config = parse_config(fields)
     config.features.check(limits)
-    return config.resolve(config.features.capacity)
+    return config.resolve(config.features.capacity, config.features.active)
 
 
-def describe_difference(stored: Config, wanted: Config) -> str:
+def upgrade_config(fields: object) -> object:
+    """Stored settings, with those that the first release lacked set to what it did."""
+    if not isinstance(fields, dict):
+        return fields
+    config = parse_config(fields)
+    return config.first_defaults(config.features.capacity) | fields
+
+
+def describe_difference(stored: Config, asked: Config) -> str:
+    """A setting that is left out matches its default in any release."""
+    capacity = asked.features.capacity
+    wanted = asked.resolve(capacity, asked.features.active)
     old, new = stored.model_dump(mode="json"), wanted.model_dump(mode="json")
+    for field, default in asked.first_defaults(capacity).items():
+        if getattr(asked, field) is None and old.get(field) == default:
+            new[field] = default
     if not any(stored.initial_theta or ()) and not any(wanted.initial_theta or ()):
         del old["initial_theta"]  # Null stands for zeros.
     return "; ".join(_differences(old, new))

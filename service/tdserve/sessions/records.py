@@ -7,10 +7,11 @@ import numpy as np
 from tdserve.arrays import COLUMN_NAMES, Columns, Flags, Labels, Observations, Shape, Sparse
 from tdserve.errors import InvalidRequest, InvalidSnapshot
 from tdserve.formats.roles import OPTIONAL, ROLES
+from tdserve.learning import RULES, from_format_1
 from tdserve.limits import Limits
-from tdserve.sessions.config import Config, resolve_config
+from tdserve.sessions.config import Config, resolve_config, upgrade_config
 from tdserve.sessions.session import Session
-from tdserve.state import State, nest, pack_texts, require, take, take_sparse, take_texts
+from tdserve.state import State, nest, pack_texts, require, take, take_sparse, take_texts, unnest
 from tdserve.storage import Contents, Key
 from tdserve.storage.encoding import Document, decode, encode
 
@@ -21,25 +22,40 @@ HASH_BYTES = 16
 
 def new_contents(config: Config) -> Contents:
     """A session that has learnt nothing: its checkpoint needs no arrays."""
-    checkpoint = encode(Document(CHECKPOINT, {}, config.model_dump(mode="json")))
-    return Contents(config.model_dump_json(), checkpoint)
+    return Contents(config.model_dump_json(), _encode(CHECKPOINT, {}, config, RULES))
 
 
 def write_checkpoint(session: Session) -> bytes:
-    return encode(Document(CHECKPOINT, session.state(), session.config.model_dump(mode="json")))
+    return _encode(CHECKPOINT, session.state(), session.config, session.rules)
 
 
 def read_session(document: Document, limits: Limits) -> Session:
     try:
-        return Session(resolve_config(document.config, limits), limits, document.arrays)
+        if document.format == 1:
+            document = _from_format_1(document)
+        rules = document.rules
+        require(type(rules) is int and 1 <= rules <= RULES, "it names no known rules")
+        return Session(resolve_config(document.config, limits), limits, document.arrays, rules)
     except InvalidRequest as error:
         raise InvalidSnapshot(f"The saved settings are not valid. {error.detail}") from None
+
+
+def _from_format_1(document: Document) -> Document:
+    """Such a session goes on under the first release's rules. Batches have not changed."""
+    arrays = document.arrays
+    if learner := unnest("learner", arrays):
+        arrays = arrays | nest("learner", from_format_1(learner))
+    return Document(document.kind, arrays, upgrade_config(document.config), rules=1)
+
+
+def _encode(kind: str, arrays: State, config: Config, rules: int) -> bytes:
+    return encode(Document(kind, arrays, config.model_dump(mode="json"), rules))
 
 
 def write_snapshot(session: Session, keys: list[Key]) -> bytes:
     hashes = np.frombuffer(b"".join(key + digest for key, digest in keys), np.uint8)
     arrays = session.state() | {"keys": hashes.reshape(-1, 2, HASH_BYTES)}
-    return encode(Document(SNAPSHOT, arrays, session.config.model_dump(mode="json")))
+    return _encode(SNAPSHOT, arrays, session.config, session.rules)
 
 
 def read_snapshot(data: bytes, limits: Limits) -> Contents:

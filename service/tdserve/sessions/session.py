@@ -4,7 +4,7 @@ import numpy as np
 
 from tdserve.arrays import Columns
 from tdserve.errors import LimitExceeded, TooLarge
-from tdserve.learning import Learner, Transitions
+from tdserve.learning import RULES, Analysis, Learner, Transitions
 from tdserve.limits import Limits, in_units
 from tdserve.sessions.config import Config
 from tdserve.state import State, nest, unnest
@@ -16,8 +16,11 @@ _FLOAT_BYTES = 32
 
 
 class Session:
-    def __init__(self, config: Config, limits: Limits, state: State | None = None) -> None:
+    def __init__(
+        self, config: Config, limits: Limits, state: State | None = None, rules: int = RULES
+    ) -> None:
         self.config = config
+        self.rules = rules
         self.limits = limits
         self.features = config.features.build()
         if state:
@@ -27,6 +30,9 @@ class Session:
             size=self.features.size,
             sparse=self.features.sparse,
             limits=limits,
+            capacity=config.features.capacity,
+            active=config.features.active,
+            rules=rules,
         )
         if state:
             self.learner.load(unnest("learner", state))
@@ -48,6 +54,9 @@ class Session:
     @property
     def _config_bytes(self) -> int:
         return _FLOAT_BYTES * len(self.config.initial_theta or ())
+
+    def analysis(self) -> Analysis:
+        return self.learner.analysis(self.features.clipped)
 
     def state(self) -> State:
         return nest("features", self.features.state()) | nest("learner", self.learner.state())
@@ -75,6 +84,8 @@ class Session:
         """The second half. Where it refuses a batch, the session must be thrown away."""
         self.learner.grow(self.features.size)
         self.learner.update(batch)
+        if (excess := self.saved_bytes - self.limits.max_session_bytes) > 0:
+            self.learner.shed(excess)
         if self.saved_bytes > self.limits.max_session_bytes:
             raise LimitExceeded(
                 f"The batch would take the session past {in_units(self.limits.max_session_bytes)} "

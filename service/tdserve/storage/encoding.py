@@ -11,7 +11,7 @@ import xxhash
 from tdserve.errors import InvalidSnapshot
 from tdserve.state import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MARK = "tdserve"
 _BLANK = b"0" * 32
@@ -23,14 +23,17 @@ class Document(NamedTuple):
     kind: str
     arrays: State
     config: Any = None
+    rules: Any = None
+    format: int = FORMAT_VERSION
 
 
 def encode(document: Document) -> bytes:
     about = {
         "checksum": _BLANK.decode(),
-        "format": FORMAT_VERSION,
+        "format": document.format,
         "kind": document.kind,
         "config": document.config,
+        "rules": document.rules,
     }
     # safetensors reads an array's memory without looking at its strides.
     arrays = {name: np.require(a, requirements="C") for name, a in document.arrays.items()}
@@ -60,7 +63,7 @@ def decode(data: bytes) -> Document:
         }
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise InvalidSnapshot(f"The file holds an array that cannot be read: {error}.") from None
-    return Document(about["kind"], arrays, about.get("config"))
+    return Document(about["kind"], arrays, about.get("config"), about.get("rules"), about["format"])
 
 
 def _read_header(data: bytes) -> tuple[dict[str, Any], int]:

@@ -23,7 +23,7 @@ const STATUSES = {
   diverging: ["bad", "The estimate is running away. Do not use these values."],
   unknown: [
     "neutral",
-    "The session cannot tell: it keeps no statistics, or its data has no single fixed point.",
+    "The session cannot tell how good its estimate is. A warning gives the cause.",
   ],
 };
 
@@ -36,7 +36,10 @@ const WARNINGS = {
   dependent_features: "Some features are redundant",
   ctd_floor: "CTD has reached its floor",
   radius_too_small: "The radius is too small",
-  no_episode_ends: "No episode has ended",
+  no_episode_ends: "Some values have no limit",
+  no_fixed_point: "The data has no single solution",
+  no_statistics: "The session keeps no statistics",
+  statistics_dropped: "The statistics outgrew their limit",
 };
 
 export function algorithm(config) {

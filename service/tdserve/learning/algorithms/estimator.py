@@ -1,6 +1,7 @@
 """The verbs that every algorithm has."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,10 +9,11 @@ from pydantic import BaseModel, Field
 
 from tdserve.arrays import Floats, Ints
 from tdserve.learning.parts import Part, Progress
-from tdserve.learning.settings import AlgorithmSettings
+from tdserve.learning.settings import AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Statistics
+from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.level import Level
 from tdserve.learning.transitions import Transitions
-from tdserve.limits import Limits
 
 
 class Epoch(BaseModel):
@@ -26,12 +28,11 @@ class Epoch(BaseModel):
 class Context:
     """What an estimator may read of its session. The learner keeps it up to date."""
 
-    sparse: bool
-    initial: Floats
-    """`initial_theta`, or empty for zeros."""
+    blueprint: Blueprint
     progress: Progress
     statistics: Statistics | None
-    limits: Limits
+    level: Level | None
+    """For a session that has no statistics, or may come to have none."""
 
 
 class Estimator(Part):
@@ -40,8 +41,8 @@ class Estimator(Part):
     Settings: ClassVar[type[AlgorithmSettings]]
     fields: ClassVar[int]
     """How many numbers it holds for each feature."""
-    solves_on_read: ClassVar[bool] = False
-    """Whether `estimate` solves a linear system, and so is too slow to call while learning."""
+    iterates: ClassVar[bool] = True
+    """If not, it lives on the statistics alone, and `estimate` is only a recent solution."""
 
     @abstractmethod
     def __init__(self, settings: Any, context: Context, size: int) -> None: ...
@@ -56,6 +57,15 @@ class Estimator(Part):
     @abstractmethod
     def estimate(self, features: slice | Ints) -> Floats:
         """A copy of these entries of θ, at a cost that follows their number."""
+
+    @property
+    def solves_on_read(self) -> bool:
+        """Whether a read should give `refined`, which can be better than `estimate`."""
+        return False
+
+    def refined(self, fit: Fit) -> Callable[[], Floats]:
+        """How to get θ for the fit's features, later and from any thread."""
+        return lambda: fit.solution.theta
 
     def iterate(self, features: slice | Ints) -> Floats:
         """Like `estimate`, before any averaging."""

@@ -19,16 +19,16 @@ class LSTDSettings(AlgorithmSettings):
         "lstd", description="Least-squares TD: the exact fixed point of the data so far."
     )
 
-    def _defaults(self, capacity: int) -> dict[str, Any]:
+    def _defaults(self, statistics: bool) -> dict[str, Any]:
         return {"statistics": True}
 
-    def _check(self, capacity: int) -> None:
+    def _check(self, capacity: int, active: int | None) -> None:
         if not self.statistics:
             raise InvalidRequest(
                 "lstd solves from the session's statistics. Leave statistics out or set it to "
                 "true, or choose another algorithm."
             )
-        super()._check(capacity)
+        super()._check(capacity, active)
 
 
 class LSTD(Estimator):
@@ -36,21 +36,21 @@ class LSTD(Estimator):
 
     Settings = LSTDSettings
     fields = 0
-    solves_on_read = True
+    iterates = False
 
     def __init__(self, settings: LSTDSettings, context: Context, size: int) -> None:
         assert context.statistics is not None
         self._statistics = context.statistics
-        self._size = size
-
-    def grow(self, size: int) -> None:
-        self._size = size
 
     def update(self, batch: Transitions) -> Floats:
         return self._statistics.td_errors(batch)
 
     def estimate(self, features: slice | Ints) -> Floats:
-        return self._statistics.fit().theta(self._statistics.start(self._size))[features]
+        return self._statistics.reference[features].copy()
+
+    @property
+    def solves_on_read(self) -> bool:
+        return True
 
     def state(self) -> State:
         return {}

@@ -1,17 +1,17 @@
-"""TD(0), with and without averaging.
+"""TD(0).
 
     θₙ₊₁ = θₙ + γₙ δₙ zₙ,    δₙ = rₙ + βₙ θₙᵀφ′ₙ − θₙᵀφₙ
 
 `td` in `tests/learning/paper.py` is the same in plain NumPy.
 """
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
-from tdserve.learning.algorithms import gains, weights
+from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.algorithms.tuning import STEP, TOTALS, Rule, retune
 from tdserve.learning.algorithms.weights import FIELDS, THETA, evaluate, move, weight_of_first
@@ -51,23 +51,6 @@ class TDSettings(SteppedSettings):
     algorithm: Literal["td"] = Field("td", description="TD(0): the estimate is the last iterate.")
 
 
-class AveragedTDSettings(SteppedSettings):
-    """TD(0) whose estimate is a mean of its iterates."""
-
-    algorithm: Literal["averaged_td"] = Field(
-        "averaged_td", description="TD(0) whose estimate is a mean of its iterates."
-    )
-    averaging: Literal["uniform", "recent"] | None = Field(
-        None,
-        description="`uniform` is the paper's mean, and the default with a given step size. "
-        "`recent` weights later iterates more, and is the default otherwise.",
-    )
-
-    def _defaults(self, capacity: int) -> dict[str, Any]:
-        averaging = "uniform" if self.schedule else "recent"
-        return super()._defaults(capacity) | {"averaging": averaging}
-
-
 class TD(Estimator):
     Settings: ClassVar[type[SteppedSettings]] = TDSettings
     fields = len(FIELDS)
@@ -79,9 +62,9 @@ class TD(Estimator):
             schedule=settings.schedule or (0.0, 1.0, 0.0),
             tuned=settings.schedule is None,
             decay=self.decay,
-            recent=isinstance(settings, AveragedTDSettings) and settings.averaging == "recent",
+            recent=False,
         )
-        self._cells = Cells(FIELDS, size, context.sparse, context.initial)
+        self._cells = Cells(FIELDS, size, context.blueprint.sparse, context.blueprint.initial)
         self._totals = np.zeros(len(TOTALS))
         self._totals[STEP] = gains.FIRST_STEP
 
@@ -111,12 +94,3 @@ class TD(Estimator):
     def load(self, state: State) -> None:
         self._totals = TOTALS.take(state, "totals")
         self._cells.load(state)
-
-
-class AveragedTD(TD):
-    Settings = AveragedTDSettings
-    decay = gains.AVERAGED_DECAY
-
-    def estimate(self, features: slice | Ints) -> Floats:
-        count = self._context.progress.transitions
-        return weights.mean(self._cells.array[:, features], count, self._rule.recent)

@@ -96,3 +96,11 @@ def mean(cells: Floats, count: int, recent: bool) -> Floats:
         found: Floats = cells[THETA] - lag / (weight - born)
     # With no weight yet the mean is 0 / 0, and the iterate stands for it.
     return np.where(np.abs(found) <= LARGEST, found, cells[THETA])
+
+
+def place(cells: Floats, iterate: Floats, mean: Floats, count: int, recent: bool) -> None:
+    """Set the last of `count` iterates, and the lag that gives them this mean."""
+    born = cells[BORN] if recent else 0.0
+    weight = _weight_of_first(float(count), recent)
+    cells[THETA] = iterate
+    cells[LAG] = (iterate - mean) * (weight - born) + born * (iterate - cells[START])

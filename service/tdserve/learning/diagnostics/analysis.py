@@ -5,14 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tdserve.arrays import Floats, Rows
+from tdserve.arrays import Floats, Ints, Rows
 from tdserve.learning.algorithms.estimator import Epoch
-from tdserve.learning.diagnostics import verdict
+from tdserve.learning.diagnostics.case import Case, ends_in
 from tdserve.learning.diagnostics.history import finite
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
-from tdserve.learning.settings import AlgorithmSettings
+from tdserve.learning.diagnostics.status import status_of
+from tdserve.learning.diagnostics.warnings import warnings_of
+from tdserve.learning.settings import AlgorithmSettings, Blueprint
 from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.level import Level
 from tdserve.learning.transitions import values_of
 
 _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.
@@ -21,14 +24,17 @@ _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longe
 @dataclass
 class Analysis:
     settings: AlgorithmSettings
-    sparse: bool
+    blueprint: Blueprint
     observed: Observed
     history: Floats
     step_size: float | None
     epoch: Epoch | None
+    clipped: int
     fit: Fit | None
     theta: Callable[[], Floats]
-    """For `lstd` this solves. Without statistics it reads the live weights, which may be newer."""
+    """This may solve. Without statistics it reads the live weights, which may be newer."""
+    level: Level | None
+    visits: Ints
     # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
     _report: Diagnostics | None = field(default=None, init=False)
 
@@ -46,50 +52,61 @@ class Analysis:
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
     def diagnostics(self) -> Diagnostics:
+        """Without a `fit` this reads the live session, so it must not run beside an update."""
         if self._report is None:
-            self._report = self._diagnose()
+            with np.errstate(all="ignore"):
+                self._report = _report(self._case())
         return self._report
 
-    def _diagnose(self) -> Diagnostics:
+    def _case(self) -> Case:
         seen, theta = self.observed, self.theta()
         fit = self.fit if seen.transitions else None
-        with np.errstate(all="ignore"):
-            case = verdict.Case(
-                self.settings,
-                self.sparse,
-                seen,
-                self.history,
-                self.step_size,
-                self.epoch,
-                theta,
-                fit,
-                distance=finite(fit.distance(theta)) if fit else None,
-                sampling_error=finite(fit.sampling_error()) if fit else None,
-            )
-            status = verdict.status(case)
-            rank = fit.solution.basis.rank if fit else None
-            return Diagnostics(
-                status=status,
-                transitions=seen.transitions,
-                episodes=seen.episodes,
-                step_size=self.step_size,
-                td_error=TDError(mean=seen.error_mean, rms=seen.error_rms)
-                if seen.transitions
-                else TDError(mean=None, rms=None),
-                theta_norm=finite(float(np.linalg.norm(theta))),
-                mu=finite(fit.smallest_eigenvalue() if rank == len(theta) else 0.0)
-                if fit
-                else None,
-                rank=rank,
-                fixed_point_distance=case.distance,
-                sampling_error=case.sampling_error,
-                epoch=self.epoch,
-                assumptions=Assumptions(
-                    bounded_rewards=seen.largest_reward <= 1,
-                    independent_features=rank == len(theta) if fit else None,
-                    bounded_features=seen.largest_norm <= _ROUNDING,
-                    max_abs_reward=seen.largest_reward,
-                    max_feature_norm=seen.largest_norm,
-                ),
-                warnings=verdict.warnings(case, status),
-            )
+        by_visits = not fit and self.blueprint.active == 1
+        return Case(
+            self.settings,
+            self.blueprint,
+            seen,
+            self.history,
+            self.step_size,
+            self.epoch,
+            self.clipped,
+            theta,
+            fit,
+            distance=finite(fit.distance(theta)) if fit else None,
+            sampling_error=finite(fit.sampling_error()) if fit else None,
+            shortfall=self.level.shortfall(theta) if self.level and not fit else None,
+            never_left=int(np.count_nonzero(self.visits[: len(theta)] == 0)) if by_visits else 0,
+            ends=ends_in(fit, seen),
+        )
+
+
+def _report(case: Case) -> Diagnostics:
+    seen, fit, status = case.seen, case.fit, status_of(case)
+    rank = fit.solution.rank if fit else None
+    mu = None
+    if fit:
+        full = rank == len(case.theta)
+        mu = finite(fit.solution.smallest_eigenvalue() / seen.transitions) if full else 0.0
+    return Diagnostics(
+        status=status,
+        transitions=seen.transitions,
+        episodes=seen.episodes,
+        step_size=case.step_size,
+        td_error=TDError(mean=seen.error_mean, rms=seen.error_rms)
+        if seen.transitions
+        else TDError(mean=None, rms=None),
+        theta_norm=finite(float(np.linalg.norm(case.theta))),
+        mu=mu,
+        rank=rank,
+        fixed_point_distance=case.distance,
+        sampling_error=case.sampling_error,
+        epoch=case.epoch,
+        assumptions=Assumptions(
+            bounded_rewards=seen.largest_reward <= 1,
+            independent_features=None if rank is None else rank == len(case.theta),
+            bounded_features=seen.largest_norm <= _ROUNDING,
+            max_abs_reward=seen.largest_reward,
+            max_feature_norm=seen.largest_norm,
+        ),
+        warnings=warnings_of(case, status),
+    )

@@ -47,6 +47,11 @@ class Observed(NamedTuple):
         """1 / (1 − β) at a constant discount, and the mean length of an episode at discount 1."""
         return (self.transitions + 1) / (self.endings + 1)
 
+    @property
+    def largest_error(self) -> float:
+        """The TD error that two returns of opposite sign could give."""
+        return 2 * self.largest_reward * self.horizon
+
 
 @inlined
 def _extent(rows: Rows, i: int) -> int:
@@ -120,8 +125,12 @@ class Monitor:
         return self.observed().horizon
 
     @property
+    def steady(self) -> bool:
+        seen = self.observed()
+        return seen.error_rms <= seen.largest_error
+
+    @property
     def touched(self) -> int:
-        """A bound on how many features have been active."""
         return min(self.extent, int(self._counts[ENTRIES])) if self._sparse else self.extent
 
     def observed(self) -> Observed:

@@ -18,6 +18,9 @@ WarningCode = Literal[
     "radius_too_small",
     "no_episode_ends",
     "clipped_observations",
+    "no_statistics",
+    "statistics_dropped",
+    "no_fixed_point",
 ]
 
 
@@ -33,7 +36,7 @@ class Assumptions(BaseModel):
 
     bounded_rewards: bool = Field(description="A2: no reward has been larger than 1 in size.")
     independent_features: bool | None = Field(
-        description="A3: the features have full rank. Null without statistics."
+        description="A3: the features have full rank. Null where `rank` is."
     )
     bounded_features: bool = Field(description="A4: no feature vector has been longer than 1.")
     max_abs_reward: float = Field(description="The largest size of a reward.")
@@ -52,8 +55,8 @@ class Diagnostics(BaseModel):
 
     status: Status = Field(
         description="`converged` means that `fixed_point_distance` is within `sampling_error`: "
-        "only more data can improve the estimate much. `unknown` means that the session has no "
-        "statistics to tell by, or that the data has no single fixed point."
+        "only more data can improve the estimate much. `unknown` means that the session cannot "
+        "tell, and a warning says why."
     )
     transitions: int = Field(description="How many transitions have been applied.")
     episodes: int = Field(description="How many of them were terminated.")
@@ -64,7 +67,10 @@ class Diagnostics(BaseModel):
     td_error: TDError = Field(description="Recent TD errors.")
     theta_norm: float | None = Field(description="The Euclidean norm of the estimate.")
     mu: float | None = Field(description="The smallest eigenvalue of G, the mean of φφᵀ.")
-    rank: int | None = Field(description="How many independent features the data has shown.")
+    rank: int | None = Field(
+        description="How many independent features the data has shown. Null for a tile code "
+        "with over 1,024 tiles in use."
+    )
     fixed_point_distance: float | None = Field(
         description="How far the values are from the LSTD solution of the same data, as a share of "
         "their size: ‖θ − θ̂‖_G / ‖θ̂‖_G."

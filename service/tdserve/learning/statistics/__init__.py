@@ -1,15 +1,40 @@
-"""A session's statistics: the sums, the blocks, and when their reference solution is renewed."""
+"""A session's statistics: the sums, the blocks, and when they are solved or given up."""
+
+from enum import IntEnum
 
 import numpy as np
 
-from tdserve.arrays import Floats
-from tdserve.learning.kernels.compiled import kernel, value_drop
+from tdserve.arrays import Floats, Ints
+from tdserve.errors import LimitExceeded
+from tdserve.learning.kernels.compiled import LARGEST, kernel, value_drop
 from tdserve.learning.parts import Part, Progress, until_multiple
-from tdserve.learning.statistics.blocks import MOST, SHORTEST, Blocks, block_length
+from tdserve.learning.settings import Blueprint
+from tdserve.learning.statistics.blocks import SHORTEST, Blocks
+from tdserve.learning.statistics.dense_sums import DenseSums
+from tdserve.learning.statistics.exact_blocks import ExactBlocks
 from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.reference_blocks import ReferenceBlocks
+from tdserve.learning.statistics.sparse_sums import SparseSums
 from tdserve.learning.statistics.sums import Sums
 from tdserve.learning.transitions import Transitions
-from tdserve.state import State
+from tdserve.limits import in_units
+from tdserve.state import State, require, take
+
+_WIDEST_EXACT = 1024
+"""With more dense features, folding the blocks' matrices would cost more than learning does."""
+_PAIRS_BETWEEN_CHECKS = 2**18
+_HEADROOM = 15 / 16
+"""Of the limit, so that statistics are shed at a fixed count and not where a batch ends."""
+_FEATURE_BYTES = 232
+"""About what the rest of a session saves for a feature, with a short label."""
+
+
+class Kept(IntEnum):
+    """How much is left of statistics that may outgrow the session's limit."""
+
+    NOTHING = 0
+    SUMS = 1
+    ALL = 2
 
 
 @kernel
@@ -19,67 +44,158 @@ def _td_errors(batch: Transitions, theta: Floats, errors: Floats) -> None:
 
 
 class Statistics(Part):
-    def __init__(self, size: int, initial: Floats, progress: Progress) -> None:
-        self._initial = initial
+    def __init__(
+        self, blueprint: Blueprint, size: int, progress: Progress, essential: bool
+    ) -> None:
+        """If they are `essential`, a batch is refused sooner than they are dropped."""
+        self._blueprint = blueprint
         self._progress = progress
-        self._sums = Sums(size)
-        self._blocks = Blocks()
-        self._blocks.grow(self.start(size))
+        self.sums: Sums | None
+        self._blocks: Blocks | None
+        if blueprint.sparse_sums:
+            self.sums = SparseSums(size, progress, is_table=blueprint.active == 1)
+        else:
+            self.sums = DenseSums(size, progress)
+        if blueprint.sparse_sums or (blueprint.capacity <= _WIDEST_EXACT and blueprint.rules > 1):
+            self._blocks = ExactBlocks(blueprint, progress)
+            self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
+        else:
+            self._blocks = ReferenceBlocks(size, progress, blueprint.initial)
+            self._least = Kept.ALL
+        self._block_length = self._blocks.length
+        self.reference: Floats = np.zeros(0)
+        """A recent solution, for every feature; then spare space."""
+        self.grow(size)
         self._fit: Fit | None = None
         self.renewal: Fit | None = None
         """The fit behind the reference, if that has just been renewed."""
 
     @staticmethod
-    def bytes_for(size: int) -> int:
-        return Sums.bytes_for(size) + 8 * 3 * MOST * size
+    def fixed_bytes(blueprint: Blueprint, size: int) -> int:
+        """What they take whatever the data."""
+        if blueprint.sparse_sums:
+            return 0
+        return DenseSums.bytes_for(size) + ReferenceBlocks.bytes_for(size)
+
+    @property
+    def kept(self) -> Kept:
+        return Kept.ALL if self._blocks else Kept.SUMS if self.sums else Kept.NOTHING
 
     @property
     def nbytes(self) -> int:
-        return self._sums.nbytes * (1 if self._fit is None else 3) + self._blocks.nbytes
+        held = self.reference.nbytes + (self._blocks.nbytes if self._blocks else 0)
+        # A fit copies the sums, and its factors weigh about as much again.
+        return held + (self.sums.nbytes * (3 if self._fit else 1) if self.sums else 0)
 
     @property
     def saved_bytes(self) -> int:
-        return Sums.bytes_for(self._progress.extent) + self._blocks.nbytes
-
-    def start(self, size: int) -> Floats:
-        """The initial θ of the first features."""
-        return self._initial[:size].copy() if len(self._initial) else np.zeros(size)
+        saved = self.sums.saved_bytes + self.sums.features.nbytes if self.sums else 0
+        return saved + (self._blocks.nbytes if self._blocks else 0)
 
     def grow(self, size: int) -> None:
-        self._sums.grow(size)
-        self._blocks.grow(self.start(size))
+        if not self.sums:
+            return
+        self.sums.grow(size)
+        if self._blocks:
+            self._blocks.grow(size)
+        if size > len(old := self.reference):
+            self.reference = self._blueprint.start(
+                min(max(size, len(old) * 3 // 2), self._blueprint.capacity)
+            )
+            self.reference[: len(old)] = old
+
+    def update(self, batch: Transitions) -> None:
+        assert self.sums
+        self.forget_fit()
+        self.sums.update(batch)
+        if self._blocks:
+            self._blocks.update(batch)
+
+    def td_errors(self, batch: Transitions) -> Floats:
+        """Under the reference."""
+        errors = np.empty(len(batch.reward))
+        _td_errors(batch, self.reference, errors)
+        return errors
 
     @property
     def due_in(self) -> int:
-        return until_multiple(block_length(self._progress.transitions), self._progress.transitions)
-
-    def update(self, batch: Transitions) -> None:
-        self.forget_fit()
-        self._sums.update(batch)
-        self._blocks.update(batch)
-
-    def td_errors(self, batch: Transitions) -> Floats:
-        """Under the reference solution."""
-        errors = np.empty(len(batch.reward))
-        _td_errors(batch, self._blocks.reference, errors)
-        return errors
+        """At the end of a block, or sooner where the pairs may be growing fast."""
+        if not self.sums:
+            return super().due_in
+        count = self._progress.transitions
+        gap = self._block_length(count)
+        if self._blueprint.sparse_sums:
+            rows = _PAIRS_BETWEEN_CHECKS >> 2 * (self._blueprint.active or 1).bit_length()
+            gap = min(gap, max(rows, 1))
+        return until_multiple(gap, count)
 
     def settle(self) -> None:
-        """Close the full block, and renew the reference if that is due."""
-        transitions, extent = self._progress.transitions, self._progress.extent
-        self._blocks.close(transitions, self.start(extent))
-        if _renewal_due(transitions, extent):
-            self.renewal = self.fit()
-            self._blocks.refer_to(self.renewal.solution.theta)
+        assert self.sums
+        count = self._progress.transitions
+        features = len(self.sums.features)
+        allowed = int(self._blueprint.limits.max_session_bytes * _HEADROOM)
+        self.shed(allowed - _FEATURE_BYTES * features)
+        if not self.sums or count % self._block_length(count - 1):
+            return
+        with np.errstate(all="ignore"):
+            if self._blocks:
+                self._blocks.close(self.sums)
+            heavy = self._blocks and self._blocks.needs_solution
+            if heavy or self._renewal_due(count, features):
+                self._renew()
 
-    def sums(self) -> tuple[Floats, Floats, Floats]:
-        """Live views of A, b and G over the features seen. G is right on and below its diagonal."""
-        return self._sums.parts(self._progress.extent)
+    def _renewal_due(self, count: int, features: int) -> bool:
+        """Solves are dear, so they come at geometric counts, later and rarer the larger d is."""
+        odd_part, sparse = count // (count & -count), self._blueprint.sparse_sums
+        if count < max(SHORTEST, min(features**2 // 256, 4 * features if sparse else count + 1)):
+            return False
+        if features <= 128:
+            return odd_part in (1, 3)
+        return odd_part == 1 and (features <= 1024 or count.bit_length() % 2 == 1)
 
-    def fit(self) -> Fit:
-        if self._fit is None:
-            start = self.start(self._progress.extent)
-            self._fit = Fit(self.sums(), self._blocks.closed, self._progress.transitions, start)
+    def _renew(self) -> None:
+        self.renewal = fit = self.fit()
+        assert fit
+        self.reference[fit.system.features] = fit.solution.theta
+        if self._blocks:
+            self._blocks.refer_to(fit.solution.theta)
+        self._fit = None  # Its guess and its blocks are not those that a later read would have.
+
+    def shed(self, allowed: int) -> None:
+        """Let go of the blocks, and then of the sums, until the rest fits in `allowed` bytes."""
+        while self.kept > self._least and self.saved_bytes > allowed:
+            self._keep(Kept(self.kept - 1))
+        if self.sums and self._blueprint.sparse_sums and self.saved_bytes > allowed:
+            limit = in_units(self._blueprint.limits.max_session_bytes)
+            raise LimitExceeded(
+                f"The batch would take the statistics that lstd solves from past {limit} "
+                "(TDSERVE_MAX_SESSION_BYTES). Raise that limit, use fewer states or tiles, or "
+                "use averaged_td, which can go on without them."
+            )
+
+    def _keep(self, kept: Kept) -> None:
+        self.forget_fit()
+        if kept < Kept.ALL and self.sums:
+            self._blocks = None
+            self.sums.forget_moments()
+        if kept < Kept.SUMS:
+            self.sums, self.reference = None, np.zeros(0)
+
+    def start(self, features: Ints) -> Floats:
+        """The initial θ of some features."""
+        initial = self._blueprint.initial
+        return initial[features] if len(initial) else np.zeros(len(features))
+
+    def fit(self) -> Fit | None:
+        if self._fit is None and self.sums:
+            system = self.sums.frozen()
+            self._fit = Fit(
+                system,
+                self._blocks.frozen(self.sums) if self._blocks else None,
+                self._progress.transitions,
+                self.start(system.features),
+                self.reference[system.features],
+            )
         return self._fit
 
     def forget_fit(self) -> None:
@@ -87,20 +203,20 @@ class Statistics(Part):
         self._fit = self.renewal = None
 
     def state(self) -> State:
-        extent = self._progress.extent
-        return self._sums.state(extent) | self._blocks.state(extent)
+        state = {"kept": np.array([int(self.kept)])}
+        if self.sums:
+            state |= self.sums.state() | {"reference": self.reference[self.sums.features]}
+        return state | self._blocks.state() if self._blocks else state
 
     def load(self, state: State) -> None:
-        self.forget_fit()
-        self._sums.load(state, self._progress.extent)
-        self._blocks.load(state, self._progress.transitions, self._progress.extent)
-
-
-def _renewal_due(transitions: int, extent: int) -> bool:
-    """A solve costs O(d³), so they come at geometric counts, later and rarer the larger d is."""
-    odd_part = transitions // (transitions & -transitions)
-    if transitions < max(SHORTEST, extent * extent // 256):
-        return False
-    if extent <= 128:
-        return odd_part in (1, 3)
-    return odd_part == 1 and (extent <= 1024 or transitions.bit_length() % 2 == 1)
+        kept = Kept(take(state, "kept", np.int64, [1], low=0, high=Kept.ALL)[0])
+        require(kept >= self._least, "the statistics are incomplete")
+        self._keep(kept)
+        if self.sums:
+            self.sums.load(state)
+            features = self.sums.features
+            self.reference[features] = take(
+                state, "reference", np.float64, [len(features)], low=-LARGEST, high=LARGEST
+            )
+            if self._blocks:
+                self._blocks.load(state, self.sums)

@@ -1,152 +1,169 @@
 """What the statistics said at one moment: the fixed point, and how far off it may be."""
 
 import threading
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse, special
 
-from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.statistics import blocks
-from tdserve.learning.statistics.solver import Solution
+from tdserve.arrays import Flags, Floats, Rows, Sparse
+from tdserve.learning.statistics.blocks import FEWEST, Measure
+from tdserve.learning.statistics.solvers import Solution, solve
+from tdserve.learning.statistics.solvers.solution import inverse
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
 
-FEWEST_BLOCKS = 6
-FEWEST_VISITS = 20
-"""An interval needs about this many transitions from states like the one asked about."""
+T = TypeVar("T")
+
 _CHUNK = 2**20  # numbers held at once while intervals are worked out
+_LEAST_SHOWN = 2 / 3
+"""Of a feature's noise, as when it is spread over three blocks. With less it is unmeasured."""
 
 
 class Spread(NamedTuple):
     deviations: Floats
-    """A row for each block, scaled so that φᵀθ has the variance Σ (φᵀ row)²."""
-    unmeasured: Floats
-    """1 for each feature that those blocks have hardly seen, else 0."""
+    """A column for each block, scaled so that φᵀθ has the variance Σ (φᵀ column)²."""
+    shown: Floats
+    relative: float
+    """The root-mean-square of ‖θ̂ − θ*‖_G / ‖θ̂‖_G that they suggest."""
+
+
+def _once(compute: Callable[[], T]) -> Callable[[], T]:
+    lock, cached = threading.Lock(), cache(compute)
+
+    def result() -> T:
+        with lock, np.errstate(all="ignore"):
+            return cached()
+
+    return result
 
 
 class Fit:
     """A frozen copy of the statistics. It solves when first asked, once, from any thread."""
 
     def __init__(
-        self, sums: tuple[Floats, Floats, Floats], closed: Floats, transitions: int, start: Floats
+        self,
+        system: System,
+        measure: Measure | None,
+        transitions: int,
+        start: Floats,
+        guess: Floats,
     ) -> None:
-        self.a, self._b, self._lower_gram = (part.copy() for part in sums)
+        """`start` and `guess` are over the system's features."""
+        self.system = system
+        self.energy = system.energy
         self.transitions = transitions
-        self._closed = closed
-        self._start = start
-        self._lock = threading.Lock()
-        self._solved: tuple[Solution, Spread | None] | None = None
+        self.measures_error = measure is not None
+        # Neither closure refers to this object, so its memory is freed the moment it is dropped.
+        self._solution = solution = _once(lambda: solve(system, transitions, start, guess))
+        self._norm = norm = _once(lambda: _Norm(system, solution().theta, start, transitions))
+        self._spread = _once(
+            lambda: _spread(measure, system, solution(), norm(), transitions) if measure else None
+        )
 
     @property
     def solution(self) -> Solution:
-        return self._solve()[0]
+        return self._solution()
 
     @property
-    def energy(self) -> Floats:
-        return self._lower_gram.diagonal()
+    def independent(self) -> int:
+        """The rank, or where that is unknown a bound on it."""
+        rank = self.solution.rank
+        return int(np.count_nonzero(self.energy > SMALLEST_ENERGY)) if rank is None else rank
 
-    def theta(self, start: Floats) -> Floats:
-        """The fixed point, filled up from `start` for the features that it has not seen."""
-        solved = self.solution.theta
-        return np.concatenate([solved, start[len(solved) :]])
-
-    def smallest_eigenvalue(self) -> float:
-        """The paper's μ, of the mean of φ φᵀ."""
-        basis = self.solution.basis
-        if basis.rank < len(self.energy) or not basis.rank:
-            return 0.0
-        # 1 / ‖W‖² stays accurate where features differ so much in scale that eig(G) would not.
-        if (basis.spectrum == 1).all():
-            return float(self.energy.min() / self.transitions)
-        whitener = basis.whiten(np.eye(basis.rank))
-        return float(1 / np.linalg.eigvalsh(whitener.T @ whitener)[-1] / self.transitions)
+    def gap(self, theta: Floats) -> Floats:
+        """θ − θ̂, over the system's features."""
+        return theta[self.system.features] - self.solution.theta
 
     def distance(self, theta: Floats) -> float:
         """‖θ − θ̂‖_G / ‖θ̂‖_G"""
-        return self._relative(theta[: len(self.energy)] - self.solution.theta)
+        return self._norm().relative(self.gap(theta))
 
     def sampling_error(self) -> float | None:
-        """The root-mean-square of ‖θ̂ − θ*‖_G / ‖θ̂‖_G that the blocks suggest."""
-        spread = self._solve()[1]
-        return None if spread is None else self._relative(spread.deviations)
+        spread = self._spread()
+        return None if spread is None else spread.relative
 
     def intervals(self, rows: Rows, confidence: float) -> tuple[Floats, Floats]:
         """The centre and the half-width for each row; NaN where the data cannot say."""
-        solution, spread = self._solve()
-        extent = len(self.energy)
-        if isinstance(rows, Sparse):
-            shape = len(rows.indptr) - 1, max(extent, rows.indices.max(initial=0) + 1)
-            matrix = sparse.csr_array((rows.values, rows.indices, rows.indptr), shape, copy=True)
-        else:
-            matrix = rows
-        centre, variance = np.full((2, matrix.shape[0]), np.nan)
-        if spread is None:
-            return centre, variance
-        step = _CHUNK // max(extent, blocks.MOST)
+        matrix, beyond = self._renumbered(rows)
+        centre, half = np.full((2, len(beyond)), np.nan)
+        if (spread := self._spread()) is None:
+            return centre, half
+        solution, unit = self.solution, inverse(self.energy)
+        step = _CHUNK // max(len(unit) if solution.dense else 0, 64)
+        measured = unit * (spread.shown >= _LEAST_SHOWN)
+        weights = np.column_stack([unit, measured, measured * spread.shown])
+        factors = _factors(spread.deviations.shape[1], confidence)
         for start in range(0, len(centre), step):
             part = slice(start, start + step)
-            known, beyond = matrix[part, :extent], abs(matrix[part, extent:]).sum(axis=1)
+            known = matrix[part]
             centre[part] = known @ solution.theta
-            squares = np.square(known @ spread.deviations.T).sum(axis=1)
-            variance[part] = np.where(self._covered(known, spread) & (beyond == 0), squares, np.nan)
-        quantile = -special.stdtrit(len(spread.deviations) - 1, (1 - confidence) / 2)
-        return centre, quantile * np.sqrt(variance)
+            weight, measured_weight, shown_weight = ((known * known) @ weights).T
+            covered = solution.covers(known) & (2 * measured_weight >= weight) & ~beyond[part]
+            factor = np.interp(np.nan_to_num(shown_weight / measured_weight, nan=1), *factors)
+            error = np.sqrt(np.square(known @ spread.deviations).sum(axis=1))
+            half[part] = np.where(covered, factor * error, np.nan)
+        return centre, half
 
-    def _covered(self, rows: Floats | sparse.csr_array, spread: Spread) -> Floats:
-        """Whether the data holds enough transitions like each row."""
-        basis = self.solution.basis
-        size = (rows * rows) @ basis.scale**2
-        outside = np.square(rows @ basis.blind).sum(axis=1)
-        covered: Floats = (
-            (basis.leverage(rows) * FEWEST_VISITS <= 1 + 1e-9)
-            & (outside <= 1e-6 * size)
-            & (abs(rows) @ (basis.scale == 0).astype(float) == 0)
-            & ((rows * rows) @ (spread.unmeasured * basis.scale**2) <= size / 2)
-        )
-        return covered
+    def _renumbered(self, rows: Rows) -> tuple[Matrix, Flags]:
+        """The rows over the system's features, and which of them have others too."""
+        features = self.system.features
+        if not isinstance(rows, Sparse):
+            return rows, np.zeros(len(rows), bool)
+        size = max(features.max(initial=0), rows.indices.max(initial=0)) + 1
+        numbers = np.zeros(size, np.int64)  # The system hands out untouched zeros for nothing.
+        numbers[features] = np.arange(1, len(features) + 1)
+        shape = len(rows.indptr) - 1, len(features) + 1
+        matrix = sparse.csr_array((rows.values, numbers[rows.indices], rows.indptr), shape)
+        return matrix[:, 1:], abs(matrix[:, :1]).sum(axis=1) != 0
 
-    def _square(self, vectors: Floats, others: Floats) -> float:
+
+def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
+    """Half-widths in standard errors, against the share of a row's noise that the blocks show.
+
+    Where that is low the noise lies in few of them, which leaves few degrees of freedom.
+    """
+    shown = np.linspace(_LEAST_SHOWN, 1, 17)
+    freedom = blocks / (blocks - shown * (blocks - 1)) - 1
+    return shown, -special.stdtrit(freedom, (1 - confidence) / 2) / np.sqrt(shown)
+
+
+class _Norm:
+    """The norm of G, in which the size of θ is the root-mean-square of its values."""
+
+    def __init__(self, system: System, theta: Floats, start: Floats, transitions: int) -> None:
+        self._lower, self._energy = system.gram, system.energy
+        self._diagonal = not isinstance(self._lower, np.ndarray) and self._lower.nnz <= len(theta)
+        self._unit = self.inner(theta, theta)
+        if not self._unit > 1e-14 * ((theta**2 + start**2) @ self._energy):  # only rounding
+            self._unit = max(transitions, 1)
+
+    def inner(self, vectors: Floats, others: Floats) -> float:
         """Σ vᵀ G w over pairs of rows."""
-        lower = self._lower_gram
-        return float(np.sum((vectors @ lower + vectors @ lower.T - vectors * self.energy) * others))
+        weighted = vectors * self._energy
+        if not self._diagonal:
+            weighted = vectors @ self._lower + vectors @ self._lower.T - weighted
+        return float(np.vdot(weighted, others))
 
-    def _relative(self, vectors: Floats) -> float:
+    def relative(self, vectors: Floats) -> float:
         """‖vectors‖_G / ‖θ̂‖_G, or the plain root-mean-square value where θ̂ is 0."""
-        theta = self.solution.theta
-        unit = self._square(theta, theta)
-        if not unit > 1e-14 * ((theta**2 + self._start**2) @ self.energy):  # only rounding
-            unit = max(self.transitions, 1)
-        return float(np.sqrt(max(self._square(vectors, vectors), 0) / unit))
+        return float(np.sqrt(max(self.inner(vectors, vectors), 0) / self._unit))
 
-    def _solve(self) -> tuple[Solution, Spread | None]:
-        with self._lock, np.errstate(all="ignore"):
-            if self._solved is None:
-                for j, row in enumerate(self._lower_gram):
-                    row[j + 1 :] = 0
-                solution = Solution(
-                    self.a, self._b, self._lower_gram, self.transitions, self._start
-                )
-                self._solved = solution, self._spread(solution)
-            return self._solved
 
-    def _spread(self, solution: Solution) -> Spread | None:
-        length = blocks.block_length(self.transitions)
-        # The first quarter was summed under poor references, whose error would pass for noise.
-        kept = blocks.widened(self._closed[len(self._closed) // 4 :], self._start * length)
-        if len(kept) < FEWEST_BLOCKS or not solution.unique:
-            return None
-        # f(θ̂) = f(θ̃) − A (θ̂ − θ̃), with the pooled A standing in for the block's own.
-        moves = solution.correction(kept[:, blocks.RESIDUAL])
-        moves += (kept[:, blocks.REFERENCE] - length * solution.theta) / self.transitions
+def _spread(
+    measure: Measure, system: System, solution: Solution, norm: _Norm, transitions: int
+) -> Spread | None:
+    if not solution.unique or (measured := measure(system, solution)) is None:
+        return None
+    moves, length, shown = measured
+    moves -= moves.mean(axis=0)
+    # Blocks shorter than the chain's memory are correlated, and understate the error.
+    while len(moves) >= 2 * FEWEST and (
+        norm.inner(moves[1:], moves[:-1]) > 0.25 * (norm.inner(moves, moves) or 1)
+    ):
+        moves = moves[len(moves) % 2 :]
+        moves, length = moves[::2] + moves[1::2], 2 * length
         moves -= moves.mean(axis=0)
-        # Blocks shorter than the chain's memory are correlated, and understate the error.
-        while len(moves) >= 2 * FEWEST_BLOCKS and self._resemblance(moves) > 0.25:
-            moves = moves[len(moves) % 2 :]
-            moves, length = moves[::2] + moves[1::2], 2 * length
-            moves -= moves.mean(axis=0)
-        deviations = moves * np.sqrt(self.transitions / length / (len(moves) - 1))
-        unmeasured = kept[:, blocks.ENERGY].sum(axis=0) < self.energy / 3
-        return Spread(deviations, unmeasured.astype(float))
-
-    def _resemblance(self, moves: Floats) -> float:
-        """The correlation between one block and the next."""
-        return self._square(moves[1:], moves[:-1]) / (self._square(moves, moves) or 1)
+    moves *= np.sqrt(transitions / length / (len(moves) - 1))
+    return Spread(np.ascontiguousarray(moves.T), shown, norm.relative(moves))

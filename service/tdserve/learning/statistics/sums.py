@@ -1,118 +1,86 @@
-"""Running sums for A = Σ φ (φ − β φ′)ᵀ, b = Σ r φ and G = Σ φ φᵀ.
+"""The sums A = Σ z (φ − β φ′)ᵀ, b = Σ z r and G = Σ φ φᵀ, whether held dense or sparse."""
 
-All three are φ times something, so they share one matrix: row j is [bⱼ | Aⱼ | Gⱼ], with only the
-lower triangle of G. Each entry takes its terms one at a time, in the order of the stream. Its bits
-therefore do not depend on how the stream was cut, which a BLAS product would not give.
-"""
+from abc import ABC, abstractmethod
+from typing import NamedTuple, TypeAlias
 
-import math
+from scipy import sparse
 
-import numpy as np
-
-from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.kernels.cells import aligned
-from tdserve.learning.kernels.compiled import LARGEST, entry, inlined, kernel, width
-from tdserve.learning.kernels.simd import LANES, add_product, load, store
+from tdserve.arrays import Floats, Ints
 from tdserve.learning.transitions import Transitions
-from tdserve.state import State, require, take
+from tdserve.state import State
 
-_TILE = 4
-_PANEL = 32
-"""Dense rows added in one pass over the sums."""
+Matrix: TypeAlias = Floats | sparse.csr_array
 
-
-@kernel
-def _add_sparse(batch: Transitions, sums: Floats) -> None:
-    obs, ahead, gram = batch.obs, batch.next_obs, 1 + len(sums)
-    for i in range(len(batch.reward)):
-        discount = batch.discount[i]
-        for k in range(width(obs, i)):
-            j, x = entry(obs, i, k)
-            sums[j, 0] += x * batch.reward[i]
-            for m in range(width(obs, i)):
-                other, y = entry(obs, i, m)
-                sums[j, 1 + np.int64(other)] += x * y
-                if other <= j:
-                    sums[j, gram + np.int64(other)] += x * y
-            for m in range(width(ahead, i) if discount != 0 else 0):
-                other, y = entry(ahead, i, m)
-                sums[j, 1 + np.int64(other)] -= x * (discount * y)
+SMALLEST_ENERGY = 1e-280
+"""A feature whose squares add up to less has underflowed, and counts as never seen."""
+SUM_BOUND = 1e306
+"""On a saved sum, so that all the blocks together stay finite."""
 
 
-@inlined
-def _add_tile(sums: Floats, j: int, k: int, lines: Floats, column: int, count: int) -> None:
-    """Add to four rows and eight columns of the sums, which stay in registers meanwhile."""
-    a, b, c, d = load(sums, j, k), load(sums, j + 1, k), load(sums, j + 2, k), load(sums, j + 3, k)
-    for t in range(count):
-        x, y = lines[t, column:], load(lines, t, k)
-        a, b = add_product(a, x[0], y), add_product(b, x[1], y)
-        c, d = add_product(c, x[2], y), add_product(d, x[3], y)
-    for row, total in enumerate((a, b, c, d)):
-        store(sums, j + row, k, total)
+class Moments(NamedTuple):
+    """What a table's Σ δ² takes, for each state and for each pair of a state and its successor."""
+
+    reward_squares: Floats
+    sources: Ints
+    targets: Ints
+    discounts: Floats
+    """For each pair: Σ β, Σ β r and Σ β²."""
 
 
-@kernel
-def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
-    size, gram = width(batch.obs, 0), 1 + len(sums)
-    for start in range(0, len(batch.reward), len(lines)):
-        count = min(len(lines), len(batch.reward) - start)
-        for t in range(count):  # lines[t] = [r | φ − β φ′ | φ]
-            i, drop, features = start + t, lines[t, 1:], lines[t, gram:]
-            lines[t, 0], discount = batch.reward[i], batch.discount[i]
-            for k in range(size):
-                features[k] = x = entry(batch.obs, i, k)[1]
-                drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
-        for j in range(0, size, _TILE):
-            for k in range(0, gram + j + _TILE, LANES):
-                _add_tile(sums, j, k, lines, gram + j, count)
+class System(NamedTuple):
+    """The sums over the features seen so far. Later systems only add features at the end."""
 
-
-def _shape(size: int) -> tuple[int, int]:
-    """Space for `size` features, in whole tiles."""
-    capacity = -(-size // _TILE) * _TILE
-    return capacity, -(-(1 + 2 * capacity) // LANES) * LANES
-
-
-class Sums:
-    def __init__(self, size: int) -> None:
-        self._sums = aligned(*_shape(size))
-
-    @staticmethod
-    def bytes_for(size: int) -> int:
-        return 8 * math.prod(_shape(size))
+    features: Ints
+    """The feature that each row and column stands for."""
+    a: Matrix
+    b: Floats
+    gram: Matrix
+    """G, on and below its diagonal."""
 
     @property
-    def nbytes(self) -> int:
-        return self._sums.nbytes
+    def energy(self) -> Floats:
+        """Each feature's sum of squares. For a table, that is a state's visits."""
+        energy: Floats = self.gram.diagonal()
+        return energy
 
-    def grow(self, size: int) -> None:
-        capacity = len(self._sums)
-        if size > capacity:
-            old = self.parts(capacity)
-            self._sums = aligned(*_shape(max(size, capacity + capacity // 4)))
-            for part, values in zip(self.parts(capacity), old, strict=True):
-                part[...] = values
 
-    def update(self, batch: Transitions) -> None:
-        rows: Rows = batch.obs
-        if isinstance(rows, Sparse):
-            _add_sparse(batch, self._sums)
-        else:
-            lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
-            _add_dense(batch, self._sums, lines)
+class Sums(ABC):
+    @property
+    @abstractmethod
+    def features(self) -> Ints:
+        """Those of `system()`."""
 
-    def parts(self, extent: int) -> tuple[Floats, Floats, Floats]:
-        """Views of A, b and G for the first features. G is right on and below its diagonal."""
-        rows, gram = self._sums[:extent], 1 + len(self._sums)
-        return rows[:, 1 : 1 + extent], rows[:, 0], rows[:, gram : gram + extent]
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
 
-    def state(self, extent: int) -> State:
-        a, b, gram = self.parts(extent)
-        return {"sums": np.column_stack([b, a, gram])}
+    @property
+    @abstractmethod
+    def saved_bytes(self) -> int:
+        """It depends on the stream alone, where `nbytes` also counts spare space."""
 
-    def load(self, state: State, extent: int) -> None:
-        bound = 4 * LARGEST**2
-        saved = take(state, "sums", np.float64, [extent, 1 + 2 * extent], low=-bound, high=bound)
-        a, b, gram = self.parts(extent)
-        b[:], a[:], gram[:] = saved[:, 0], saved[:, 1 : 1 + extent], saved[:, 1 + extent :]
-        require((gram.diagonal() >= 0).all(), "a sum of squares is negative")
+    @abstractmethod
+    def grow(self, size: int) -> None: ...
+
+    @abstractmethod
+    def update(self, batch: Transitions) -> None: ...
+
+    @abstractmethod
+    def system(self) -> System:
+        """It may hold live views, and anything above G's diagonal."""
+
+    def frozen(self) -> System:
+        """A system that later updates leave alone."""
+        return self.system()
+
+    def moments(self) -> Moments | None:
+        return None
+
+    def forget_moments(self) -> None:  # noqa: B027 (only a table's sums have any)
+        """Only intervals need them."""
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @abstractmethod
+    def load(self, state: State) -> None: ...

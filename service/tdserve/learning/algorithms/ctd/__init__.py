@@ -56,9 +56,9 @@ class CTDSettings(SteppedSettings):
         0, description="Keys the draws from the buffer. One seed and one stream give one θ."
     )
 
-    def _defaults(self, capacity: int) -> dict[str, Any]:
+    def _defaults(self, statistics: bool) -> dict[str, Any]:
         centering = "epoch" if self.schedule else "pooled"
-        return super()._defaults(capacity) | {"centering": centering, "epoch_length": USUAL_EPOCH}
+        return super()._defaults(statistics) | {"centering": centering, "epoch_length": USUAL_EPOCH}
 
 
 class CTD(Estimator):
@@ -67,21 +67,29 @@ class CTD(Estimator):
 
     def __init__(self, settings: CTDSettings, context: Context, size: int) -> None:
         assert settings.epoch_length is not None
-        self._context = context
+        self._context, blueprint = context, context.blueprint
         self._schedule = settings.schedule
         self._seed = settings.seed
         self._longest = settings.epoch_length
-        self._check_buffer(self._longest * (17 + (48 if context.sparse else 16 * size)))
-        # Pooling takes the statistics if there are any, and else the mean of the centres.
-        statistics = context.statistics if settings.centering == "pooled" else None
-        self._pool = Pool(statistics, context.progress) if statistics else None
-        self._averages = settings.centering == "pooled" and not statistics
-        self._centre = Centre(size, context.sparse, context.initial, settings.radius)
-        self._buffer = Buffer(size, context.sparse)
+        self._check_buffer(self._longest * (17 + (48 if blueprint.sparse else 16 * size)))
+        self._pools = settings.centering == "pooled"
+        statistics = context.statistics if self._pools else None
+        self._pooled = Pool(statistics, context.progress) if statistics else None
+        self._centre = Centre(size, blueprint.sparse, blueprint.initial, settings.radius)
+        self._buffer = Buffer(size, blueprint.sparse)
         self._index = 0
 
+    @property
+    def _pool(self) -> Pool | None:
+        """Pooling takes the statistics while there are any, and else the mean of the centres."""
+        return self._pooled if self._pooled and self._pooled.available else None
+
+    @property
+    def _averages(self) -> bool:
+        return self._pools and not self._pool
+
     def _check_buffer(self, needed: int) -> None:
-        limit = self._context.limits.max_epoch_bytes
+        limit = self._context.blueprint.limits.max_epoch_bytes
         if needed > limit:
             raise LimitExceeded(
                 f"An epoch of {self._longest:,} transitions needs {in_units(needed)} or more, and "
@@ -108,20 +116,25 @@ class CTD(Estimator):
         return self._centre.td_errors(batch)
 
     def settle(self) -> None:
-        batch, extent = self._buffer.rows(), self._context.progress.extent
-        batch, features = (batch, slice(extent)) if self._pool else compacted(batch, extent)
+        pool = self._pool
+        if self._schedule or not pool or pool.affords(self._index, self._length):
+            self._run_epoch(pool)
+        self._buffer.clear()
+        self._index += 1
+
+    def _run_epoch(self, pool: Pool | None) -> None:
+        batch, progress = self._buffer.rows(), self._context.progress
+        batch, features = pool.renumbered(batch) if pool else compacted(batch, progress.extent)
         with np.errstate(all="ignore"):
             patch = self._centre.take(features)
-            before = patch.cells if self._pool else unpooled.count(batch, patch.cells)
+            before = patch.cells if pool else unpooled.count(batch, patch.cells)
             theta, shrink = self._next_centre(batch, patch, before)
             if not ((np.abs(theta) <= LARGEST).all() and shrink <= 1):
-                raise Overflow(self._context.progress.transitions - 1)
+                raise Overflow(progress.transitions - 1)
             patch.cells[THETA] = theta
             if self._averages:
                 unpooled.average(before, patch.cells)
             self._centre.put(patch, shrink)
-        self._buffer.clear()
-        self._index += 1
 
     def _next_centre(
         self, batch: Transitions, patch: Patch, before: Floats

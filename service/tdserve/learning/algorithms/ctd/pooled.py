@@ -10,15 +10,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from tdserve.arrays import Floats, Sparse
+from tdserve.arrays import Floats, Ints, Sparse
 from tdserve.learning.algorithms.ctd import epoch
 from tdserve.learning.parts import Progress, spacing
 from tdserve.learning.statistics import Statistics
-from tdserve.learning.statistics.solver import SMALLEST_ENERGY, Basis
+from tdserve.learning.statistics.solvers.dense import Basis
+from tdserve.learning.statistics.sparse_sums import SparseSums
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Sums, System
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 
 _MEMORY = 12
+_FREE_PAIRS = 2**16
+_PAIRS_FOR_EACH_ROW = 16
 
 
 class Pool:
@@ -32,23 +36,48 @@ class Pool:
     def nbytes(self) -> int:
         return self._moves.nbytes + self._whitener.nbytes
 
+    @property
+    def available(self) -> bool:
+        return self._statistics.sums is not None
+
+    @property
+    def _sums(self) -> Sums:
+        assert self._statistics.sums
+        return self._statistics.sums
+
+    def affords(self, index: int, length: int) -> bool:
+        """Whether this epoch is run. Each costs a pass over the sums, so large ones skip some."""
+        pairs = self._sums.pairs if isinstance(self._sums, SparseSums) else 0
+        return index % (1 + max(pairs - _FREE_PAIRS, 0) // (_PAIRS_FOR_EACH_ROW * length)) == 0
+
+    def renumbered(self, batch: Transitions) -> tuple[Transitions, slice | Ints]:
+        """The batch over the features of the sums, and which those are."""
+        sums, obs, ahead = self._sums, batch.obs, batch.next_obs
+        if isinstance(sums, SparseSums) and isinstance(obs, Sparse) and isinstance(ahead, Sparse):
+            batch = batch._replace(obs=sums.renumbered(obs), next_obs=sums.renumbered(ahead))
+            return batch, sums.features
+        return batch, slice(self._progress.extent)
+
     def mean_update(self, theta: Floats) -> Floats:
         """F̂"""
-        a, b, _ = self._statistics.sums()
-        return (b - a @ theta) / self._progress.transitions
+        return self._mean_update(self._sums.system(), theta)
+
+    def _mean_update(self, system: System, theta: Floats) -> Floats:
+        drift: Floats = (system.b - system.a @ theta) / self._progress.transitions
+        return drift
 
     def next_centre(self, batch: Transitions, theta: Floats, key: epoch.Key) -> Floats:
-        a, _, gram = self._statistics.sums()
-        count, drift = self._progress.transitions, self.mean_update(theta)
+        system = self._sums.system()
+        count, drift = self._progress.transitions, self._mean_update(system, theta)
         whiten: Callable[[Floats], Floats]
         if isinstance(batch.obs, Sparse):  # Whitening would make its rows dense.
-            energy = gram.diagonal()
+            energy = system.energy
             unit = np.where(energy > SMALLEST_ENERGY, energy**-0.5, 0)
-            visits = self._progress.visits[: len(theta)]
+            visits = self._progress.visits[system.features]
             proposal = _sparse_move(batch, drift, unit * np.sqrt(visits), visits / count, key)
             whiten, steepest = unit.__mul__, drift * unit * unit
         else:
-            whitener = self._current_whitener(key.epoch)
+            whitener = self._current_whitener(system.gram, key.epoch)
             whiten = whitener.__rmatmul__
             assert not isinstance(batch.next_obs, Sparse)
             batch = batch._replace(obs=whiten(batch.obs), next_obs=whiten(batch.next_obs))
@@ -56,18 +85,17 @@ class Pool:
             steepest = whitener @ whiten(drift)
 
         moves = np.zeros((3 + len(self._moves), len(theta)))
-        moves[:3] = proposal, steepest, theta - self._statistics.start(len(theta))
+        moves[:3] = proposal, steepest, theta - self._statistics.start(system.features)
         moves[3:, : self._moves.shape[1]] = self._moves
-        effects = moves @ a.T
+        effects = moves @ system.a.T
         # Where the data pushes θ away from its fixed point, TD diverges, and that is left to show.
         stable = proposal @ effects[0] >= 0
         move = _mix(whiten(effects), whiten(drift) * count) @ moves if stable else proposal
         self._moves = np.vstack([move, moves[3 : 2 + _MEMORY]])
         return theta + move
 
-    def _current_whitener(self, index: int) -> Floats:
+    def _current_whitener(self, gram: Floats, index: int) -> Floats:
         """It costs O(d³) and G settles, so it is renewed ever more rarely, or for a new feature."""
-        gram = self._statistics.sums()[2]
         known = np.count_nonzero(self._whitener.any(axis=1))
         seen = np.count_nonzero(gram.diagonal() > SMALLEST_ENERGY)
         if index % spacing(index) == 0 or known < seen or len(self._whitener) != len(gram):
@@ -82,7 +110,7 @@ class Pool:
         self._moves = take(state, "moves", np.float64, [None, None]).copy()
         self._whitener = take(state, "whitener", np.float64, [None, None]).copy()
         widest = max(self._moves.shape[1], *self._whitener.shape)
-        fits = len(self._moves) <= _MEMORY and widest <= self._progress.extent
+        fits = len(self._moves) <= _MEMORY and widest <= len(self._sums.features)
         require(fits, "'moves' or 'whitener' has the wrong shape")
 
 

@@ -1,16 +1,14 @@
-"""Solving A θ = b where A may be singular and the features may have any scale."""
+"""Solving a dense A θ = b, where A may be singular and the features may have any scale."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
-from tdserve.arrays import Floats
+from tdserve.arrays import Flags, Floats
 from tdserve.learning.kernels.compiled import LARGEST
-
-SMALLEST_ENERGY = 1e-280
-"""A feature whose squares add up to less has underflowed, and counts as never seen."""
+from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, Solution
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
 
 
 def tolerance(size: int, transitions: int) -> float:
@@ -35,7 +33,8 @@ class Basis:
         """The scaled G's eigenvalues within the span, from the smallest."""
         self.blind: Floats = np.zeros((len(energy), 0))
         """Combinations of seen features that have always been zero."""
-        if np.count_nonzero(lower_gram) > np.count_nonzero(energy):  # A table's G is diagonal.
+        self.overlapping = bool(np.count_nonzero(lower_gram) > np.count_nonzero(energy))
+        if self.overlapping:  # A table's G is diagonal.
             self._diagonalise(lower_gram)
 
     def _diagonalise(self, lower_gram: Floats) -> None:
@@ -66,27 +65,53 @@ class Basis:
         weights[..., self.seen] = coordinates
         return weights * self.scale
 
-    def leverage(self, rows: Floats | sparse.csr_array) -> Floats:
+    def leverage(self, rows: Matrix) -> Floats:
         """φᵀ G⁻¹ φ for each row: for a table, one over the state's visits."""
         if self._whitener is None:
             return np.asarray((rows * rows) @ self.scale**2)
         return np.asarray(np.square(rows @ self._whitener).sum(axis=1))
 
 
-class Solution:
-    """The fixed point of the data, by LSTD. Where the data says nothing, θ stays at `start`."""
+class DenseSolution(Solution):
+    dense = True
 
     def __init__(self, a: Floats, b: Floats, gram: Floats, transitions: int, start: Floats) -> None:
-        self.basis = Basis(gram, transitions)
-        whitened = self.basis.whiten(self.basis.whiten(a).T).T
-        self._solve, self.unique = _factorise(whitened, self.basis)
-        self.theta = start + self.correction(b - a @ start)
-        if not (np.abs(self.theta) <= LARGEST).all():
-            self.theta, self.unique = start, False
+        self._energy = gram.diagonal()
+        self._basis = basis = Basis(gram, transitions)
+        self.rank, self.overlapping = basis.rank, basis.overlapping
+        self._whitened = basis.whiten(basis.whiten(a).T).T
+        self._solve, regular = _factorise(self._whitened, basis)
+        self._adopt(start + self.correction(b - a @ start), start, unique=regular, usable=regular)
 
     def correction(self, residuals: Floats) -> Floats:
-        """A⁻¹ times a vector, or times each row of a matrix."""
-        return self.basis.weights(self._solve(self.basis.whiten(residuals).T).T)
+        return self._basis.weights(self._solve(self._basis.whiten(residuals).T).T)
+
+    def covers(self, rows: Matrix) -> Flags:
+        basis = self._basis
+        outside = np.square(rows @ basis.blind).sum(axis=1)
+        covered: Flags = (
+            (basis.leverage(rows) * FEWEST_VISITS <= 1 + 1e-9)
+            & (outside <= 1e-6 * ((rows * rows) @ basis.scale**2))
+            & (abs(rows) @ (basis.scale == 0).astype(float) == 0)
+        )
+        return covered
+
+    def stable(self) -> bool | None:
+        if not (self.unique and self.rank):
+            return None
+        # A positive definite A is stable, and that is far quicker to see.
+        if not lapack.dpotrf(self._whitened + self._whitened.T)[1]:
+            return True
+        return bool(np.linalg.eigvals(self._whitened).real.min() > 0)
+
+    def smallest_eigenvalue(self) -> float:
+        if self.rank != len(self._energy) or not self.rank:
+            return 0.0
+        if not self.overlapping:
+            return float(self._energy.min())
+        # 1 / ‖W‖² stays accurate where features differ so much in scale that eig(G) would not.
+        whitener = self._basis.whiten(np.eye(self.rank))
+        return float(1 / np.linalg.eigvalsh(whitener.T @ whitener)[-1])
 
 
 def _factorise(matrix: Floats, basis: Basis) -> tuple[Callable[[Floats], Floats], bool]:

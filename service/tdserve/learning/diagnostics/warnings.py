@@ -1,0 +1,240 @@
+"""Each warning as one small function, which gives its message or None. `_WARNINGS` lists them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tdserve.learning.algorithms.ctd import CTDSettings
+from tdserve.learning.algorithms.td import TDSettings
+from tdserve.learning.diagnostics.case import WARM_UP, Case
+from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY
+from tdserve.limits import in_units
+
+_FAR = 2.0
+"""In sampling errors, which are estimates themselves: at 3, some runs that far off would pass."""
+_MOST_CLIPPED = 0.1
+
+Check = Callable[[Case, Status], str | None]
+
+
+def _no_episode_ends(case: Case, status: Status) -> str | None:
+    if not case.endless:
+        return None
+    cause = "The discount is 1 and no episode has ended, so the values have no limit."
+    if case.ends and case.ends.unbounded and (case.seen.endings or case.ends.arrivals):
+        cause = (
+            f"The discount is 1, and {case.ends.unbounded:,} of the states earn rewards in a loop "
+            "that never ends. Their values have no limit, nor have those of states that lead there."
+        )
+    return (
+        f"{cause} Mark the last transition of each episode as terminated, or use a discount "
+        "below 1."
+    )
+
+
+def _overflowing_steps(case: Case, status: Status) -> str | None:
+    if status != "diverging" or not case.schedule or case.curvature < 0:
+        return None
+    return (
+        "TD errors are growing, and θ will overflow. Use a smaller step_size, or leave it out. "
+        "If that does not help, the transitions do not follow one policy: use lstd."
+    )
+
+
+def _unstable_data(case: Case, status: Status) -> str | None:
+    if status == "diverging":
+        return (
+            "TD errors are growing, and no step size will stop it: the next states do not occur "
+            "among the observed ones as often as one policy would make them. Send whole "
+            "trajectories of one policy, or use lstd."
+        )
+    if status == "warming_up" or not case.fit or case.fit.solution.stable() is not False:
+        return None
+    return (
+        "Some feature grows from one step to the next faster than the discount shrinks it, so the "
+        "data's fixed point is no sum of discounted rewards, and may be far from the true values. "
+        "Send whole trajectories of one policy, bound that feature, or use a lower discount."
+    )
+
+
+def _gap(case: Case) -> str | None:
+    """How a message begins, where the estimate is far from the fixed point."""
+    if (case.lag or 0) <= _FAR or case.too_early:
+        return None
+    return f"The estimate is {case.lag:,.1f} sampling errors from the data's own fixed point"
+
+
+def _radius_too_small(case: Case, status: Status) -> str | None:
+    settings, gap = case.settings, _gap(case)
+    if not (gap and case.fit and isinstance(settings, CTDSettings) and settings.radius):
+        return None
+    if (needed := float(np.linalg.norm(case.fit.solution.theta))) <= settings.radius:
+        return None
+    return f"{gap}, whose norm of {needed:.3g} is outside the radius. Use a larger radius, or none."
+
+
+def _step_too_small(case: Case, status: Status) -> str | None:
+    if not ((gap := _gap(case)) and case.schedule):
+        return None
+    # How many times over the steps so far could have shrunk the present error by a factor of e.
+    if not case.curvature * (case.step_size or 0) * case.seen.transitions < 5:
+        return None
+    return (
+        f"{gap}, and its steps are too small to close the gap soon. Use a larger step_size or "
+        "a larger c, or leave step_size out."
+    )
+
+
+def _ctd_floor(case: Case, status: Status) -> str | None:
+    settings, gap = case.settings, _gap(case)
+    if not (gap and isinstance(settings, CTDSettings) and settings.centering == "epoch"):
+        return None
+    return (
+        f"{gap}: each epoch heads for its own buffer's solution, so more data will not help. "
+        'Use centering "pooled", or a larger epoch_length.'
+    )
+
+
+def _restless_steps(case: Case, status: Status) -> str | None:
+    if not ((gap := _gap(case)) and case.schedule):
+        return None
+    return (
+        f"{gap}, because its steps keep it moving about. Use a smaller or a shrinking "
+        "step_size, or averaged_td with step_size left out."
+    )
+
+
+def _slow_progress(case: Case, status: Status) -> str | None:
+    if not (gap := _gap(case)):
+        return None
+    cause = "Strongly correlated features, a long horizon or rarely seen states slow it down."
+    if isinstance(case.settings, TDSettings):
+        cause = "The last iterate of td stays noisy, and can be slow."
+    return (
+        f"{gap}. {cause} Send more data, or send it to a new session with lstd or with the "
+        "default settings, which are not held back."
+    )
+
+
+def _lagging_level(case: Case, status: Status) -> str | None:
+    """Without statistics: the mean TD error, times the horizon, is the values' common error."""
+    seen = case.seen
+    if not case.shortfall or case.shortfall.rows < WARM_UP:
+        return None
+    error, rows = case.shortfall
+    # The fixed point's own error, as a mean TD error: that of its level, and of each weight.
+    noise = seen.error_rms * math.sqrt((1 + np.count_nonzero(case.theta) / seen.horizon**2) / rows)
+    # Sums that began late differ from the whole stream's by chance as well.
+    limit = _FAR * (1 + math.sqrt(max(1 - rows / seen.transitions, 0))) * noise
+    if not abs(error) > max(limit, 1e-4 * seen.largest_reward):
+        return None
+    return (
+        f"The mean TD error is {error:.3g}, so over a horizon of {seen.horizon:,.0f} steps the "
+        f"values are about {abs(error) * seen.horizon:.3g} too {'low' if error > 0 else 'high'}. "
+        "Send more data, or send it to a new session with statistics and no step_size."
+    )
+
+
+def _no_statistics(case: Case, status: Status) -> str | None:
+    if status != "unknown" or case.settings.statistics:
+        return None
+    return (
+        "The session keeps no statistics, so it has no intervals and cannot tell how far its "
+        "estimate is from the best. Send the data to a new session with statistics set to true, "
+        "which takes a table or tiles of any size, or up to 4,096 other features."
+    )
+
+
+def _statistics_dropped(case: Case, status: Status) -> str | None:
+    if not case.settings.statistics or not case.seen.transitions:
+        return None
+    if case.fit and case.fit.measures_error:
+        return None
+    lost = "intervals" if case.fit else "statistics, and its estimate may lag unnoticed"
+    return (
+        f"The statistics outgrew {in_units(case.blueprint.limits.max_session_bytes)}, so the "
+        f"session goes on without {lost}. Raise TDSERVE_MAX_SESSION_BYTES or use fewer "
+        "features, and send the data to a new session."
+    )
+
+
+def _no_fixed_point(case: Case, status: Status) -> str | None:
+    if status != "unknown" or not case.fit or case.fit.solution.unique or case.endless:
+        return None
+    return (
+        "No single solution of the data was found, so some values are arbitrary. Most likely some "
+        "states only lead to each other, with a discount of 1 or very near it. Mark the last "
+        "transition of each episode as terminated, or use a lower discount."
+    )
+
+
+def _dependent_features(case: Case, status: Status) -> str | None:
+    """Sparse features are left alone: tile codes are always dependent."""
+    if status == "warming_up" or case.blueprint.sparse or not case.fit:
+        return None
+    if not 0 < case.fit.independent < len(case.theta):
+        return None
+    return (
+        f"Only {case.fit.independent:,} of the {len(case.theta):,} features are independent. "
+        "Values are not affected, but θ is one of many that give them. To read θ itself, drop "
+        "features that are always zero, repeated, or sums of others."
+    )
+
+
+def _badly_scaled_features(case: Case, status: Status) -> str | None:
+    """Sparse features are left alone: a rare state is small."""
+    if status in ("warming_up", "converged") or case.blueprint.sparse:
+        return None
+    if not (case.fit and case.schedule):
+        return None
+    sizes = np.sqrt(case.fit.energy[case.fit.energy > SMALLEST_ENERGY])
+    if (spread := float(sizes.max(initial=0) / sizes.min(initial=np.inf))) <= 30:
+        return None
+    return (
+        f"The features' sizes differ by a factor of {spread:.3g}, so no one step suits "
+        "them all. Scale them alike, or leave step_size out."
+    )
+
+
+def _clipped_observations(case: Case, status: Status) -> str | None:
+    share = case.clipped / max(2 * case.seen.transitions - case.seen.episodes, 1)
+    if share <= _MOST_CLIPPED:
+        return None
+    return (
+        f"{share:.0%} of the observations lay outside `low` and `high`, and were treated "
+        "as if on the edge. Create a session with wider bounds."
+    )
+
+
+_WARNINGS: list[list[tuple[WarningCode, Check]]] = [
+    [  # Why the estimate is off. Each of these would also set off those after it.
+        ("no_episode_ends", _no_episode_ends),
+        ("step_too_large", _overflowing_steps),
+        ("unstable_data", _unstable_data),
+        ("radius_too_small", _radius_too_small),
+        ("step_too_small", _step_too_small),
+        ("ctd_floor", _ctd_floor),
+        ("step_too_large", _restless_steps),
+        ("slow_progress", _slow_progress),
+        ("slow_progress", _lagging_level),
+    ],
+    [("no_statistics", _no_statistics)],
+    [("statistics_dropped", _statistics_dropped)],
+    [("no_fixed_point", _no_fixed_point)],
+    [("dependent_features", _dependent_features)],
+    [("badly_scaled_features", _badly_scaled_features)],
+    [("clipped_observations", _clipped_observations)],
+]
+"""Of each group, only the first that applies is given."""
+
+
+def warnings_of(case: Case, status: Status) -> list[DiagnosticWarning]:
+    found = []
+    for group in _WARNINGS:
+        for code, check in group:
+            if message := check(case, status):
+                found.append(DiagnosticWarning(code=code, message=message))
+                break
+    return found

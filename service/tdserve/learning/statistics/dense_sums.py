@@ -1,0 +1,135 @@
+"""The sums as one dense matrix.
+
+With z = φ, all three are φ times something, so row j is [bⱼ | Aⱼ | Gⱼ], with only the lower
+triangle of G. Each entry takes its terms one at a time, in the order of the stream. Its bits
+therefore do not depend on how the stream was cut, which a BLAS product would not give.
+"""
+
+import math
+
+import numpy as np
+
+from tdserve.arrays import Floats, Ints, Rows, Sparse
+from tdserve.learning.kernels.cells import aligned
+from tdserve.learning.kernels.compiled import LARGEST, entry, inlined, kernel, width
+from tdserve.learning.kernels.simd import LANES, add_product, load, store
+from tdserve.learning.parts import Progress
+from tdserve.learning.statistics.sums import Sums, System
+from tdserve.learning.transitions import Transitions
+from tdserve.state import State, require, take
+
+_TILE = 4
+_PANEL = 32
+"""Dense rows added in one pass over the sums."""
+
+
+@kernel
+def _add_sparse(batch: Transitions, sums: Floats) -> None:
+    obs, ahead, gram = batch.obs, batch.next_obs, 1 + len(sums)
+    for i in range(len(batch.reward)):
+        discount = batch.discount[i]
+        for k in range(width(obs, i)):
+            j, x = entry(obs, i, k)
+            sums[j, 0] += x * batch.reward[i]
+            for m in range(width(obs, i)):
+                other, y = entry(obs, i, m)
+                sums[j, 1 + np.int64(other)] += x * y
+                if other <= j:
+                    sums[j, gram + np.int64(other)] += x * y
+            for m in range(width(ahead, i) if discount != 0 else 0):
+                other, y = entry(ahead, i, m)
+                sums[j, 1 + np.int64(other)] -= x * (discount * y)
+
+
+@inlined
+def _add_tile(sums: Floats, j: int, k: int, lines: Floats, column: int, count: int) -> None:
+    """Add to four rows and eight columns of the sums, which stay in registers meanwhile."""
+    a, b, c, d = load(sums, j, k), load(sums, j + 1, k), load(sums, j + 2, k), load(sums, j + 3, k)
+    for t in range(count):
+        x, y = lines[t, column:], load(lines, t, k)
+        a, b = add_product(a, x[0], y), add_product(b, x[1], y)
+        c, d = add_product(c, x[2], y), add_product(d, x[3], y)
+    for row, total in enumerate((a, b, c, d)):
+        store(sums, j + row, k, total)
+
+
+@kernel
+def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
+    size, gram = width(batch.obs, 0), 1 + len(sums)
+    for start in range(0, len(batch.reward), len(lines)):
+        count = min(len(lines), len(batch.reward) - start)
+        for t in range(count):  # lines[t] = [r | φ − β φ′ | φ]
+            i, drop, features = start + t, lines[t, 1:], lines[t, gram:]
+            lines[t, 0], discount = batch.reward[i], batch.discount[i]
+            for k in range(size):
+                features[k] = x = entry(batch.obs, i, k)[1]
+                drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
+        for j in range(0, size, _TILE):
+            for k in range(0, gram + j + _TILE, LANES):
+                _add_tile(sums, j, k, lines, gram + j, count)
+
+
+def _shape(size: int) -> tuple[int, int]:
+    """Space for `size` features, in whole tiles."""
+    capacity = -(-size // _TILE) * _TILE
+    return capacity, -(-(1 + 2 * capacity) // LANES) * LANES
+
+
+class DenseSums(Sums):
+    def __init__(self, size: int, progress: Progress) -> None:
+        self._progress = progress
+        self._sums = aligned(*_shape(size))
+
+    @staticmethod
+    def bytes_for(size: int) -> int:
+        return 8 * math.prod(_shape(size))
+
+    @property
+    def nbytes(self) -> int:
+        return self._sums.nbytes
+
+    @property
+    def saved_bytes(self) -> int:
+        return self.bytes_for(self._progress.extent)
+
+    @property
+    def features(self) -> Ints:
+        return np.arange(self._progress.extent)
+
+    def grow(self, size: int) -> None:
+        capacity = len(self._sums)
+        if size > capacity:
+            old = self._parts(capacity)
+            self._sums = aligned(*_shape(max(size, capacity + capacity // 4)))
+            for part, values in zip(self._parts(capacity), old, strict=True):
+                part[...] = values
+
+    def update(self, batch: Transitions) -> None:
+        rows: Rows = batch.obs
+        if isinstance(rows, Sparse):
+            _add_sparse(batch, self._sums)
+        else:
+            lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
+            _add_dense(batch, self._sums, lines)
+
+    def system(self) -> System:
+        return System(self.features, *self._parts(self._progress.extent))
+
+    def frozen(self) -> System:
+        a, b, gram = self._parts(self._progress.extent)
+        return System(self.features, a.copy(), b.copy(), np.tril(gram))
+
+    def _parts(self, extent: int) -> tuple[Floats, Floats, Floats]:
+        rows, gram = self._sums[:extent], 1 + len(self._sums)
+        return rows[:, 1 : 1 + extent], rows[:, 0], rows[:, gram : gram + extent]
+
+    def state(self) -> State:
+        a, b, gram = self._parts(self._progress.extent)
+        return {"sums": np.column_stack([b, a, gram])}
+
+    def load(self, state: State) -> None:
+        extent, bound = self._progress.extent, 4 * LARGEST**2
+        saved = take(state, "sums", np.float64, [extent, 1 + 2 * extent], low=-bound, high=bound)
+        a, b, gram = self._parts(extent)
+        b[:], a[:], gram[:] = saved[:, 0], saved[:, 1 : 1 + extent], saved[:, 1 + extent :]
+        require((gram.diagonal() >= 0).all(), "a sum of squares is negative")

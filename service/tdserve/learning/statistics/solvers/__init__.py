@@ -1,0 +1,26 @@
+"""Solving A θ = b, by the method that suits the sums."""
+
+import numpy as np
+
+from tdserve.arrays import Floats
+from tdserve.learning.statistics.solvers.dense import DenseSolution
+from tdserve.learning.statistics.solvers.solution import Solution
+from tdserve.learning.statistics.solvers.sparse import TableSolution, TileSolution
+from tdserve.learning.statistics.sums import System
+
+__all__ = ["Solution", "solve"]
+
+_MOST_DENSE_TILES = 1024
+
+
+def solve(system: System, transitions: int, start: Floats, guess: Floats) -> Solution:
+    """`guess` is an earlier solution, from which a sparse solver sets out."""
+    a, gram = system.a, system.gram
+    if not isinstance(a, np.ndarray):
+        assert not isinstance(gram, np.ndarray)
+        if gram.nnz <= len(system.b):
+            return TableSolution(system, start, guess)
+        if len(system.b) > _MOST_DENSE_TILES:
+            return TileSolution(system, start, guess)
+        a, gram = a.toarray(), gram.toarray()
+    return DenseSolution(a, system.b, gram, transitions, start)

@@ -1,0 +1,53 @@
+"""Where a table's paths end, read from its sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from tdserve.arrays import Flags
+from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, System
+
+_ROUNDING = 1e-12
+
+
+class Ends(NamedTuple):
+    final: Flags
+    """States that are never left, or that only lead to each other, with no discount or end."""
+    arrivals: float
+    """How often one of them was reached from elsewhere."""
+    unbounded: int
+    """How many of them go on earning for ever, and have been seen to."""
+
+
+def ends_of(system: System) -> Ends:
+    a, visits = sparse.csr_array(system.a), system.energy
+    final = visits <= SMALLEST_ENERGY
+    # A row of A adds up to Σ (1 − β).
+    lets_go = a.sum(axis=1) > _ROUNDING * visits
+    if not (lets_go | final).all():
+        count, component = csgraph.connected_components(a, connection="strong")
+        sources, targets = (component[side] for side in a.nonzero())
+        is_open = np.zeros(count, bool)
+        is_open[component[lets_go]] = is_open[sources[sources != targets]] = True
+        final = ~is_open[component]
+    earning = final & (system.b != 0)
+    established = earning.any() and visits[final].sum() >= FEWEST_VISITS
+    arrivals = -float((a @ final.astype(float))[~final].sum())
+    return Ends(final, arrivals, int(earning.sum()) if established else 0)
+
+
+def is_chain(system: System, endings: float) -> bool:
+    """Whether these could be a table's sums, as those of one-hot vectors are.
+
+    `endings` is Σ (1 − β), which such an A adds up to.
+    """
+    a, gram = sparse.coo_array(system.a), sparse.coo_array(system.gram)
+    return bool(
+        (gram.row == gram.col).all()
+        and (a.data[a.row != a.col] <= 0).all()
+        and np.isclose(a.sum(), endings, atol=1e-6)
+        and (a.sum(axis=1) >= -_ROUNDING * system.energy).all()
+    )

@@ -1,0 +1,57 @@
+"""What every solver gives."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from tdserve.arrays import Flags, Floats
+from tdserve.learning.kernels.compiled import LARGEST
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
+
+FEWEST_VISITS = 20
+"""An interval needs about this many transitions from states like the one asked about."""
+
+
+class Solution(ABC):
+    """The fixed point of the data, by LSTD. Where the data says nothing, θ stays at its start."""
+
+    dense = False
+    """Whether `covers` makes a number for each feature of each row."""
+    theta: Floats
+    unique: bool
+    """Whether θ is the one fixed point. If not, it is only the best that was found."""
+    usable: bool
+    """Whether θ is right for all but the states that have no finite value."""
+    rank: int | None
+    """Of G. None where that would take a dense factorisation."""
+    overlapping: bool
+    """Whether features ever occur together. If not, even one row gives a sensible θ."""
+
+    def _adopt(self, theta: Floats, start: Floats, *, unique: bool, usable: bool) -> None:
+        sane = bool((np.abs(theta) <= LARGEST).all())
+        self.theta = theta if sane else start
+        self.unique, self.usable = unique and sane, usable and sane
+
+    @abstractmethod
+    def correction(self, residuals: Floats) -> Floats:
+        """A⁻¹ times each row, to at least the few digits that an interval needs."""
+
+    @abstractmethod
+    def covers(self, rows: Matrix) -> Flags:
+        """Whether the data holds `FEWEST_VISITS` transitions like each row."""
+
+    @abstractmethod
+    def stable(self) -> bool | None:
+        """Whether the fixed point is a sum of discounted rewards, which it is on policy.
+
+        That is so where A, whitened by G, has no eigenvalue left of 0. None means unknown.
+        """
+
+    @abstractmethod
+    def smallest_eigenvalue(self) -> float:
+        """Of G."""
+
+
+def inverse(energy: Floats) -> Floats:
+    """1 / energy, and 0 for a feature that was never seen."""
+    return np.divide(1, energy, out=np.zeros(len(energy)), where=energy > SMALLEST_ENERGY)
