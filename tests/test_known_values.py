@@ -63,7 +63,7 @@ def test_run_expectancy_from_one_curl_survives_kill_9(start_server, shared_data)
     assert len(reference) == 24
     assert {row["state"]: (row["value"], row["visits"]) for row in values["states"]} == {
         row["state"]: (
-            pytest.approx(float(row["computed_td0_fixed_point"]), abs=0.1),
+            pytest.approx(float(row["computed_td0_fixed_point"]), abs=1e-5),
             int(row["n"]),
         )
         for row in reference

@@ -213,6 +213,27 @@ def test_features_are_inferred(push, client, name, cells, features, expected):
     assert {key: actual[key] for key in expected} == expected
 
 
+@pytest.mark.parametrize("algorithm", [None, "lstd"])
+def test_many_states_switch_nothing_off(push, client, name, algorithm):
+    push("s,r,done\n" + "".join(f"s{n},{n},1\n" for n in range(5000)), algorithm=algorithm)
+    session = client.session(name)
+    assert session.info().config["statistics"]
+    assert session.predict(["s7", "s4999"]).values == pytest.approx([7, 4999])
+
+
+def test_real_logs_come_out_right_with_no_tuning(push, client, name, shared_data):
+    folder = shared_data / "baseball-2016"
+    push((folder / "transitions.csv").read_bytes(), discount=1)
+    reference = pd.read_csv(folder / "reference.csv", dtype={"state": str})
+    values = client.session(name).predict(list(reference.state)).values
+    assert values == pytest.approx(reference.computed_td0_fixed_point.to_numpy(), abs=1e-5)
+
+    client.session(name).delete()
+    push((shared_data.parent / "cases" / "corridor.csv").read_bytes(), discount=1)
+    values = [state.value for state in client.session(name).values().states]
+    assert (min(values), max(values)) == pytest.approx((1, 1), abs=0.05)
+
+
 def test_options_must_agree_with_the_session(push):
     with pytest.raises(Problem, match="add --discount"):
         push(LOG, discount=None)

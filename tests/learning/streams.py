@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tdserve.arrays import Sparse
-from tdserve.learning import ALGORITHMS
+from tdserve.learning import ALGORITHMS, Transitions
 from tests.support.learners import compressed, dense_batch
 
 SCHEDULE = {"c0": 0.1, "c": 50.0, "alpha": 0.7}
@@ -14,6 +14,10 @@ _VARIANTS = {
         {"step_size": 0.05},
         {"step_size": 0.05, "averaging": "recent"},
         {"averaging": "uniform", "statistics": False},
+        {"statistics": False},
+        {"anchored": False},
+        {"anchored": False, "rules": 1},
+        {"step_size": 0.05, "anchored": True},
     ],
     "ctd": [
         {"statistics": False},
@@ -42,6 +46,20 @@ def arbitrary(count, size, seed=0, density=0.5):
     features = rng.normal(0.3, 0.5, (count + 1, size)) * (rng.random((count + 1, size)) < density)
     discount = rng.choice([0.0, 0.5, 0.9, 1.0], count, p=[0.1, 0.2, 0.6, 0.1])
     return dense_batch(features[:-1], rng.normal(1, 1, count), features[1:], discount)
+
+
+def coded(count, size, active, seed=0):
+    """A table's rows, or a tile code's, along a walk that keeps finding new places."""
+    rng, rows = np.random.default_rng(seed), np.arange(count + 1)
+    places = rng.integers(2 + rows * (size - 2 * active) // count)
+    tilings = np.arange(active)
+    indices = (places[:, None] + tilings) // active * active + tilings
+    obs, ahead = (
+        Sparse(rows * active, part.flatten(), np.ones(part.size))
+        for part in (indices[:-1], indices[1:])
+    )
+    discount = rng.choice([0.0, 0.9, 1.0], count, p=[0.1, 0.8, 0.1])
+    return Transitions(obs, rng.normal(1, 1, count), ahead, discount, discount == 0)
 
 
 def laid_out(batch, sparse):

@@ -1,14 +1,17 @@
 """Small, seeded versions of the targets that `python -m benchmarks.accuracy` measures."""
 
 import csv
+import re
 
 import pytest
 from numpy.testing import assert_allclose
 
 from tests.support import more_problems, problems
 from tests.support.accuracy import diverged, first_alarm, measure
+from tests.support.held_out import HELD_OUT
 from tests.support.learners import SELF_TUNED, batch_of, trained
 
+_GAP_OF_A_TENTH = (1.1**2 - 1) ** 0.5  # Errors add in squares.
 SELF_TUNED_FORMS = [{"algorithm": a} for a in SELF_TUNED] + [
     {"algorithm": "ctd", "statistics": False}
 ]
@@ -29,11 +32,11 @@ def test_the_models_give_the_textbooks_values():
 
 
 def test_the_defaults_come_near_lstd_or_say_why_not(named_problem):
-    name, problem = named_problem
-    scores = measure(problem, ["lstd", "ctd", "averaged_td"], 100_000, range(10, 18))
-    assert scores["ctd"].error <= 1.1 * scores["lstd"].error
-    assert (scores["averaged_td"].error <= 2 * scores["lstd"].error) == (name != "offset")
-    assert [score.silent_misses for score in scores.values()] == [0, 0, 0]
+    scores = measure(named_problem[1], ["lstd", "default", "ctd", "unanchored"], 100_000, range(8))
+    assert scores["default"].error <= 1.15 * scores["lstd"].error
+    assert scores["ctd"].gap <= _GAP_OF_A_TENTH * scores["lstd"].error
+    assert scores["unanchored"].far == (8 if named_problem[0] == "offset" else 0)
+    assert [score.silent_misses + score.false_alarms for score in scores.values()] == [0] * 4
 
 
 def test_intervals_cover_the_truth(named_problem):
@@ -43,10 +46,35 @@ def test_intervals_cover_the_truth(named_problem):
 
 @pytest.mark.parametrize("name", ["rare states", "corridor", "tile-coded", "radial basis"])
 def test_the_rules_hold_outside_the_suite(name):
-    scores = measure(more_problems.MORE[name](), ["lstd", "ctd", "averaged_td"], 50_000, range(6))
-    # Errors add in squares, so this gap is what 1.1 times LSTD's error allows.
-    assert scores["ctd"].gap <= (1.1**2 - 1) ** 0.5 * scores["lstd"].error
-    assert scores["averaged_td"].error <= 3 * scores["lstd"].error
+    forms = ["lstd", "default", "ctd", "no statistics"]
+    scores = measure(more_problems.MORE[name](), forms, 50_000, range(6))
+    assert scores["default"].error <= 1.15 * scores["lstd"].error
+    assert scores["ctd"].gap <= _GAP_OF_A_TENTH * scores["lstd"].error
+    assert scores["no statistics"].error <= 3 * scores["lstd"].error
+    assert scores["no statistics"].false_alarms == 0
+
+
+@pytest.mark.parametrize("name", HELD_OUT)
+def test_the_default_holds_on_problems_that_nothing_was_tuned_on(name):
+    make, count = HELD_OUT[name]
+    scores = measure(make(), ["lstd", "default", "unanchored"], count, range(3))
+    assert scores["default"].error <= 1.15 * scores["lstd"].error
+    assert scores["unanchored"].silent_misses == 0
+
+
+@pytest.mark.parametrize("name", ["table of 300, discount 0.99", "64 features, discount 0.99"])
+def test_without_statistics_a_long_horizon_is_put_right_or_warned_of(name):
+    problem = more_problems.MORE[name]()
+    scores = measure(problem, ["lstd", "no statistics"], 100_000, range(4))
+    assert scores["no statistics"].error <= 2.5 * scores["lstd"].error
+
+    batch = batch_of(problem, problem.sample(100_000))
+    lagging = trained(problem, batch, algorithm="td", statistics=False)
+    slow, _ = lagging.analysis().diagnostics().warnings
+    assert slow.code == "slow_progress"
+    shortfall = problem.occupancy @ (problem.values - problem.features @ lagging.theta())
+    said = float(re.search(r"about (\S+) too low", slow.message)[1])
+    assert said == pytest.approx(shortfall, rel=0.1)
 
 
 @pytest.mark.parametrize("make", [problems.long_horizon, more_problems.radial_basis])

@@ -1,15 +1,25 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from tests.support import problems
+from tests.support.large_tables import table_batch
 from tests.support.learners import SELF_TUNED, batch_of, dense_batch, new_learner, trained
+from tests.support.problems import Stream
 
 EXAMPLE = problems.example_2()
 TWINS = replace(EXAMPLE, basis=EXAMPLE.features[:, [0, 1, 1]])
 ENDLESS = replace(problems.gridworld(), discount=1.0)
+BAIRDS = np.column_stack([np.diag([2.0] * 6 + [1]), [1] * 6 + [2]])
+BAIRDS_START = [1] * 6 + [10, 1]
 PAPERS_CTD = {"algorithm": "ctd", "step_size": 0.2, "epoch_length": 200}
+
+
+def bairds(count):
+    obs = BAIRDS[np.random.default_rng(count).integers(7, size=count)]
+    return dense_batch(obs, np.zeros(count), BAIRDS[[6] * count], 0.99)
 
 
 def report_on(problem, count, **config):
@@ -24,14 +34,16 @@ def report_on(problem, count, **config):
         (EXAMPLE, 500, PAPERS_CTD | {"epoch_length": 1000}, "warming_up", []),
         (EXAMPLE, 50_000, {}, "converged", []),
         (EXAMPLE, 50_000, {"algorithm": "ctd"}, "converged", []),
-        (EXAMPLE, 5000, {"statistics": False}, "unknown", []),
+        (EXAMPLE, 5000, {"statistics": False}, "unknown", ["no_statistics"]),
         (EXAMPLE, 5000, {"step_size": 1e-4}, "converging", ["step_too_small"]),
         (EXAMPLE, 50_000, {"algorithm": "td", "step_size": 0.3}, "converging", ["step_too_large"]),
         (EXAMPLE, 100, {"algorithm": "td", "step_size": 5}, "diverging", ["step_too_large"]),
         (EXAMPLE, 100_000, PAPERS_CTD, "converging", ["ctd_floor"]),
         (EXAMPLE, 5000, {"algorithm": "ctd", "radius": 1}, "converging", ["radius_too_small"]),
         (TWINS, 5000, {"algorithm": "lstd"}, "converged", ["dependent_features"]),
-        (problems.offset(), 50_000, {}, "converging", ["slow_progress"]),
+        (problems.offset(), 50_000, {}, "converged", []),
+        (problems.offset(), 50_000, {"anchored": False}, "converging", ["slow_progress"]),
+        (ENDLESS, 5000, {"statistics": False}, "unknown", ["no_episode_ends", "no_statistics"]),
         (ENDLESS, 5000, {}, "unknown", ["no_episode_ends"]),
         (ENDLESS, 5000, {"algorithm": "lstd"}, "unknown", ["no_episode_ends"]),
         (
@@ -65,13 +77,56 @@ def test_slow_divergence_is_not_called_converging():
 
 @pytest.mark.parametrize("statistics", [True, False])
 def test_bairds_counterexample_stays_diverging_once_shrinking_steps_stall_it(statistics):
-    features = np.column_stack([np.diag([2] * 6 + [1]), [1] * 6 + [2]])
-    learner = new_learner(8, initial_theta=[1] * 6 + [10, 1], statistics=statistics)
-    rng = np.random.default_rng(0)
+    learner = new_learner(8, initial_theta=BAIRDS_START, statistics=statistics, anchored=False)
     for count in 200, 4000, 10_000:
-        obs = features[rng.integers(7, size=count)]
-        learner.update(dense_batch(obs, np.zeros(count), features[[6] * count], 0.99))
+        learner.update(bairds(count))
         assert learner.analysis().diagnostics().status == "diverging"
+
+
+def test_the_anchor_solves_bairds_counterexample():
+    learner = new_learner(8, initial_theta=BAIRDS_START)
+    learner.update(bairds(4000))
+    assert np.abs(learner.values(BAIRDS)).max() < 1e-6
+
+
+def log_of(paths, **config):
+    """A table at discount 1, on paths of (state, reward for leaving it) with no end flag."""
+    rows = [
+        (here, reward, there) for path in paths for (here, reward), (there, _) in pairwise(path)
+    ]
+    state, reward, ahead = map(np.array, zip(*rows, strict=True))
+    learner = new_learner(max(*state, *ahead) + 1, True, active=1, **config)
+    learner.update(table_batch(Stream(state, 1.0 * reward, ahead, state < 0), 1.0))
+    report = learner.analysis().diagnostics()
+    return learner.theta(), report.status, [warning.code for warning in report.warnings]
+
+
+WIN, LOSS = [(0, 0), (1, 1), (2, 0)], [(0, 0), (1, 0), (3, 0)]
+
+
+@pytest.mark.parametrize("idle", [0, 3], ids=["never left", "repeated without reward"])
+def test_final_boards_end_a_game_without_a_flag(idle):
+    games = [game + game[-1:] * idle for game in (WIN, LOSS, LOSS, LOSS)]
+    values, status, codes = log_of(games * 100)
+    assert (values.tolist(), status, codes) == (pytest.approx([0.25, 0.25, 0, 0]), "converged", [])
+    assert "no_episode_ends" not in log_of([WIN, LOSS] * 100, statistics=False)[2]
+
+
+def test_a_loop_that_earns_has_no_limit_though_other_games_end():
+    trap = [(0, 0)] + [(4, 1), (5, 1)] * 30
+    assert log_of([WIN, LOSS] * 100 + [trap])[1:] == ("unknown", ["no_episode_ends"])
+
+
+def test_the_last_row_of_an_endless_log_is_no_end():
+    assert log_of([[(0, 1), (1, 1)] * 200 + [(2, 0)]])[1:] == ("unknown", ["no_episode_ends"])
+
+
+def test_a_singular_system_is_named_as_the_cause():
+    # φ − β φ′ is 0 in every row, so no θ makes the TD errors vanish.
+    learner = new_learner(1, algorithm="lstd")
+    learner.update(dense_batch([[1]] * 200, [1] * 200, [[2]] * 200, 0.5))
+    report = learner.analysis().diagnostics()
+    assert (report.status, [w.code for w in report.warnings]) == ("unknown", ["no_fixed_point"])
 
 
 @pytest.mark.parametrize("algorithm", [*SELF_TUNED, "lstd"])

@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tdserve.arrays import Sparse
 from tdserve.errors import Diverged
 from tdserve.learning import Transitions
-from tests.learning.streams import arbitrary, arrays_of, both_layouts, copied, every_form, laid_out
+from tdserve.limits import Limits
+from tests.learning.streams import (
+    arbitrary,
+    arrays_of,
+    both_layouts,
+    coded,
+    copied,
+    every_form,
+    laid_out,
+)
 from tests.support.learners import compressed, dense_batch, new_learner
 
 SIZE = 11
@@ -27,6 +36,17 @@ def restarted(learner, size, sparse, form, capacity=None):
     fresh = new_learner(size, sparse, capacity=capacity, **form)
     fresh.load(copied(learner.state()))
     return fresh
+
+
+def in_pieces(batch, size, form):
+    learner = new_learner(size, True, **form)
+    for turn, (start, stop) in enumerate(cuts(3)):
+        learner.update(batch.part(start, stop))
+        if turn % 8 == 0:
+            answers(learner, batch.obs)
+        if turn % 3 == 0:
+            learner = restarted(learner, size, True, form)
+    return learner
 
 
 def answers(learner, rows):
@@ -64,6 +84,32 @@ def test_cuts_restarts_and_reads_change_no_bit(form, sparse):
 
 
 @every_form
+@pytest.mark.parametrize(("size", "active"), [(40, 1), (400, 1), (200, 4), (3000, 4)])
+def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, size, active):
+    form, batch = form | {"active": active}, coded(COUNT, size, active)
+    whole = new_learner(size, True, **form)
+    whole.update(batch)
+    assert answers(in_pieces(batch, size, form), batch.obs) == answers(whole, batch.obs)
+
+
+@pytest.mark.parametrize("algorithm", ["averaged_td", "ctd"])
+@pytest.mark.parametrize(
+    ("limit", "has_sums", "has_intervals"),
+    [(300_000, True, True), (130_000, True, False), (60_000, False, False)],
+    ids=["blocks folded", "blocks dropped", "sums dropped"],
+)
+def test_statistics_give_way_at_a_fixed_count(algorithm, limit, has_sums, has_intervals):
+    form = {"algorithm": algorithm, "active": 1, "limits": Limits(max_session_bytes=limit)}
+    batch, whole = coded(COUNT, 300, 1), new_learner(300, True, **form)
+    whole.update(batch)
+    report = whole.analysis().diagnostics()
+    assert (report.rank is not None, report.sampling_error is not None) == (has_sums, has_intervals)
+    assert ("statistics_dropped" in [w.code for w in report.warnings]) == (not has_intervals)
+    assert whole.saved_bytes <= limit
+    assert answers(in_pieces(batch, 300, form), batch.obs) == answers(whole, batch.obs)
+
+
+@every_form
 @pytest.mark.parametrize("warm", [False, True], ids=["from zero", "from initial_theta"])
 def test_when_a_table_grows_changes_no_bit(form, warm):
     rng = np.random.default_rng(0)
@@ -73,7 +119,7 @@ def test_when_a_table_grows_changes_no_bit(form, warm):
     size, ones = path.max() + 1, np.ones(COUNT)
     obs, ahead = (Sparse(np.arange(COUNT + 1), states, ones) for states in (path[:-1], path[1:]))
     batch = Transitions(obs, rng.random(COUNT), ahead, 0.9 * ones, ones == 0)
-    form = form | {"initial_theta": rng.random(100).tolist() if warm else None}
+    form = form | {"initial_theta": rng.random(100).tolist() if warm else None, "active": 1}
 
     whole, learner = (new_learner(0, True, capacity=100, **form) for _ in range(2))
     whole.grow(size)

@@ -1,35 +1,54 @@
 """A saved state may be forged. It is refused, or else the session goes on working."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from tdserve.errors import Diverged, InvalidSnapshot
-from tests.learning.streams import arbitrary, both_layouts, copied, laid_out
+from tests.learning.streams import arbitrary, coded, copied, laid_out
 from tests.learning.test_every_algorithm import answers, probe
 from tests.support.learners import new_learner
 
-SIZE = 3
+SIZE = 5
 FORMS = [
     {"algorithm": "averaged_td"},
-    {"algorithm": "lstd"},
+    {"algorithm": "averaged_td", "statistics": False},
+    {"algorithm": "lstd", "rules": 1},
     {"algorithm": "ctd", "epoch_length": 16},
     {"algorithm": "ctd", "epoch_length": 16, "statistics": False, "radius": 1.0},
 ]
 some_forms = pytest.mark.parametrize("form", FORMS, ids=str)
+LAYOUTS = {
+    "dense": {"sparse": False},
+    "sparse": {"sparse": True},
+    "table": {"sparse": True, "active": 1},
+    "tiles": {"sparse": True, "active": 2, "capacity": 2000},
+}
+every_layout = pytest.mark.parametrize("layout", LAYOUTS)
 
 
-def saved(form, sparse):
-    learner = new_learner(SIZE, sparse, **form)
-    learner.update(laid_out(arbitrary(170, SIZE), sparse))
+def fresh(form, layout, size=SIZE):
+    return new_learner(size, **LAYOUTS[layout], **form)
+
+
+def rows_for(layout, count):
+    if active := LAYOUTS[layout].get("active"):
+        return coded(count, SIZE + 1, active)
+    return laid_out(arbitrary(count, SIZE), layout == "sparse")
+
+
+def saved(form, layout):
+    learner = fresh(form, layout)
+    learner.update(rows_for(layout, 170))
     return learner.state()
 
 
 @some_forms
-@both_layouts
-def test_a_missing_or_misshapen_array_is_refused(form, sparse):
-    state = saved(form, sparse)
+@every_layout
+def test_a_missing_or_misshapen_array_is_refused(form, layout):
+    state = saved(form, layout)
     for name, array in state.items():
         others = {key: value for key, value in state.items() if key != name}
         wrong = [array[None], array.astype(np.uint8 if array.dtype == np.int64 else np.complex128)]
@@ -37,14 +56,14 @@ def test_a_missing_or_misshapen_array_is_refused(form, sparse):
             wrong.append(np.full_like(array, np.inf if array.dtype == float else -1))
         for forged in [others, *(others | {name: value} for value in wrong)]:
             with pytest.raises(InvalidSnapshot):
-                new_learner(SIZE, sparse, **form).load(copied(forged))
+                fresh(form, layout).load(copied(forged))
 
 
 @some_forms
-@both_layouts
-def test_another_size_is_refused(form, sparse):
+@every_layout
+def test_another_size_is_refused(form, layout):
     with pytest.raises(InvalidSnapshot):
-        new_learner(SIZE - 1, sparse, **form).load(copied(saved(form, sparse)))
+        fresh(form, layout, SIZE - 2).load(copied(saved(form, layout)))
 
 
 def forgeries(array, rng):
@@ -59,13 +78,15 @@ def forgeries(array, rng):
 
 
 @some_forms
-@both_layouts
-def test_a_forged_state_that_loads_is_harmless(form, sparse):
-    state, rng = saved(form, sparse), np.random.default_rng(0)
-    more, rows, outcomes = laid_out(arbitrary(23, SIZE), sparse), probe(SIZE, sparse), set()
+@every_layout
+def test_a_forged_state_that_loads_is_harmless(form, layout):
+    state, rng = saved(form, layout), np.random.default_rng(0)
+    more, rows, outcomes = rows_for(layout, 23), probe(SIZE, layout != "dense"), set()
     for name, array in state.items():
+        if re.search(r"block\.[1-8]", name):  # The first and the last stand for all.
+            continue
         for forged in forgeries(array, rng):
-            learner = new_learner(SIZE, sparse, **form)
+            learner = fresh(form, layout)
             try:
                 learner.load(copied(state | {name: forged}))
             except InvalidSnapshot:

@@ -14,7 +14,7 @@ def resolved(capacity=3, *, algorithm, **config):
 
 @every_form
 def test_a_resolved_config_can_be_sent_again(form):
-    settings = resolved(**form)
+    settings = resolved(**{name: value for name, value in form.items() if name != "rules"})
     config = settings.model_dump(mode="json")
     assert resolved(**config) == settings
     assert {name for name, value in config.items() if value is None} <= {"initial_theta", "radius"}
@@ -35,6 +35,20 @@ def test_statistics_follow_the_size():
     for config in {"algorithm": "lstd"}, {"algorithm": "td", "statistics": True}:
         with pytest.raises(LimitExceeded, match="at most 4,096"):
             resolved(4097, **config)
+
+
+@pytest.mark.parametrize(("active", "default"), [(1, True), (64, True), (65, False)])
+def test_tables_and_tile_codes_have_statistics_at_any_size(active, default):
+    assert ALGORITHMS["td"].Settings().resolve(2**22, active).statistics == default
+    assert ALGORITHMS["lstd"].Settings().resolve(2**22, active).statistics
+
+
+def test_the_anchor_needs_statistics_and_leaves_the_papers_form_alone():
+    assert resolved(algorithm="averaged_td").anchored
+    assert not resolved(algorithm="averaged_td", step_size=0.1).anchored
+    assert not resolved(1025, algorithm="averaged_td").anchored
+    with pytest.raises(InvalidRequest, match="Set statistics to true"):
+        resolved(1025, algorithm="averaged_td", anchored=True)
 
 
 @pytest.mark.parametrize(

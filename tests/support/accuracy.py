@@ -8,8 +8,16 @@ from tdserve.errors import Diverged
 from tests.support.learners import batch_of, dense_batch, new_learner, rows_of, trained
 from tests.support.problems import divergent_columns
 
-FAR_OFF = 5
+FAR_OFF = 3
 """In units of LSTD's root-mean-square error."""
+FORMS = {
+    "lstd": {"algorithm": "lstd"},
+    "default": {},
+    "ctd": {"algorithm": "ctd"},
+    "td": {"algorithm": "td"},
+    "unanchored": {"anchored": False},
+    "no statistics": {"statistics": False},
+}
 
 
 class Score(NamedTuple):
@@ -19,38 +27,59 @@ class Score(NamedTuple):
     """The same of the difference from LSTD's answer, which varies far less from seed to seed."""
     coverage: float
     """The share of 95% intervals that held the true value, over seeds and states."""
+    far: int
+    """Runs that ended `FAR_OFF` from LSTD's answer."""
     silent_misses: int
-    """Runs that ended far from LSTD's answer, yet said `converged` or gave no warning."""
+    """Those of them that said `converged`, or gave no warning other than `no_statistics`."""
+    false_alarms: int
+    """Runs that said `slow_progress` within one of LSTD's errors of its answer."""
 
 
-def measure(problem, algorithms, count, seeds):
-    """Score each algorithm, with default settings, on the same streams. The first is `lstd`."""
+class _Run(NamedTuple):
+    error: float
+    gap: float
+    held: int
+    given: int
+    silent: bool
+    slow: bool
+
+
+def measure(problem, forms, count, seeds):
+    """Score each of some `FORMS` on the same streams. The first is `lstd`."""
     rows = rows_of(problem, np.arange(problem.states))
-    runs = {algorithm: [] for algorithm in algorithms}
+    runs = {form: [] for form in forms}
     for seed in seeds:
         batch, best = batch_of(problem, problem.sample(count, seed)), None
-        for algorithm, results in runs.items():
-            learner = trained(problem, batch, algorithm=algorithm)
+        for form, results in runs.items():
+            learner = trained(problem, batch, **FORMS[form])
             values, report = learner.values(rows), learner.analysis().diagnostics()
             best = values if best is None else best
             lower, upper = learner.analysis().intervals(rows, values, 0.95)
-            results.append(
-                (
-                    problem.error(learner.theta()),
-                    np.sum((lower <= problem.values) & (problem.values <= upper)),
-                    np.sum(~np.isnan(lower)),
-                    problem.relative_norm(values - best),
-                    report.status == "converged" or not report.warnings,
-                )
+            codes = {warning.code for warning in report.warnings} - {"no_statistics"}
+            run = _Run(
+                error=problem.error(learner.theta()),
+                gap=problem.relative_norm(values - best),
+                held=np.sum((lower <= problem.values) & (problem.values <= upper)),
+                given=np.sum(~np.isnan(lower)),
+                silent=report.status == "converged" or not codes,
+                slow="slow_progress" in codes,
             )
-    scores = {}
-    for algorithm, results in runs.items():
-        errors, held, given, gaps, silent = map(np.array, zip(*results, strict=True))
-        error = np.sqrt(np.mean(errors**2))
-        far = gaps > FAR_OFF * (scores[algorithms[0]].error if scores else error)
-        gap = np.sqrt(np.mean(gaps**2))
-        scores[algorithm] = Score(error, gap, held.sum() / given.sum(), int(np.sum(far & silent)))
-    return scores
+            results.append(run)
+    unit = _rms([run.error for run in runs[forms[0]]])
+    return {
+        form: _score(_Run(*map(np.array, zip(*r, strict=True))), unit) for form, r in runs.items()
+    }
+
+
+def _score(runs, unit):
+    far = runs.gap > FAR_OFF * unit
+    coverage = runs.held.sum() / runs.given.sum() if runs.given.any() else np.nan
+    counts = far.sum(), np.sum(far & runs.silent), np.sum(runs.slow & (runs.gap < unit))
+    return Score(_rms(runs.error), _rms(runs.gap), coverage, *map(int, counts))
+
+
+def _rms(numbers):
+    return np.sqrt(np.mean(np.square(numbers)))
 
 
 def diverged(problem, count, **config):

@@ -5,17 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from tests.support.more_problems import branching_table
-from tests.support.problems import Problem, Stream, with_constant
+from tests.support.problems import Problem, sorted_by_state, with_constant
 
 
 @dataclass(frozen=True)
 class Sorted(Problem):
-    """Its log comes sorted by state, as from a query with ORDER BY."""
-
     def sample(self, count, seed=0):
-        stream = super().sample(count, seed)
-        order = stream.state.argsort(kind="stable")
-        return Stream(*(column[order] for column in stream))
+        return sorted_by_state(super().sample(count, seed))
 
 
 def funnel():

@@ -22,6 +22,12 @@ class Stream(NamedTuple):
     terminated: np.ndarray
 
 
+def sorted_by_state(stream):
+    """As from a query with ORDER BY."""
+    order = stream.state.argsort(kind="stable")
+    return Stream(*(column[order] for column in stream))
+
+
 @dataclass(frozen=True)
 class Problem:
     """A Markov reward process, as a list of outcomes.
