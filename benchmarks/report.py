@@ -35,7 +35,14 @@ class Report:
     def ratio(self, label, value, *, least=None, most=None):
         held = value >= least if most is None else value <= most
         target = f"≥ {least:.3g}" if most is None else f"≤ {most:.3g}"
-        self.figure(label, value, f"×   target {target}{'' if held else '   MISSED'}")
+        self._judge(label, value, f"×   target {target}", held)
+
+    def share(self, label, value, least, most):
+        target = f"%   target {100 * least:g} to {100 * most:g}"
+        self._judge(label, 100 * value, target, least <= value <= most)
+
+    def _judge(self, label, value, target, held):
+        self.figure(label, value, target + ("" if held else "   MISSED"))
         if not held:
             self.missed.append(label)
 
