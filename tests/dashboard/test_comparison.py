@@ -8,8 +8,9 @@ BLUE, ORANGE, GREEN = (0x2B, 0x50, 0xD8), (0xDD, 0x6B, 0x16), (0x0C, 0x94, 0x77)
 
 def test_ticked_sessions_share_one_live_chart(page, server, name):
     sessions = [
-        Remote(server.http, f"{name}-{algorithm}").create(algorithm=algorithm)
-        for algorithm in ("td", "averaged_td", "ctd")
+        Remote(server.http, f"{name}-{algorithm}").create(algorithm=algorithm, **more)
+        # An anchored mean has no distance to draw.
+        for algorithm, more in [("td", {}), ("averaged_td", {"anchored": False}), ("ctd", {})]
     ]
     for session in sessions:
         session.send(random_batch(2000))
