@@ -77,6 +77,12 @@ def test_without_statistics_a_long_horizon_is_put_right_or_warned_of(name):
     assert said == pytest.approx(shortfall, rel=0.1)
 
 
+def test_the_level_is_left_alone_where_episodes_set_the_horizon():
+    problem = more_problems.corridor()
+    batch = batch_of(problem, problem.sample(3000))
+    assert trained(problem, batch, statistics=False).theta().max() <= 0  # Every reward is −1.
+
+
 @pytest.mark.parametrize("make", [problems.long_horizon, more_problems.radial_basis])
 def test_ctd_without_statistics_has_no_floor(make):
     problem = make()

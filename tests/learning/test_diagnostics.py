@@ -117,8 +117,26 @@ def test_a_loop_that_earns_has_no_limit_though_other_games_end():
     assert log_of([WIN, LOSS] * 100 + [trap])[1:] == ("unknown", ["no_episode_ends"])
 
 
-def test_the_last_row_of_an_endless_log_is_no_end():
-    assert log_of([[(0, 1), (1, 1)] * 200 + [(2, 0)]])[1:] == ("unknown", ["no_episode_ends"])
+@pytest.mark.parametrize("statistics", [True, False])
+@pytest.mark.parametrize("pieces", [1, 2, 10])
+def test_the_places_where_an_endless_log_stops_are_no_ends(pieces, statistics):
+    log = [[(0, 1), (1, 1)] * 200 + [(2 + piece, 0)] for piece in range(pieces)]
+    _, status, codes = log_of(log, statistics=statistics)
+    assert (status, codes[0]) == ("unknown", "no_episode_ends")
+
+
+@pytest.mark.parametrize("statistics", [True, False])
+def test_games_may_each_end_on_a_board_of_their_own(statistics):
+    games = [[(0, 0), (1, 1), (2 + game, 0)] for game in range(200)]
+    assert "no_episode_ends" not in log_of(games, statistics=statistics)[2]
+
+
+def test_final_boards_set_the_horizon_of_a_lag():
+    boards = np.arange(3300).reshape(300, 11)  # No board is seen twice, so TD learns little.
+    state, ahead = boards[:, :-1].ravel(), boards[:, 1:].ravel()
+    learner = new_learner(3300, True, active=1, statistics=False)
+    learner.update(table_batch(Stream(state, np.ones(3000), ahead, state < 0), 1.0))
+    assert "horizon of 10 steps" in learner.analysis().diagnostics().warnings[0].message
 
 
 def test_a_singular_system_is_named_as_the_cause():

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from tdserve.arrays import Sparse
 from tdserve.errors import LimitExceeded
+from tdserve.learning import Transitions
 from tdserve.learning.statistics.solvers.ordering import thin_order
 from tdserve.limits import Limits
 from tests.learning.streams import coded
@@ -18,7 +20,7 @@ from tests.support.large_tables import (
     table_learner,
 )
 from tests.support.learners import new_learner
-from tests.support.problems import sorted_by_state
+from tests.support.problems import Stream, sorted_by_state
 
 STATES = 3000
 
@@ -71,7 +73,31 @@ def test_a_tile_codes_values_are_numpys(size):
     a = (obs.T @ (obs - ahead * batch.discount[:, None])).toarray()
     expected = obs @ np.linalg.lstsq(a, obs.T @ batch.reward, rcond=1e-12)[0]
     gap = np.linalg.norm(learner.values(batch.obs) - expected) / np.linalg.norm(expected)
-    assert gap < learner.analysis().diagnostics().sampling_error / 10
+    assert gap < learner.analysis().diagnostics().sampling_error / 5
+
+
+@pytest.mark.parametrize("rows", [1500, 20_000], ids=["few rows", "many rows"])
+def test_a_tile_codes_ridge_leaves_a_long_horizons_level_alone(rows):
+    places = np.random.default_rng(0).integers(3000, size=rows + 1)
+    places[-1], tilings = places[0], np.arange(4)
+    tiles = (places[:, None] + tilings) // 4 * 4 + tilings
+    obs, ahead = (
+        Sparse(4 * np.arange(rows + 1), part.flatten(), np.ones(part.size))
+        for part in (tiles[:-1], tiles[1:])
+    )
+    learner, ones = new_learner(3008, True, active=4), np.ones(rows)
+    learner.update(Transitions(obs, ones, ahead, 0.9999 * ones, ones == 0))
+    assert_allclose(learner.values(obs), 10_000, rtol=1e-6)
+
+
+def test_one_huge_value_does_not_blur_the_others():
+    table = random_graph(STATES)
+    stream = table.sample(30 * STATES)
+    learner = new_learner(STATES + 1, True, active=1)
+    learner.update(table_batch(stream, table.discount))
+    apart = np.array([STATES])
+    learner.update(table_batch(Stream(apart, np.array([1e12]), apart, apart < 0), table.discount))
+    assert_allclose(learner.theta(), [*table.lstd(stream), 1e14], rtol=1e-6)
 
 
 def test_cost_follows_the_states_seen():

@@ -129,13 +129,15 @@ class Learner:
         if fit or (cheap and self.iterates):
             theta = self._estimator.estimate(slice(extent))
         with np.errstate(all="ignore"):
+            # A large tile code, which has no rank, takes seconds to measure.
+            quick = fit and len(fit.energy) <= _CHEAP_NORM and fit.solution.rank is not None
             row = [
                 self.transitions,
                 self._monitor.observed().error_rms,
                 None if theta is None else float(np.sqrt(theta @ theta)),
                 self._estimator.step_size,
                 fit.distance(theta) if fit and theta is not None else None,
-                fit.sampling_error() if fit and len(fit.energy) <= _CHEAP_NORM else None,
+                fit.sampling_error() if fit and quick else None,
             ]
         return [x if x is not None and x < np.inf else np.nan for x in row]
 

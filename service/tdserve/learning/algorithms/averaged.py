@@ -24,9 +24,6 @@ from tdserve.learning.parts import spacing, until_multiple
 from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.statistics.fit import Fit
 
-_ROWS_FOR_EACH_FEATURE = 2
-"""With fewer, overlapping features all but interpolate the data, and the fixed point is wild."""
-
 
 class AveragedTDSettings(SteppedSettings):
     """TD(0) whose estimate is a mean of its iterates."""
@@ -117,8 +114,7 @@ class AveragedTD(TD):
 def _trusted(fit: Fit, steady: bool) -> bool:
     """Where the data drives TD away from its fixed point, that is left to show."""
     solution = fit.solution
-    enough = not solution.overlapping or fit.transitions >= _ROWS_FOR_EACH_FEATURE * fit.independent
-    return solution.usable and enough and bool(steady or solution.stable())
+    return solution.usable and solution.tame and bool(steady or solution.stable())
 
 
 def _better(fit: Fit, mean: Floats, steady: bool) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.learning.algorithms.estimator import Epoch
-from tdserve.learning.diagnostics.case import Case, ends_in
+from tdserve.learning.diagnostics.case import Case, ends_by_visits, ends_in
 from tdserve.learning.diagnostics.history import finite
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
@@ -61,7 +61,9 @@ class Analysis:
     def _case(self) -> Case:
         seen, theta = self.observed, self.theta()
         fit = self.fit if seen.transitions else None
-        by_visits = not fit and self.blueprint.active == 1
+        level, ends = None if fit else self.level, ends_in(fit, seen)
+        if level and self.blueprint.active == 1 and not seen.endings:
+            ends = ends_by_visits(self.visits[: len(theta)], level)
         return Case(
             self.settings,
             self.blueprint,
@@ -74,9 +76,8 @@ class Analysis:
             fit,
             distance=finite(fit.distance(theta)) if fit else None,
             sampling_error=finite(fit.sampling_error()) if fit else None,
-            shortfall=self.level.shortfall(theta) if self.level and not fit else None,
-            never_left=int(np.count_nonzero(self.visits[: len(theta)] == 0)) if by_visits else 0,
-            ends=ends_in(fit, seen),
+            shortfall=level.shortfall(theta) if level else None,
+            ends=ends,
         )
 
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdserve.arrays import Floats
+from tdserve.arrays import Floats, Ints
 from tdserve.learning.algorithms.estimator import Epoch
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
 from tdserve.learning.statistics.fit import Fit
-from tdserve.learning.statistics.level import Shortfall
+from tdserve.learning.statistics.level import Level, Shortfall
 from tdserve.learning.statistics.solvers.chain import Ends, ends_of, is_chain
 
 WARM_UP = 100
@@ -32,10 +32,8 @@ class Case:
     sampling_error: float | None
     shortfall: Shortfall | None
     """Only without statistics."""
-    never_left: int
-    """Without statistics, how many of a table's states have only been arrived at."""
     ends: Ends | None
-    """With statistics, where the features are states and some path may have no end."""
+    """Where the features are states, and some path may have no end."""
 
     @property
     def schedule(self) -> tuple[float, float, float] | None:
@@ -44,6 +42,12 @@ class Case:
     @property
     def too_early(self) -> bool:
         return self.seen.transitions < WARM_UP or bool(self.epoch and not self.epoch.index)
+
+    @property
+    def horizon(self) -> float:
+        """To arrive at a final state ends a path as a flag does."""
+        arrivals = float(self.ends.arrivals.sum()) if self.ends else 0.0
+        return self.seen._replace(endings=self.seen.endings + arrivals).horizon
 
     @property
     def at_fixed_point(self) -> bool:
@@ -70,10 +74,9 @@ class Case:
         """Whether some values are sums that go on for ever."""
         if self.seen.transitions < WARM_UP or not self.seen.largest_reward:
             return False
-        if self.ends:
-            # One arrival at a state that is never left may be just where the log stops.
-            return bool(self.ends.unbounded) or (not self.seen.endings and self.ends.arrivals < 2)
-        return not self.seen.endings and not self.never_left
+        if self.ends and self.ends.unbounded:
+            return True
+        return not self.seen.endings and not (self.ends and self.ends.in_sight)
 
 
 def ends_in(fit: Fit | None, seen: Observed) -> Ends | None:
@@ -81,3 +84,9 @@ def ends_in(fit: Fit | None, seen: Observed) -> Ends | None:
     if fit and doubtful and is_chain(fit.system, seen.endings):
         return ends_of(fit.system)
     return None
+
+
+def ends_by_visits(visits: Ints, level: Level) -> Ends:
+    """Without statistics, a table still shows the states that were never left."""
+    final = visits == 0
+    return Ends(final, level.arrivals(np.flatnonzero(final)), visits.max(initial=0), unbounded=0)

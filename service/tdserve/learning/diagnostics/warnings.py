@@ -23,7 +23,7 @@ def _no_episode_ends(case: Case, status: Status) -> str | None:
     if not case.endless:
         return None
     cause = "The discount is 1 and no episode has ended, so the values have no limit."
-    if case.ends and case.ends.unbounded and (case.seen.endings or case.ends.arrivals):
+    if case.ends and case.ends.unbounded and (case.seen.endings or case.ends.in_sight):
         cause = (
             f"The discount is 1, and {case.ends.unbounded:,} of the states earn rewards in a loop "
             "that never ends. Their values have no limit, nor have those of states that lead there."
@@ -109,6 +109,8 @@ def _restless_steps(case: Case, status: Status) -> str | None:
 def _slow_progress(case: Case, status: Status) -> str | None:
     if not (gap := _gap(case)):
         return None
+    if case.fit and not case.fit.solution.tame:
+        return f"{gap}, which is itself erratic with so few rows for each feature. Send more data."
     cause = "Strongly correlated features, a long horizon or rarely seen states slow it down."
     if isinstance(case.settings, TDSettings):
         cause = "The last iterate of td stays noisy, and can be slow."
@@ -120,19 +122,19 @@ def _slow_progress(case: Case, status: Status) -> str | None:
 
 def _lagging_level(case: Case, status: Status) -> str | None:
     """Without statistics: the mean TD error, times the horizon, is the values' common error."""
-    seen = case.seen
+    seen, horizon = case.seen, case.horizon
     if not case.shortfall or case.shortfall.rows < WARM_UP:
         return None
     error, rows = case.shortfall
     # The fixed point's own error, as a mean TD error: that of its level, and of each weight.
-    noise = seen.error_rms * math.sqrt((1 + np.count_nonzero(case.theta) / seen.horizon**2) / rows)
+    noise = seen.error_rms * math.sqrt((1 + np.count_nonzero(case.theta) / horizon**2) / rows)
     # Sums that began late differ from the whole stream's by chance as well.
     limit = _FAR * (1 + math.sqrt(max(1 - rows / seen.transitions, 0))) * noise
     if not abs(error) > max(limit, 1e-4 * seen.largest_reward):
         return None
     return (
-        f"The mean TD error is {error:.3g}, so over a horizon of {seen.horizon:,.0f} steps the "
-        f"values are about {abs(error) * seen.horizon:.3g} too {'low' if error > 0 else 'high'}. "
+        f"The mean TD error is {error:.3g}, so over a horizon of {horizon:,.0f} steps the "
+        f"values are about {abs(error) * horizon:.3g} too {'low' if error > 0 else 'high'}. "
         "Send more data, or send it to a new session with statistics and no step_size."
     )
 

@@ -25,6 +25,8 @@ ROWS = _TOTALS.add("the count of rows summed", 0, 2**53)
 REWARD = _TOTALS.add("the sum of v r")
 WEIGHT = _TOTALS.add("the sum of v")
 SQUARE = _TOTALS.add("the sum of v²", low=0)
+LOSS = _TOTALS.add("the sum of 1 − β", low=0)
+LOSS_SQUARE = _TOTALS.add("the sum of (1 − β)²", low=0)
 
 _SURVEY = 32
 """The dense rows from which the probe is chosen. For sparse rows it is all ones."""
@@ -62,6 +64,8 @@ def _add(batch: Transitions, probe: Floats, drops: Floats, totals: Floats) -> No
         totals[REWARD] += v * batch.reward[i]
         totals[WEIGHT] += v
         totals[SQUARE] += v * v
+        totals[LOSS] += 1 - batch.discount[i]
+        totals[LOSS_SQUARE] += (1 - batch.discount[i]) ** 2
 
 
 class Level(Part):
@@ -121,11 +125,15 @@ class Level(Part):
     def offset(self, estimate: Callable[[Ints], Floats]) -> tuple[Ints, Floats] | None:
         """The change to some weights that adds one constant to all values, and makes Σ δ zero.
 
-        None where no constant is known, or where the sums have missed part of the stream.
+        None where no constant is known, or where the sums have missed part of the stream. None
+        too where ends of episodes, more than the discount, set the horizon: values near an end
+        are right early, and to shift those makes the estimate swing ever wider.
         """
-        rows, weight, square = self._totals[[ROWS, WEIGHT, SQUARE]]
+        rows, weight, square, loss, loss_square = self._totals[
+            [ROWS, WEIGHT, SQUARE, LOSS, LOSS_SQUARE]
+        ]
         whole = rows >= max(self._progress.transitions - _SURVEY, _SURVEY)
-        if not (whole and weight**2 > (1 - 1e-9) * rows * square):
+        if not (whole and weight**2 > (1 - 1e-9) * rows * square and loss_square < loss / 4):
             return None
         features = np.flatnonzero(self._drops)
         total = self._totals[REWARD] - self._drops[features] @ estimate(features)
@@ -133,6 +141,10 @@ class Level(Part):
         moved = np.flatnonzero(self._progress.visits if self._sparse else self._probe)
         direction = np.ones(len(moved)) if self._sparse else self._probe[moved]
         return moved, direction * (total / (self._drops[moved] @ direction))
+
+    def arrivals(self, states: Ints) -> Floats:
+        """How often each of a table's states was reached, if it was never left."""
+        return -self._drops[states]
 
     @staticmethod
     def fresh_state() -> State:

@@ -5,7 +5,8 @@ import numpy as np
 from tdserve.arrays import Floats
 from tdserve.learning.statistics.solvers.dense import DenseSolution
 from tdserve.learning.statistics.solvers.solution import Solution
-from tdserve.learning.statistics.solvers.sparse import TableSolution, TileSolution
+from tdserve.learning.statistics.solvers.table import TableSolution
+from tdserve.learning.statistics.solvers.tiles import TileSolution
 from tdserve.learning.statistics.sums import System
 
 __all__ = ["Solution", "solve"]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from tdserve.arrays import Flags
+from tdserve.arrays import Flags, Floats
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, System
 
@@ -16,10 +16,22 @@ _ROUNDING = 1e-12
 class Ends(NamedTuple):
     final: Flags
     """States that are never left, or that only lead to each other, with no discount or end."""
-    arrivals: float
-    """How often one of them was reached from elsewhere."""
+    arrivals: Floats
+    """How often each of them was reached from elsewhere."""
+    busiest: float
+    """The most visits that any other state has had."""
     unbounded: int
-    """How many of them go on earning for ever, and have been seen to."""
+    """How many final states go on earning for ever, and have been seen to."""
+
+    @property
+    def in_sight(self) -> bool:
+        """Whether the final states are real ends, and not just places where a log stops.
+
+        A real one is reached again and again, or else is not circled for long beforehand.
+        """
+        total = self.arrivals.sum()
+        repeated = self.arrivals.max(initial=0) >= 3
+        return bool(repeated or (total >= 2 and self.busiest <= FEWEST_VISITS * total))
 
 
 def ends_of(system: System) -> Ends:
@@ -35,8 +47,8 @@ def ends_of(system: System) -> Ends:
         final = ~is_open[component]
     earning = final & (system.b != 0)
     established = earning.any() and visits[final].sum() >= FEWEST_VISITS
-    arrivals = -float((a @ final.astype(float))[~final].sum())
-    return Ends(final, arrivals, int(earning.sum()) if established else 0)
+    arrivals, busiest = -((~final).astype(float) @ a)[final], visits[~final].max(initial=0)
+    return Ends(final, arrivals, busiest, int(earning.sum()) if established else 0)
 
 
 def is_chain(system: System, endings: float) -> bool:

@@ -78,7 +78,8 @@ class DenseSolution(Solution):
     def __init__(self, a: Floats, b: Floats, gram: Floats, transitions: int, start: Floats) -> None:
         self._energy = gram.diagonal()
         self._basis = basis = Basis(gram, transitions)
-        self.rank, self.overlapping = basis.rank, basis.overlapping
+        self.rank = basis.rank
+        self.tame = not basis.overlapping or transitions >= 2 * basis.rank
         self._whitened = basis.whiten(basis.whiten(a).T).T
         self._solve, regular = _factorise(self._whitened, basis)
         self._adopt(start + self.correction(b - a @ start), start, unique=regular, usable=regular)
@@ -107,7 +108,7 @@ class DenseSolution(Solution):
     def smallest_eigenvalue(self) -> float:
         if self.rank != len(self._energy) or not self.rank:
             return 0.0
-        if not self.overlapping:
+        if not self._basis.overlapping:
             return float(self._energy.min())
         # 1 / ‖W‖² stays accurate where features differ so much in scale that eig(G) would not.
         whitener = self._basis.whiten(np.eye(self.rank))

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from tdserve.arrays import Flags, Floats
 from tdserve.learning.kernels.compiled import LARGEST
-from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
 
 FEWEST_VISITS = 20
 """An interval needs about this many transitions from states like the one asked about."""
@@ -24,8 +25,8 @@ class Solution(ABC):
     """Whether θ is right for all but the states that have no finite value."""
     rank: int | None
     """Of G. None where that would take a dense factorisation."""
-    overlapping: bool
-    """Whether features ever occur together. If not, even one row gives a sensible θ."""
+    tame: bool = True
+    """False while overlapping features all but interpolate the few rows, which makes θ wild."""
 
     def _adopt(self, theta: Floats, start: Floats, *, unique: bool, usable: bool) -> None:
         sane = bool((np.abs(theta) <= LARGEST).all())
@@ -50,6 +51,19 @@ class Solution(ABC):
     @abstractmethod
     def smallest_eigenvalue(self) -> float:
         """Of G."""
+
+
+class SparseSolution(Solution):
+    def _restrict(self, system: System, free: Flags) -> sparse.csr_array:
+        """A for the features to be solved for. The others stay at their start."""
+        self._energy, self._free = system.energy, free
+        self._coverage = np.column_stack([np.ones(len(free)), inverse(self._energy), ~free])
+        return sparse.csr_array(system.a if free.all() else system.a[free][:, free])
+
+    def covers(self, rows: Matrix) -> Flags:
+        weight, rarity, fixed = ((rows * rows) @ self._coverage).T
+        covered: Flags = (rarity * FEWEST_VISITS <= (1 + 1e-9) * weight) & (fixed == 0)
+        return covered
 
 
 def inverse(energy: Floats) -> Floats:
