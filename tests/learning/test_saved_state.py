@@ -1,6 +1,5 @@
 """A saved state may be forged. It is refused, or else the session goes on working."""
 
-import re
 from contextlib import suppress
 
 import numpy as np
@@ -83,8 +82,6 @@ def test_a_forged_state_that_loads_is_harmless(form, layout):
     state, rng = saved(form, layout), np.random.default_rng(0)
     more, rows, outcomes = rows_for(layout, 23), probe(SIZE, layout != "dense"), set()
     for name, array in state.items():
-        if re.search(r"block\.[1-8]", name):  # The first and the last stand for all.
-            continue
         for forged in forgeries(array, rng):
             learner = fresh(form, layout)
             try:
