@@ -1,6 +1,7 @@
 """What must hold for every form of every registered algorithm."""
 
 import json
+import weakref
 from itertools import pairwise
 
 import numpy as np
@@ -224,3 +225,16 @@ def test_saved_bytes_is_about_right(form, sparse):
     state = learner.state()
     assert {array.dtype for array in state.values()} <= {np.dtype(float), np.dtype(np.int64)}
     assert learner.saved_bytes == pytest.approx(sum(a.nbytes for a in state.values()), rel=0.25)
+
+
+@every_form
+@pytest.mark.parametrize("active", [None, 1], ids=["dense sums", "sparse sums"])
+def test_nothing_outlives_its_use(form, active):
+    """The memory budget counts on a forgotten session, or a loaded file, being freed at once."""
+    first, learner = (new_learner(SIZE, True, active=active, **form) for _ in range(2))
+    first.update(coded(200, SIZE, 1))
+    state = copied(first.state())
+    learner.load(state)
+    watched = [weakref.ref(thing) for thing in (first, *state.values())]
+    del first, state
+    assert [ref() for ref in watched] == [None] * len(watched)

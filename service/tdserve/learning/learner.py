@@ -8,7 +8,7 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
-from tdserve.learning.algorithms.estimator import Context
+from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.diagnostics.analysis import Analysis
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
@@ -58,7 +58,9 @@ class Learner:
             self._level = Level(size, sparse, monitor)
         context = Context(blueprint, monitor, self._statistics, self._level)
         self._estimator = self._kind(settings, context, size)
-        self._history = History(monitor, self._point)
+        self._history = History(
+            monitor, partial(_point, monitor, self._estimator, self._statistics)
+        )
         parts = {
             "statistics.": self._statistics,
             "level.": self._level,
@@ -120,26 +122,6 @@ class Learner:
         if self._statistics:
             self._analysis = None
             self._statistics.shed(self._statistics.saved_bytes - excess)
-
-    def _point(self) -> list[float]:
-        """A row of the history. It holds only what is cheap to know."""
-        extent, theta = self._monitor.extent, None
-        fit = self._statistics.renewal if self._statistics else None
-        cheap = extent <= max(_CHEAP_NORM, spacing(self.transitions))
-        if fit or (cheap and self.iterates):
-            theta = self._estimator.estimate(slice(extent))
-        with np.errstate(all="ignore"):
-            # A large tile code, which has no rank, takes seconds to measure.
-            quick = fit and len(fit.energy) <= _CHEAP_NORM and fit.solution.rank is not None
-            row = [
-                self.transitions,
-                self._monitor.observed().error_rms,
-                None if theta is None else float(np.sqrt(theta @ theta)),
-                self._estimator.step_size,
-                fit.distance(theta) if fit and theta is not None else None,
-                fit.sampling_error() if fit and quick else None,
-            ]
-        return [x if x is not None and x < np.inf else np.nan for x in row]
 
     @property
     def transitions(self) -> int:
@@ -227,6 +209,27 @@ class Learner:
         self._monitor.load(state, self._size)
         for prefix, part in self._parts.items():
             part.load({k.removeprefix(prefix): a for k, a in state.items() if k.startswith(prefix)})
+
+
+def _point(monitor: Monitor, estimator: Estimator, statistics: Statistics | None) -> list[float]:
+    """A row of the history. It holds only what is cheap to know."""
+    extent, theta = monitor.extent, None
+    fit = statistics.renewal if statistics else None
+    cheap = extent <= max(_CHEAP_NORM, spacing(monitor.transitions))
+    if fit or (cheap and estimator.iterates):
+        theta = estimator.estimate(slice(extent))
+    with np.errstate(all="ignore"):
+        # A large tile code, which has no rank, takes seconds to measure.
+        quick = fit and len(fit.energy) <= _CHEAP_NORM and fit.solution.rank is not None
+        row = [
+            monitor.transitions,
+            monitor.observed().error_rms,
+            None if theta is None else float(np.sqrt(theta @ theta)),
+            estimator.step_size,
+            fit.distance(theta) if fit and theta is not None else None,
+            fit.sampling_error() if fit and quick else None,
+        ]
+    return [x if x is not None and x < np.inf else np.nan for x in row]
 
 
 def _filled(blueprint: Blueprint, size: int, fit: Fit, refined: Callable[[], Floats]) -> Floats:

@@ -89,7 +89,7 @@ class ExactBlocks(Blocks):
 
     def load(self, state: State, sums: Sums) -> None:
         transitions, size = self._progress.transitions, len(sums.features)
-        self._absorbed = take(state, "absorbed", np.float64, [None], low=0)
+        self._absorbed = take(state, "absorbed", np.float64, [None], low=0).copy()
         require(len(self._absorbed) <= size, "the blocks have too many features")
         count, dense = (
             transitions // self.length(transitions),

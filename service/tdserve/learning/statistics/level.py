@@ -160,7 +160,7 @@ class Level(Part):
     def load(self, state: State) -> None:
         self._totals = _TOTALS.take(state, "totals")
         if self._totals.any():
-            self._range = take(state, "range", np.float64, self._range.shape)
+            self._range = take(state, "range", np.float64, self._range.shape).copy()
             last = self._progress.extent - 1
             features = take(state, "features", np.int64, [None], low=0, high=last)
             self._drops[features] = take(state, "drops", np.float64, [len(features)])
