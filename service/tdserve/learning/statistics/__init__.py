@@ -84,7 +84,7 @@ class Statistics(Part):
     @property
     def nbytes(self) -> int:
         held = self.reference.nbytes + (self._blocks.nbytes if self._blocks else 0)
-        if self._blueprint.sparse_sums:  # SciPy's objects weigh about a kilobyte for each block.
+        if isinstance(self._blocks, ExactBlocks):  # Each block's objects take up to a kilobyte.
             held += 1024 * min(self._progress.transitions // SHORTEST, ExactBlocks.most)
         # A fit copies the sums, and its factors weigh about as much again.
         return held + (self.sums.nbytes * (3 if self._fit else 1) if self.sums else 0)
