@@ -238,3 +238,11 @@ def test_nothing_outlives_its_use(form, active):
     watched = [weakref.ref(thing) for thing in (first, *state.values())]
     del first, state
     assert [ref() for ref in watched] == [None] * len(watched)
+
+
+def test_blocks_that_are_given_up_are_freed():
+    learner = new_learner(SIZE, True, active=1)
+    learner.update(coded(200, SIZE, 1))
+    blocks = weakref.ref(learner._statistics._blocks)
+    learner.shed(1)
+    assert blocks() is None

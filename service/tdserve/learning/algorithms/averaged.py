@@ -86,14 +86,14 @@ class AveragedTD(TD):
 
     @property
     def due_in(self) -> int:
-        if self._anchors and self._anchors.sums:
+        if self._anchors and self.solves_on_read:
             return self._anchors.due_in
         count = self._context.progress.transitions
         return until_multiple(spacing(count), count) if self._level else super().due_in
 
     def settle(self) -> None:
         progress = self._context.progress
-        if self._anchors and self._anchors.sums:
+        if self._anchors and self.solves_on_read:
             if (fit := self._anchors.renewal) and _trusted(fit, progress.steady):
                 self._move(fit.system.features, fit.solution.theta, fit.solution.theta)
         # Finding the features that are in use takes O(d), so it waits until that is cheap.

@@ -18,6 +18,7 @@ import numpy as np
 from numba.extending import overload
 
 from tdserve.arrays import Floats, Rows, Sparse
+from tdserve.learning.kernels.cache import KernelCache
 from tdserve.learning.transitions import Transitions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,7 +40,7 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += f"_{_STAMP:08x}"
     compiled = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # No directory is writable: compile at every start.
-        compiled.enable_caching()
+        compiled._cache = KernelCache(function)
     return cast("Function", compiled)
 
 

@@ -1,6 +1,7 @@
 """A session's statistics: the sums, the blocks, and when they are solved or given up."""
 
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from tdserve.errors import LimitExceeded
 from tdserve.learning.kernels.compiled import LARGEST, kernel, value_drop
 from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
-from tdserve.learning.statistics.blocks import SHORTEST, Blocks
+from tdserve.learning.statistics.blocks import SHORTEST, Blocks, block_length
 from tdserve.learning.statistics.dense_sums import DenseSums
 from tdserve.learning.statistics.exact_blocks import ExactBlocks
 from tdserve.learning.statistics.fit import Fit
@@ -60,9 +61,12 @@ class Statistics(Part):
             self._blocks = ExactBlocks(blueprint, progress)
             self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
         else:
-            self._blocks = ReferenceBlocks(size, progress, blueprint.initial)
+            self._blocks = ReferenceBlocks(size, progress, blueprint)
             self._least = Kept.ALL
-        self._block_length = self._blocks.length
+        # Solves keep to the blocks' rhythm even after the blocks have been let go.
+        self._block_length = partial(
+            block_length, shortest=self._blocks.shortest, most=self._blocks.most
+        )
         self.reference: Floats = np.zeros(0)
         """A recent solution, for every feature; then spare space."""
         self.grow(size)
@@ -84,15 +88,13 @@ class Statistics(Part):
     @property
     def nbytes(self) -> int:
         held = self.reference.nbytes + (self._blocks.nbytes if self._blocks else 0)
-        if isinstance(self._blocks, ExactBlocks):  # Each block's objects take up to a kilobyte.
-            held += 1024 * min(self._progress.transitions // SHORTEST, ExactBlocks.most)
         # A fit copies the sums, and its factors weigh about as much again.
         return held + (self.sums.nbytes * (3 if self._fit else 1) if self.sums else 0)
 
     @property
     def saved_bytes(self) -> int:
         saved = self.sums.saved_bytes + self.sums.features.nbytes if self.sums else 0
-        return saved + (self._blocks.nbytes if self._blocks else 0)
+        return saved + (self._blocks.saved_bytes if self._blocks else 0)
 
     def grow(self, size: int) -> None:
         if not self.sums:

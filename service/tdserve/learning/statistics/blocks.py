@@ -46,7 +46,11 @@ class Blocks(ABC):
 
     @property
     @abstractmethod
-    def nbytes(self) -> int: ...
+    def saved_bytes(self) -> int: ...
+
+    @property
+    def nbytes(self) -> int:
+        return self.saved_bytes
 
     def grow(self, size: int) -> None:  # noqa: B027 (not all blocks follow the size)
         """Make space for a table's new states."""

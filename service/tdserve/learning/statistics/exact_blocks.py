@@ -24,6 +24,8 @@ _ALLOWANCE = 8 * 2**20
 _COPIES = 4
 """The matrices may weigh the allowance, or this many times A if that is more."""
 _SMALL = 128
+_OBJECT_BYTES = 1024
+"""The most that one block's Python objects take."""
 
 
 class ExactBlocks(Blocks):
@@ -51,8 +53,12 @@ class ExactBlocks(Blocks):
         self._nbytes = matrices + total.matrix_bytes + sum(b.b.nbytes for b in (total, *closed))
 
     @property
-    def nbytes(self) -> int:
+    def saved_bytes(self) -> int:
         return self._nbytes + self._absorbed.nbytes
+
+    @property
+    def nbytes(self) -> int:
+        return self.saved_bytes + _OBJECT_BYTES * len(self._closed)
 
     def close(self, sums: Sums) -> None:
         system = sums.system()

@@ -15,6 +15,7 @@ import numpy as np
 from tdserve.arrays import Floats
 from tdserve.learning.kernels.compiled import LARGEST, entry, kernel, value_drop, width
 from tdserve.learning.parts import Progress
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import FEWEST, Blocks, Measure, Moves
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import SUM_BOUND, Sums, System
@@ -41,9 +42,9 @@ def _add(batch: Transitions, block: Floats) -> None:
 class ReferenceBlocks(Blocks):
     most = 64
 
-    def __init__(self, size: int, progress: Progress, initial: Floats) -> None:
+    def __init__(self, size: int, progress: Progress, blueprint: Blueprint) -> None:
         self._progress = progress
-        self._initial = initial
+        self._start = blueprint.start
         self._open: Floats = np.zeros((3, 0))
         """The block being filled. Its third row is the reference itself."""
         self._closed: Floats = np.zeros((0, 3, 0))
@@ -55,11 +56,8 @@ class ReferenceBlocks(Blocks):
         return 8 * 3 * cls.most * size
 
     @property
-    def nbytes(self) -> int:
+    def saved_bytes(self) -> int:
         return self._open.nbytes + self._closed.nbytes
-
-    def _start(self, size: int) -> Floats:
-        return self._initial[:size] if len(self._initial) else np.zeros(size)
 
     def grow(self, size: int) -> None:
         old = self._open

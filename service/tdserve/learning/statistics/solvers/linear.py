@@ -15,7 +15,7 @@ from scipy.sparse import csgraph, linalg
 
 from tdserve.arrays import Floats
 from tdserve.learning.kernels.compiled import kernel
-from tdserve.learning.statistics.solvers.ordering import thin_order
+from tdserve.learning.statistics.solvers.ordering import structure, thin_order
 
 _SMALL = 150
 """Up to this size a dense factorisation is quicker than looking at the graph."""
@@ -50,7 +50,7 @@ def _gauss_seidel(
 def sweeps(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
     """Symmetric Gauss–Seidel, as a preconditioner. It is exact for a triangular matrix."""
     matrix.sort_indices()
-    indptr, indices = (np.asarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
+    indptr, indices = structure(matrix)
     diagonal = matrix.diagonal()
 
     def apply(right: Floats) -> Floats:

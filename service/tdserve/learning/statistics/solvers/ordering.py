@@ -21,7 +21,7 @@ def thin_order(matrix: sparse.csr_array) -> Indices | None:
     graph = sparse.csr_array(abs(matrix) + abs(matrix.T))
     for method in _by_depth, _by_breadth:
         order, scratch = method(graph), np.full((3, graph.shape[0]), -1, np.int32)
-        if _affordable(*_arrays(graph), order, _THIN * matrix.nnz, scratch):
+        if _affordable(*structure(graph), order, _THIN * matrix.nnz, scratch):
             return order
     return None
 
@@ -32,12 +32,13 @@ def _by_breadth(graph: sparse.csr_array) -> Indices:
 
 def _by_depth(graph: sparse.csr_array) -> Indices:
     found = np.zeros((4, graph.shape[0]), np.int32)
-    _search(*_arrays(graph), found)
+    _search(*structure(graph), found)
     order: Indices = found[0]
     return order
 
 
-def _arrays(graph: sparse.csr_array) -> tuple[Indices, Indices]:
+def structure(graph: sparse.csr_array) -> tuple[Indices, Indices]:
+    """Its `indptr` and `indices`, of the one type that kernels are compiled for."""
     return np.asarray(graph.indptr, np.int32), np.asarray(graph.indices, np.int32)
 
 
