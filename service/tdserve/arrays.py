@@ -1,6 +1,6 @@
 """The array types in which a batch travels from the wire to the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import chain
 from operator import attrgetter
@@ -108,6 +108,11 @@ def _joined(columns: Sequence[Any], parts: Sequence[Columns]) -> Any:
         return None
     pairs = zip(columns, parts, strict=True)
     return concatenate([blanks(len(part)) if column is None else column for column, part in pairs])
+
+
+def runs(count: int, length: int = 4096) -> Iterator[slice]:
+    """Cuts for a long list, since a built-in function holds the GIL until it is through."""
+    return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
 
 def count_rows(column: Observations | Flags) -> int:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Floats, Sparse
+from tdserve.arrays import Floats, Sparse, offsets, runs
 from tdserve.errors import InvalidSnapshot
 
 State: TypeAlias = dict[str, NDArray[Any]]
@@ -86,10 +86,10 @@ def take_count(state: State, name: str, high: int = 2**53) -> int:
 
 def take_offsets(state: State, name: str, end: int, count: int | None = None) -> NDArray[np.int64]:
     """The `count` + 1 boundaries that cut `end` items into consecutive runs."""
-    offsets = take(state, name, np.int64, [None if count is None else count + 1], low=0, high=end)
-    spans = len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == end
-    require(spans and (np.diff(offsets) >= 0).all(), f"{name!r} is out of order")
-    return offsets
+    cuts = take(state, name, np.int64, [None if count is None else count + 1], low=0, high=end)
+    spans = len(cuts) > 0 and cuts[0] == 0 and cuts[-1] == end
+    require(spans and (np.diff(cuts) >= 0).all(), f"{name!r} is out of order")
+    return cuts
 
 
 def take_sparse(state: State, name: str, rows: int | None, size: int) -> Sparse:
@@ -100,17 +100,25 @@ def take_sparse(state: State, name: str, rows: int | None, size: int) -> Sparse:
 
 
 def pack_texts(name: str, texts: Sequence[str]) -> State:
-    encoded = [text.encode() for text in texts]
+    pieces, lengths = [], np.zeros(len(texts), np.int64)
+    for run in runs(len(texts)):
+        encoded = [text.encode() for text in texts[run]]
+        pieces.append(b"".join(encoded))
+        lengths[run] = list(map(len, encoded))
     return {
-        f"{name}.utf8": np.frombuffer(b"".join(encoded), np.uint8),
-        f"{name}.offsets": np.cumsum([0, *map(len, encoded)], dtype=np.int64),
+        f"{name}.utf8": np.frombuffer(b"".join(pieces), np.uint8),
+        f"{name}.offsets": offsets(lengths),
     }
 
 
 def take_texts(state: State, name: str) -> list[str]:
     data = take(state, f"{name}.utf8", np.uint8, [None]).tobytes()
-    offsets = take_offsets(state, f"{name}.offsets", len(data))
+    ends = take_offsets(state, f"{name}.offsets", len(data))
     try:
-        return [data[start:end].decode() for start, end in pairwise(offsets.tolist())]
+        return [
+            data[start:end].decode()
+            for run in runs(len(ends) - 1)
+            for start, end in pairwise(ends[run.start : run.stop + 1].tolist())
+        ]
     except UnicodeDecodeError:
         raise InvalidSnapshot(f"The saved state is inconsistent: {name!r} is not UTF-8.") from None

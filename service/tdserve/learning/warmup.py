@@ -9,6 +9,7 @@ from tdserve.arrays import Sparse
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.learner import Learner
 from tdserve.learning.settings import RULES
+from tdserve.learning.statistics.solvers.graphs import by_breadth
 from tdserve.learning.statistics.solvers.linear import sweeps
 from tdserve.learning.statistics.solvers.ordering import thin_order
 from tdserve.learning.transitions import Transitions
@@ -35,5 +36,7 @@ def warm_up() -> None:
                 Learner(
                     settings, size=2, sparse=sparse, active=active, rules=rules, limits=Limits()
                 ).update(batch)
-    sweeps(eye_array(2, format="csr"))(np.ones(2))
-    thin_order(eye_array(2, format="csr"))
+    matrix = eye_array(2, format="csr")
+    sweeps(matrix)(np.ones(2))
+    thin_order(matrix)
+    by_breadth(matrix)

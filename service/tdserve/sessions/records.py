@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tdserve.arrays import COLUMN_NAMES, Columns, Flags, Labels, Observations, Shape, Sparse
+from tdserve.arrays import COLUMN_NAMES, Columns, Flags, Floats, Labels, Observations, Shape, Sparse
 from tdserve.errors import InvalidRequest, InvalidSnapshot
 from tdserve.formats.roles import OPTIONAL, ROLES
 from tdserve.learning import RULES, from_format_1
@@ -18,6 +18,8 @@ from tdserve.storage.encoding import Document, decode, encode
 BATCH, CHECKPOINT, SNAPSHOT = "batch", "checkpoint", "snapshot"
 
 HASH_BYTES = 16
+_INITIAL = "initial_theta"
+_FOLLOWS = "next_obs.follows"
 
 
 def new_contents(config: Config) -> Contents:
@@ -35,7 +37,13 @@ def read_session(document: Document, limits: Limits) -> Session:
             document = _from_format_1(document)
         rules = document.rules
         require(type(rules) is int and 1 <= rules <= RULES, "it names no known rules")
-        return Session(resolve_config(document.config, limits), limits, document.arrays, rules)
+        settings, arrays = document.config, dict(document.arrays)
+        if _INITIAL in arrays and isinstance(settings, dict):
+            settings = settings | {
+                "initial_theta": take(arrays, _INITIAL, np.float64, [None]).tolist()
+            }
+            del arrays[_INITIAL]
+        return Session(resolve_config(settings, limits), limits, arrays, rules)
     except InvalidRequest as error:
         raise InvalidSnapshot(f"The saved settings are not valid. {error.detail}") from None
 
@@ -49,7 +57,10 @@ def _from_format_1(document: Document) -> Document:
 
 
 def _encode(kind: str, arrays: State, config: Config, rules: int) -> bytes:
-    return encode(Document(kind, arrays, config.model_dump(mode="json"), rules))
+    settings = config.model_copy(update={"initial_theta": None}).model_dump(mode="json")
+    if config.initial_theta is not None:  # It may be too long for the file's header.
+        arrays = arrays | {_INITIAL: np.array(config.initial_theta, np.float64)}
+    return encode(Document(kind, arrays, settings, rules))
 
 
 def write_snapshot(session: Session, keys: list[Key]) -> bytes:
@@ -77,11 +88,31 @@ def write_batch(columns: Columns) -> bytes:
             arrays[name] = column.view(np.uint8) if ROLES[name].type == "flag" else column
         else:
             arrays |= nest(name, _pack(column))
+    if "next_obs" in arrays and len(columns) > 1:
+        arrays |= _without_repeats(arrays["obs"], arrays["next_obs"])
     return encode(Document(BATCH, arrays))
+
+
+def _without_repeats(obs: Floats, next_obs: Floats) -> State:
+    """Along a path each `next_obs` is the next row's `obs`, which is half of the batch."""
+    follows = np.zeros(len(obs), bool)
+    follows[:-1] = (next_obs[:-1].view(np.int64) == obs[1:].view(np.int64)).all(axis=1)
+    if 4 * np.count_nonzero(follows) < len(follows):
+        return {}
+    return {"next_obs": next_obs[~follows], _FOLLOWS: follows.view(np.uint8)}
+
+
+def _with_repeats(arrays: State, rows: int, size: int) -> State:
+    follows = np.not_equal(take(arrays, _FOLLOWS, np.uint8, [rows]), 0)
+    next_obs = np.roll(take(arrays, "obs", np.float64, [rows, size]), -1, axis=0)
+    next_obs[~follows] = take(arrays, "next_obs", np.float64, [rows - int(follows.sum()), size])
+    return arrays | {"next_obs": next_obs}
 
 
 def read_batch(arrays: State, shape: Shape) -> Columns:
     reward = take(arrays, "reward", np.float64, [None])
+    if _FOLLOWS in arrays:
+        arrays = _with_repeats(arrays, len(reward), shape.size)
     columns: dict[str, Any] = {"reward": reward}
     for name in COLUMN_NAMES:
         if name not in columns and (name in arrays or name not in OPTIONAL):

@@ -1,12 +1,16 @@
-"""The one encoding of checkpoints, log entries and snapshot files. See docs/storage-format.md."""
+"""The one encoding of checkpoints, log entries and snapshot files. See docs/storage-format.md.
+
+The files are safetensors. That library holds the GIL while it copies, which for a large session
+stops the server, so the arrays are laid out here.
+"""
 
 import json
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors
-import safetensors.numpy
 import xxhash
+from numpy.typing import NDArray
 
 from tdserve.errors import InvalidSnapshot
 from tdserve.state import State
@@ -16,6 +20,9 @@ FORMAT_VERSION = 2
 _MARK = "tdserve"
 _BLANK = b"0" * 32
 _LENGTH_BYTES = 8
+_PIECE_BYTES = 2**20
+_LARGEST_HEADER = _LENGTH_BYTES + 100_000_000  # The format's own limit.
+_NOT_OURS = "The file is not a tdserve snapshot, or its header was altered."
 _DTYPES = {"F64": np.float64, "I64": np.int64, "U8": np.uint8}
 
 
@@ -35,18 +42,36 @@ def encode(document: Document) -> bytes:
         "config": document.config,
         "rules": document.rules,
     }
-    # safetensors reads an array's memory without looking at its strides.
-    arrays = {name: np.require(a, requirements="C") for name, a in document.arrays.items()}
-    blank = safetensors.numpy.save(arrays, {_MARK: json.dumps(about)})
-    at, view = blank.index(_BLANK), memoryview(blank)
-    return b"".join(
-        (view[:at], xxhash.xxh3_128_hexdigest(blank).encode(), view[at + len(_BLANK) :])
-    )
+    # The widest first, so that each array is aligned.
+    arrays = sorted(document.arrays.items(), key=lambda named: -named[1].itemsize)
+    header: dict[str, Any] = {"__metadata__": {_MARK: json.dumps(about)}}
+    end = 0
+    for name, array in arrays:
+        header[name] = {
+            "dtype": f"{array.dtype.kind.upper()}{8 * array.itemsize}",
+            "shape": array.shape,
+            "data_offsets": (end, end := end + array.nbytes),
+        }
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % _LENGTH_BYTES)
+    pieces = [len(text).to_bytes(_LENGTH_BYTES, "little") + text]
+    for _, array in arrays:
+        pieces += _pieces(array)
+    digest = xxhash.xxh3_128()
+    for piece in pieces:
+        digest.update(piece)
+    pieces[0] = pieces[0].replace(_BLANK, digest.hexdigest().encode(), 1)
+    return b"".join(pieces)  # Given nothing but `bytes`, this lets go of the GIL.
+
+
+def _pieces(array: NDArray[Any]) -> Iterator[bytes]:
+    flat, step = array.ravel(), _PIECE_BYTES // array.itemsize
+    return (flat[start : start + step].tobytes() for start in range(0, len(flat), step))
 
 
 def decode(data: bytes) -> Document:
     """Check that a file is whole and ours, and read it. Its arrays are still to be checked."""
-    about, size = _read_header(data)
+    about, layout, size = _read_header(data)
     if about["format"] > FORMAT_VERSION:
         raise InvalidSnapshot(
             f"The file has format version {about['format']}, from a newer release; this one reads "
@@ -57,37 +82,53 @@ def decode(data: bytes) -> Document:
     if not _matches(data, about["checksum"]):
         raise InvalidSnapshot("The file was altered or corrupted: its checksum does not match.")
     try:
-        arrays = {
-            name: np.frombuffer(view["data"], _DTYPES[view["dtype"]]).reshape(view["shape"])
-            for name, view in safetensors.deserialize(data)  # type: ignore[no-untyped-call]
-        }
-    except (safetensors.SafetensorError, KeyError, ValueError) as error:
+        arrays = _read_arrays(memoryview(data)[_header_end(data) :], layout)
+    except (LookupError, TypeError, ValueError, OverflowError) as error:
         raise InvalidSnapshot(f"The file holds an array that cannot be read: {error}.") from None
     return Document(about["kind"], arrays, about.get("config"), about.get("rules"), about["format"])
 
 
-def _read_header(data: bytes) -> tuple[dict[str, Any], int]:
-    """Our metadata, and the size that the file should have."""
+def _read_arrays(body: memoryview, layout: dict[str, Any]) -> State:
+    """They must lie end to end, so that a small file cannot stand for many copies of itself."""
+    arrays, reached = {}, 0
+    for name, place in sorted(layout.items(), key=lambda named: named[1]["data_offsets"]):
+        start, end = place["data_offsets"]
+        if not reached == start <= end:
+            raise ValueError("it does not follow the one before")
+        flat, reached = np.frombuffer(body[start:end], _DTYPES[place["dtype"]]), end
+        arrays[name] = flat.reshape(place["shape"]).copy()
+    if reached != len(body):
+        raise ValueError("more follows it")
+    return arrays
+
+
+def _header_end(data: bytes) -> int:
+    return _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
+
+
+def _read_header(data: bytes) -> tuple[dict[str, Any], dict[str, Any], int]:
+    """Our metadata, where each array lies, and the size that the file should have."""
     if not data:
         raise InvalidSnapshot("The file is empty.")
-    end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
-    opening = data[_LENGTH_BYTES : _LENGTH_BYTES + 2]
+    end, opening = _header_end(data), data[_LENGTH_BYTES : _LENGTH_BYTES + 2]
     if len(data) < end < 2**32 and b'{"'.startswith(opening):
         raise InvalidSnapshot(
             f"The file is cut off: it ends in its header, at {len(data):,} bytes."
         )
+    if end > _LARGEST_HEADER:
+        raise InvalidSnapshot(_NOT_OURS)
     try:
         header = json.loads(data[_LENGTH_BYTES:end])
         about = json.loads(header.pop("__metadata__")[_MARK])
         size = end + max((int(array["data_offsets"][1]) for array in header.values()), default=0)
         match about:
             case {"format": int(version)} if version > FORMAT_VERSION:
-                return about, size
+                return about, header, size
             case {"format": int(), "kind": str(), "checksum": str(checksum)} if checksum.isascii():
-                return about, size
+                return about, header, size
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
         pass
-    raise InvalidSnapshot("The file is not a tdserve snapshot, or its header was altered.")
+    raise InvalidSnapshot(_NOT_OURS)
 
 
 def _matches(data: bytes, checksum: str) -> bool:

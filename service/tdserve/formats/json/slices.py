@@ -8,11 +8,12 @@ import re
 from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from importlib import import_module
+from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
-import simdjson
 
 from tdserve.arrays import Flags, Floats, Labels, Sparse
 from tdserve.errors import LimitExceeded, Problem
@@ -21,6 +22,9 @@ from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, r
 from tdserve.formats.json.values import Values
 from tdserve.formats.table import MAX_COLUMNS, Body, shift_row
 from tdserve.limits import Limits
+
+# It has no wheel for Python 3.14. Without it, vectors are only slower to read.
+simdjson = import_module("simdjson") if find_spec("simdjson") else None
 
 _SOLID = re.compile(rb"[^ \t\r\n]")
 
@@ -52,6 +56,8 @@ class Array:
         return self._decode(Values.labels)
 
     def vectors(self, size: int) -> Floats:
+        if simdjson is None:
+            return self._decode(lambda values: values.vectors(size))
         parser = simdjson.Parser()
         return self._decode(
             lambda values: values.vectors(size), lambda piece: _matrix(parser, piece, size)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from tdserve.arrays import Flags, Floats
+from tdserve.learning.statistics.solvers.graphs import strong_components
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, System
 
@@ -40,9 +40,9 @@ def ends_of(system: System) -> Ends:
     # A row of A adds up to Σ (1 − β).
     lets_go = a.sum(axis=1) > _ROUNDING * visits
     if not (lets_go | final).all():
-        count, component = csgraph.connected_components(a, connection="strong")
+        component = strong_components(a)
         sources, targets = (component[side] for side in a.nonzero())
-        is_open = np.zeros(count, bool)
+        is_open = np.zeros(len(component), bool)
         is_open[component[lets_go]] = is_open[sources[sources != targets]] = True
         final = ~is_open[component]
     earning = final & (system.b != 0)

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from tdserve.arrays import Floats
 from tdserve.learning.kernels.compiled import kernel
-from tdserve.learning.statistics.solvers.ordering import structure, thin_order
+from tdserve.learning.statistics.solvers.graphs import Indices, strong_components, structure
+from tdserve.learning.statistics.solvers.ordering import thin_order
 
 _SMALL = 150
 """Up to this size a dense factorisation is quicker than looking at the graph."""
@@ -25,8 +25,8 @@ _RESTARTS = 3
 
 @kernel
 def _gauss_seidel(
-    indptr: NDArray[np.int32],
-    indices: NDArray[np.int32],
+    indptr: Indices,
+    indices: Indices,
     values: Floats,
     diagonal: Floats,
     right: Floats,
@@ -75,7 +75,7 @@ class LinearSolver:
         elif not self._factorise_if_thin():
             # Components come in the order of the links between them, so one sweep solves all
             # that has no cycle, such as a game's positions.
-            components = csgraph.connected_components(matrix, connection="strong")[1]
+            components = strong_components(matrix)
             self._order = components.argsort(kind="stable")
             if components.any():
                 self._matrix = matrix[self._order][:, self._order]
