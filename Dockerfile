@@ -40,7 +40,8 @@ EXPOSE 8000
 # The start period allows for compiling the kernels on a processor unlike the builder's.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=5m CMD ["python", "-IS", "-c", \
     "import http.client, os; \
-c = http.client.HTTPConnection('127.0.0.1', int(os.getenv('TDSERVE_PORT') or 8000)); \
+port = os.getenv('TDSERVE_PORT', ''); \
+c = http.client.HTTPConnection('127.0.0.1', int(port) if port.isdigit() else 8000); \
 c.request('GET', '/readyz'); \
 raise SystemExit(c.getresponse().status != 200)"]
 

@@ -28,7 +28,7 @@ def at_line(problem: Problem, line: int) -> Problem:
 
 
 class MalformedBody(Problem):
-    """The body is not valid JSON, CSV, Arrow or gzip."""
+    """The body is not valid JSON, CSV, Arrow or gzip, or not of its declared length."""
 
     status, code = 400, "malformed_body"
 
@@ -154,9 +154,13 @@ class Diverged(Problem):
 
 
 class Busy(Problem):
-    """Too many bytes are in flight. Retry after `Retry-After` seconds."""
+    """The server has no memory to spare. Retry after `Retry-After` seconds."""
 
     status, code = 429, "busy"
+
+
+def out_of_memory() -> Busy:
+    return Busy("The server ran out of memory. Retry later, with the same Idempotency-Key if any.")
 
 
 class InternalError(Problem):
@@ -166,12 +170,12 @@ class InternalError(Problem):
 
 
 class StorageUnavailable(Problem):
-    """The database is unreachable or full. Retry with the same idempotency key."""
+    """The database is unreachable, full or read-only. Retry with the same idempotency key."""
 
     status, code = 503, "storage_unavailable"
 
 
 class ShuttingDown(Problem):
-    """The server is stopping, and ended a stream. Resume after the `accepted` rows."""
+    """The server is stopping. Retry with the same idempotency key, or resume after `accepted`."""
 
     status, code = 503, "shutting_down"

@@ -33,9 +33,9 @@ class Limits(BaseModel):
     max_inflight_bytes: Bytes = ByteSize(512 * MIB)
     """All the bodies that one worker holds at once."""
     memory_budget_bytes: Bytes = ByteSize(1024 * MIB)
-    """The sessions that one worker keeps in memory; the longest idle leave first."""
+    """The sessions that one worker keeps in memory, and as much again for reads under way."""
     body_timeout_seconds: PositiveFloat = 60.0
-    """The longest pause within a body, other than a stream's."""
+    """The longest pause within a body, other than a stream's, or in taking a reply."""
 
 
 def in_units(size: int) -> str:

@@ -108,4 +108,4 @@ def test_unknown_paths_and_methods_are_problems_too(http, session):
     problem(http.get("/v1/nothing"), 404, "not_found")
     reply = http.patch(session.path)
     problem(reply, 405, "method_not_allowed")
-    assert reply.headers["allow"] == "DELETE, GET, PUT"
+    assert reply.headers["allow"] == "DELETE, GET, HEAD, PUT"

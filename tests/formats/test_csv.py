@@ -168,7 +168,9 @@ def test_a_bad_header(text, code):
 
 def test_written_csv_is_safe_in_a_spreadsheet():
     labels = ["=1+1", " @x", "-a", "\t1", "a;=b", "-7", 'é "b", c']
-    text = write_csv(["state", "value"], [(label, -1.5) for label in labels] + [("x", None)])
+    text = b"".join(
+        write_csv(["state", "value"], [[(label, -1.5) for label in labels], [("x", None)]])
+    )
     rows = list(csv.reader(io.StringIO(text.decode("utf-8-sig"), newline="")))
     assert [row[0] for row in rows[1:-1]] == ["'=1+1", "' @x", "'-a", "'\t1", "a;'=b", *labels[-2:]]
     assert (rows[1][1], rows[-1]) == ("-1.5", ["x", ""])

@@ -23,6 +23,7 @@ from tdserve.sessions.config import resolve_config
 from tdserve.sessions.ingestion import Write, hash_key
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.registry import Registry
+from tdserve.sessions.replies import Theta
 from tdserve.sessions.session import Session
 
 LIMITS = Limits(max_idempotency_keys=3)
@@ -152,7 +153,8 @@ class Machine(RuleBasedStateMachine):
         expected.learn(
             expected.prepare(read_transitions(body, None, expected.config.features.shape, LIMITS))
         )
-        found = self.run(replica, name, answers.theta, 0, None)()
+        reply = self.loop.run(self.replicas[replica].reads.answer(name, answers.Weights()))
+        found = Theta.model_validate_json(b"".join(reply.pieces))
         assert found.labels == expected.features.labels
         assert found.theta == expected.learner.theta().tolist()
         assert found.iterate == expected.learner.iterate().tolist()

@@ -65,13 +65,13 @@ def test_a_stale_write_stores_neither_its_entry_nor_its_key(store):
     append(store, b"won")
     with pytest.raises(Conflict):
         append(store, b"lost", b"key", head=head)
-    assert (log(store), store.keys(head.id)) == ([b"first", b"won"], [])
+    assert (log(store), store.keys(head)) == ([b"first", b"won"], [])
 
 
 def test_only_the_newest_keys_are_kept(store):
     append(store, b"", b"z")
     append(store, b"", b"y", b"x")
-    assert [key.key for key in store.keys(store.head("s").id)] == [b"y", b"x"]
+    assert [key.key for key in store.keys(store.head("s"))] == [b"y", b"x"]
 
 
 def test_a_locked_block_that_fails_stores_nothing(store):

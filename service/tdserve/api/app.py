@@ -1,13 +1,8 @@
 """The application."""
 
-import asyncio
-import multiprocessing
-import signal
-import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache, partial
-from types import FrameType
 
 from fastapi import FastAPI
 
@@ -18,14 +13,16 @@ from tdserve.api.context import Worker
 from tdserve.api.observer import Observer
 from tdserve.api.routes import answers, health, pages, sessions, snapshots, theory, transitions
 from tdserve.api.settings import Settings
+from tdserve.api.stopping import Stop
 from tdserve.sessions.registry import Registry
 
 
-def create_app(settings: Settings | None = None) -> FastAPI:
+def create_app(settings: Settings | None = None, *, migrate: bool = True) -> FastAPI:
+    """Unless it is to `migrate` the database, the app starts without reaching it."""
     app = FastAPI(
         title="tdserve",
         version=__version__,
-        lifespan=partial(_lifespan, settings or Settings()),
+        lifespan=partial(_lifespan, settings or Settings(), migrate),
         docs_url=None,  # FastAPI's pages load their scripts from another host.
         redoc_url=None,
         redirect_slashes=False,
@@ -41,38 +38,16 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 
 
 @asynccontextmanager
-async def _lifespan(settings: Settings, _: FastAPI) -> AsyncIterator[dict[str, Worker]]:
+async def _lifespan(
+    settings: Settings, migrate: bool, _: FastAPI
+) -> AsyncIterator[dict[str, Worker]]:
     learning.warm_up()
     formats.warm_up()
-    worker = Worker(settings, Registry(settings.database, settings), Intake(settings))
-    _end_streams_on_exit(worker.intake)
-    _stop_with_parent()
+    worker = Worker(
+        settings, Registry(settings.database, settings, migrate=migrate), Intake(settings)
+    )
+    stop = Stop(worker)
     try:
         yield {"worker": worker}
     finally:
-        await worker.sessions.close()
-
-
-def _end_streams_on_exit(intake: Intake) -> None:
-    """Uvicorn waits for requests in flight before it tells the app, and a stream never ends."""
-    if threading.current_thread() is not threading.main_thread():
-        return
-
-    def stop(number: int, frame: FrameType | None) -> None:
-        intake.stopping = True
-        if callable(handler := previous[number]):
-            handler(number, frame)
-
-    previous = {int(n): signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
-
-
-def _stop_with_parent() -> None:
-    """A worker whose supervisor was killed would otherwise keep the port for ever."""
-    if parent := multiprocessing.parent_process():
-        loop = asyncio.get_running_loop()
-
-        def stop() -> None:
-            loop.remove_reader(parent.sentinel)
-            signal.raise_signal(signal.SIGTERM)
-
-        loop.add_reader(parent.sentinel, stop)
+        await stop.finish()

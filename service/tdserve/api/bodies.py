@@ -8,9 +8,11 @@ import numpy as np
 from starlette.requests import ClientDisconnect, Request
 
 from tdserve.api.encodings import PIECE_BYTES, Decoder
+from tdserve.api.framing import Framing, settle
 from tdserve.errors import (
     BodyTimeout,
     Busy,
+    MalformedBody,
     ShuttingDown,
     TooLarge,
 )
@@ -50,10 +52,15 @@ class Intake:
                 received += len(chunk)
                 claim.extend_to(received)
                 for piece in decoder.feed(chunk, last=not more):
-                    claim.extend_to(buffer.size + len(piece))
+                    claim.extend_to(buffer.size + len(piece), "The body, decompressed,")
                     buffer.add(piece, total=0 if decoder.inflating else declared)
                     if decoder.inflating:
                         await asyncio.sleep(0)
+            if received != declared and "content-length" in request.headers:
+                raise MalformedBody(
+                    f"The body has {received:,} bytes, and its Content-Length says {declared:,}. "
+                    "Nothing was changed. Look for a proxy or a server on the way that drops it."
+                )
             yield buffer.body()
         finally:
             claim.release()
@@ -102,7 +109,13 @@ async def _receive(request: Request, seconds: float) -> tuple[bytes, bool]:
         message = await request.receive()
     if message["type"] == "http.disconnect":
         raise ClientDisconnect
-    return message.get("body", b""), message.get("more_body", False)
+    more = message.get("more_body", False)
+    if not more and settle(request.scope, Framing.WHOLE) is Framing.BROKEN:
+        raise MalformedBody(
+            "The body runs on past its Content-Length, or one of its chunks is broken. Count a "
+            "length in bytes, not characters, and send the body again."
+        )
+    return message.get("body", b""), more
 
 
 class _Claim:
@@ -112,12 +125,12 @@ class _Claim:
         self._intake, self._limits, self._limit = intake, limits, limit
         self._size = 0
 
-    def extend_to(self, size: int) -> None:
+    def extend_to(self, size: int, what: str = "The body") -> None:
         if size <= self._size:
             return
         if size > (most := getattr(self._limits, self._limit)):
             raise TooLarge(
-                f"The body, decompressed, is larger than {in_units(most)} "
+                f"{what} is larger than {in_units(most)} "
                 f"(TDSERVE_{self._limit.upper()}). Send less at a time, or raise that limit."
             )
         others = self._intake.held_bytes - self._size

@@ -4,16 +4,19 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Annotated
 
-from fastapi import Depends, Path, Query, Request
+from fastapi import Depends, Path, Query, Request, Response
 from fastapi.openapi.models import HTTPBearer
 from fastapi.security.base import SecurityBase
 
 from tdserve.api.access import authorize
 from tdserve.api.bodies import Intake
+from tdserve.api.sending import Sent
 from tdserve.api.settings import Settings
 from tdserve.errors import InvalidRequest
 from tdserve.formats import Body
+from tdserve.sessions.answers import Question
 from tdserve.sessions.ingestion import hash_key
+from tdserve.sessions.lanes import Reply
 from tdserve.sessions.registry import Registry
 
 LONGEST_KEY = 255
@@ -46,6 +49,15 @@ class Call:
 
     def body(self, limit: str = "max_body_bytes") -> AbstractAsyncContextManager[Body]:
         return self.intake.whole(self.request, limit)
+
+    async def answer(
+        self, name: str, question: Question, media_type: str = "application/json"
+    ) -> Response:
+        return self.respond(await self.sessions.reads.answer(name, question), media_type)
+
+    def respond(self, reply: Reply, media_type: str, **headers: str) -> Response:
+        patience = self.sessions.limits.body_timeout_seconds
+        return Sent(reply, self.sessions.lanes, patience, media_type, headers)
 
 
 class _Gate(SecurityBase):

@@ -29,6 +29,9 @@ RESIDENT_BYTES = Gauge(
 INFLIGHT_BYTES = Gauge(
     "tdserve_inflight_bytes", "Request bodies held in memory.", multiprocess_mode="livesum"
 )
+READ_BYTES = Gauge(
+    "tdserve_read_bytes", "Large reads under way, and their replies.", multiprocess_mode="livesum"
+)
 _REQUESTS = Counter("tdserve_requests", "Requests answered.", ["method", "route", "status"])
 _SECONDS = Histogram(
     "tdserve_request_seconds",

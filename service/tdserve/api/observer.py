@@ -1,4 +1,4 @@
-"""Give each request an id, safe headers, a log line and its metrics."""
+"""Give each request an id, safe headers, a log line, its metrics and, come what may, a reply."""
 
 import asyncio
 import logging
@@ -13,6 +13,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tdserve.api import logs, metrics
 from tdserve.api.context import Worker
+from tdserve.api.problems import render
+from tdserve.errors import ShuttingDown
 
 _USABLE_ID = re.compile(r"[\w.:=-]{1,128}", re.ASCII)
 _LINES_AT_ONCE = 8
@@ -22,6 +24,11 @@ _HEADERS = [
     (b"cross-origin-resource-policy", b"same-origin"),
     (b"x-content-type-options", b"nosniff"),
 ]
+
+_CUT_SHORT = (
+    "The server ran out of time to stop (TDSERVE_SHUTDOWN_TIMEOUT_SECONDS) before this request "
+    "ended. A write may just have been committed, so retry it with the same Idempotency-Key."
+)
 
 log = logging.getLogger("tdserve.requests")
 
@@ -41,7 +48,10 @@ class Observer:
         given = Headers(scope=scope).get("x-request-id", "")
         request_id = given if _USABLE_ID.fullmatch(given) else random.randbytes(8).hex()
         logs.request_id.set(request_id)
-        started, status = time.perf_counter(), 500
+        started, status = time.perf_counter(), 0
+        method = scope["method"]
+        if method == "HEAD":  # The server keeps its own scope, and so leaves the body out.
+            scope = {**scope, "method": "GET"}
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status
@@ -53,11 +63,16 @@ class Observer:
 
         try:
             await self._app(scope, receive, send_with_headers)
+        except asyncio.CancelledError:  # Only the end of the time to stop does this.
+            if not status:
+                await render(ShuttingDown(_CUT_SHORT))(scope, receive, send_with_headers)
         finally:
-            self._record(scope, request_id, status, time.perf_counter() - started)
+            self._record(scope, method, request_id, status or 500, time.perf_counter() - started)
 
-    def _record(self, scope: Scope, request_id: str, status: int, seconds: float) -> None:
-        method, path = scope["method"], scope["path"]
+    def _record(
+        self, scope: Scope, method: str, request_id: str, status: int, seconds: float
+    ) -> None:
+        path = scope["path"]
         route = getattr(scope.get("route"), "path", "other")
         metrics.record_request(method, route, status, seconds)
         is_routine = path in _PROBES and status < 400
@@ -80,6 +95,7 @@ class Observer:
         lines, self._lines, self._flush_is_due = self._lines, [], False
         metrics.RESIDENT_SESSIONS.set(worker.sessions.resident_sessions)
         metrics.RESIDENT_BYTES.set(worker.sessions.resident_bytes)
+        metrics.READ_BYTES.set(worker.sessions.lanes.held_bytes)
         metrics.INFLIGHT_BYTES.set(worker.intake.held_bytes)
         # Whole lines, few enough to reach a pipe in one piece beside other workers' lines.
         with suppress(OSError):

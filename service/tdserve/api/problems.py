@@ -13,7 +13,14 @@ from starlette.routing import Match
 from starlette.types import Receive, Scope, Send
 
 from tdserve.api.logs import request_id
-from tdserve.errors import InternalError, InvalidRequest, MethodNotAllowed, Problem, RouteNotFound
+from tdserve.errors import (
+    InternalError,
+    InvalidRequest,
+    MethodNotAllowed,
+    Problem,
+    RouteNotFound,
+    out_of_memory,
+)
 from tdserve.sessions.complaints import explain
 
 MEDIA_TYPE = "application/problem+json"
@@ -84,6 +91,10 @@ def install(app: FastAPI) -> None:
     async def refused(_: Request, problem: Problem) -> Response:
         return render(problem)
 
+    @app.exception_handler(MemoryError)
+    async def exhausted(_: Request, __: MemoryError) -> Response:
+        return render(out_of_memory())
+
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
         return render(InvalidRequest(explain(error.errors())))
@@ -93,6 +104,7 @@ def install(app: FastAPI) -> None:
         if error.status_code != MethodNotAllowed.status:
             return render(RouteNotFound("No route has this path. /docs lists them all."))
         allowed = ", ".join(_allowed_methods(app, request.scope)) or "GET"
+        allowed = allowed.replace("GET", "GET, HEAD")
         return render(MethodNotAllowed(f"This path takes {allowed}."), {"Allow": allowed})
 
     @app.exception_handler(Exception)

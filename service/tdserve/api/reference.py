@@ -35,14 +35,15 @@ _ANY_ROUTE = (
     errors.ReadOnlyKey,
     errors.ForeignOrigin,
     errors.InvalidRequest,
+    errors.Busy,
     errors.StorageUnavailable,
+    errors.ShuttingDown,
 )
 _ANY_BODY = (
     errors.MalformedBody,
     errors.BodyTimeout,
     errors.TooLarge,
     errors.UnsupportedMediaType,
-    errors.Busy,
 )
 _BODY_MODELS: list[type[BaseModel]] = [
     Batch,

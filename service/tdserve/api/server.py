@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING
 
 import uvicorn
 from threadpoolctl import threadpool_limits
+from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
 from tdserve.api import logs
+from tdserve.api.protocol import Protocol
 from tdserve.api.settings import Settings
 from tdserve.storage import Database, describe_location
 
@@ -28,8 +30,17 @@ _KEEP_ALIVE_SECONDS = 75
 
 
 def run(settings: Settings, announce: Callable[[str], None]) -> None:
+    """Ends the process when it is told to stop."""
     # Uvicorn raises the signal again once it has stopped cleanly.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        _serve(settings, announce)
+    except KeyboardInterrupt:
+        sys.stderr.flush()
+        os._exit(0)  # Python would wait for a thread that is past the shutdown timeout.
+
+
+def _serve(settings: Settings, announce: Callable[[str], None]) -> None:
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(settings.host, settings.port))
         database = Database(settings.database)
@@ -43,6 +54,7 @@ def run(settings: Settings, announce: Callable[[str], None]) -> None:
             factory=True,
             workers=settings.workers,
             lifespan="on",
+            http=Protocol,
             ws="none",
             log_config=logs.configuration(settings.log_level),
             access_log=False,
@@ -58,15 +70,23 @@ def run(settings: Settings, announce: Callable[[str], None]) -> None:
         novelty = ", a new database" if database.is_new else ""
         announce(f"Its data is in {describe_location(settings.database)}{novelty}")
         if settings.workers > 1:
-            Multiprocess(config, sockets=[listener]).run()
+            _supervise(Multiprocess(config, sockets=[listener]))
         else:
             uvicorn.Server(config).run([listener])
+
+
+def _supervise(supervisor: Multiprocess) -> None:
+    """It replaces a worker that dies, and gives up if the new one cannot start."""
+    supervisor.run()
+    if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
+        raise OSError("A worker could not start, so the server has stopped. Its log says why.")
 
 
 def _bind(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if os.name == "posix":  # On Windows it would let two servers have one port.
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     try:
         listener.bind((host, port))
     except OSError as error:
@@ -93,7 +113,8 @@ def _start_worker(settings: Settings) -> "FastAPI":
     # Imported late: prometheus_client looks for its shared folder on import.
     from tdserve.api.app import create_app
 
-    app = create_app(settings)
+    # The launcher has migrated, so a worker can replace another while the database is away.
+    app = create_app(settings, migrate=False)
     # Requests already run in parallel, and sums must not depend on a count of threads.
     threadpool_limits(1)
     # Beside a large parse, a small request waits this long each time that it needs the GIL.

@@ -1,12 +1,15 @@
 """The server's settings, from flags and `TDSERVE_` environment variables."""
 
 import ipaddress
+import os
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from tdserve.limits import Limits
+
+_PORT = 8000
 
 
 def is_loopback(host: str) -> bool:
@@ -20,7 +23,7 @@ class Settings(BaseSettings, Limits):
     model_config = SettingsConfigDict(env_prefix="TDSERVE_", env_ignore_empty=True)
 
     host: str = "127.0.0.1"
-    port: int = Field(8000, ge=0, le=65535)
+    port: int = Field(_PORT, ge=0, le=65535)
     database: str = Field("tdserve.db", repr=False)
     workers: PositiveInt = 1
     api_key: SecretStr | None = None
@@ -38,6 +41,22 @@ class Settings(BaseSettings, Limits):
     @property
     def has_key(self) -> bool:
         return self.api_key is not None or self.read_key is not None
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_a_link(cls, port: object) -> object:
+        """Kubernetes sets TDSERVE_PORT=tcp://ADDRESS:PORT wherever a Service is named tdserve."""
+        is_link = isinstance(port, str) and port.startswith(("tcp://", "udp://", "sctp://"))
+        return _PORT if is_link else port
+
+    @field_validator("workers")
+    @classmethod
+    def _one_on_windows(cls, workers: int) -> int:
+        if workers > 1 and os.name == "nt":
+            raise ValueError(
+                "several workers need Linux or macOS. Use one, or WSL or the container"
+            )
+        return workers
 
     @field_validator("allowed_hosts", mode="before")
     @classmethod

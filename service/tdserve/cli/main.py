@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tdserve import __version__
-from tdserve.cli import demo, migrate, push, serve, sessions, show, snapshot
+from tdserve.cli import backup, demo, migrate, push, serve, sessions, show, snapshot
 from tdserve.cli.terminal import complain
 from tdserve.errors import Problem
 from tdserve_client import TDServeError
@@ -34,6 +34,7 @@ app.command("list")(sessions.list_sessions)
 app.command()(sessions.delete)
 app.add_typer(snapshot.app, name="snapshot")
 app.command()(demo.demo)
+app.command()(backup.backup)
 app.command()(migrate.migrate)
 
 

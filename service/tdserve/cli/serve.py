@@ -1,6 +1,5 @@
 """`tdserve serve`."""
 
-from contextlib import suppress
 from functools import partial
 from typing import Annotated
 
@@ -51,5 +50,4 @@ def serve(
         error = invalid.errors()[0]
         where = "".join(f"TDSERVE_{str(field).upper()}: " for field in error["loc"][:1])
         raise InvalidRequest(f"{where}{error['msg'].removeprefix('Value error, ')}.") from None
-    with suppress(KeyboardInterrupt):
-        server.run(settings, announce=partial(print, flush=True))
+    server.run(settings, announce=partial(print, flush=True))

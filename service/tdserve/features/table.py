@@ -3,15 +3,16 @@
 import reprlib
 import sys
 from collections.abc import Collection
-from itertools import chain, repeat
+from itertools import repeat
 from typing import Literal, cast
 
 import numpy as np
 from pydantic import Field
 
-from tdserve.arrays import Columns, Ints, Labels, Observations, Shape, Sparse
+from tdserve.arrays import Columns, Ints, Labels, Observations, Shape, Sparse, runs
 from tdserve.errors import TableFull
 from tdserve.features.base import Count, Features, Spec, sparse_bytes
+from tdserve.features.label_order import LabelOrder
 from tdserve.state import State, pack_texts, require, take_texts
 
 # In place of a state's number: a row with no label, and a label that the table lacks.
@@ -53,6 +54,7 @@ class Table(Features):
     def __init__(self, spec: TableFeatures) -> None:
         self.size = 0
         self.labels: list[str] = []
+        self.order = LabelOrder(self.labels)
         self._numbers: dict[str, int] = {}
         self._max_states = spec.max_states
 
@@ -78,14 +80,15 @@ class Table(Features):
     def load(self, state: State) -> None:
         labels = take_texts(state, "labels")
         require(len(labels) <= self._max_states, "it has more labels than max_states")
-        require(len(set(labels)) == len(labels), "it lists a label twice")
-        self._append(labels)
+        for run in runs(len(labels)):
+            self._append(labels[run])
+        require(len(self._numbers) == len(labels), "it lists a label twice")
 
     def _number(self, column: Labels) -> Ints:
         """Each row's state. A label is looked up once, however many rows bear it."""
-        numbers = map(self._numbers.get, column.names, repeat(UNSEEN))
-        # A code of -1 picks the last entry.
-        by_code = np.fromiter(chain(numbers, [ABSENT]), np.int64, len(column.names) + 1)
+        by_code = np.full(len(column.names) + 1, ABSENT)  # A code of -1 picks the last entry.
+        for run in runs(len(column.names)):
+            by_code[run] = list(map(self._numbers.get, column.names[run], repeat(UNSEEN)))
         return by_code[column.codes]
 
     def _learn(self, obs: Labels, following: Labels, places: Ints) -> None:

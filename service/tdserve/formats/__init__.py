@@ -7,6 +7,7 @@ things.
 
 from tdserve.formats.bodies import Query, read_json, read_query, read_transitions, warm_up
 from tdserve.formats.csv.writer import write_csv
+from tdserve.formats.json.writer import write_json
 from tdserve.formats.registry import TRANSITION_MEDIA_TYPES
 from tdserve.formats.table import Body
 
@@ -19,4 +20,5 @@ __all__ = [
     "read_transitions",
     "warm_up",
     "write_csv",
+    "write_json",
 ]

@@ -2,7 +2,7 @@
 
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Estimator
-from tdserve.learning.diagnostics.analysis import Analysis
+from tdserve.learning.diagnostics.analysis import Analysis, Depth
 from tdserve.learning.diagnostics.history import HistoryPoint
 from tdserve.learning.diagnostics.report import Diagnostics, DiagnosticWarning
 from tdserve.learning.learner import Learner
@@ -16,6 +16,7 @@ __all__ = [
     "RULES",
     "AlgorithmSettings",
     "Analysis",
+    "Depth",
     "DiagnosticWarning",
     "Diagnostics",
     "Estimator",

@@ -9,10 +9,10 @@ from tdserve.arrays import Floats, Ints, Rows
 from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context, Estimator
-from tdserve.learning.diagnostics.analysis import Analysis
+from tdserve.learning.diagnostics.analysis import Analysis, Depth
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
-from tdserve.learning.parts import Overflow, Part, spacing
+from tdserve.learning.parts import Overflow, Part, once, spacing
 from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.fit import Fit
@@ -152,7 +152,7 @@ class Learner:
 
     def theta(self) -> Floats:
         if self.solves_on_read:
-            return self.analysis().theta()
+            return self.analysis().theta().copy()
         return self._estimator.estimate(slice(self._size))
 
     def iterate(self) -> Floats:
@@ -189,13 +189,23 @@ class Learner:
             )
         return self._analysis
 
+    def bytes_to_reach(self, depth: Depth) -> int:
+        """About the memory that it would take to work the analysis out so far."""
+        sums = self._statistics.sums if self._statistics else None
+        reached = self._analysis.depth if self._analysis else Depth.NOTHING
+        if not self.solves_on_read:
+            reached = max(reached, Depth.THETA)
+        return sums.solve_bytes if sums and reached < depth else 0
+
     def _later_theta(self, fit: Fit | None) -> Callable[[], Floats]:
         live = partial(self._estimator.estimate, slice(self._size))
         if not fit:
             return live  # Such a session may be large, and a copy for each read would cost O(d).
         if not self.solves_on_read:
             return live().copy
-        return partial(_filled, self._blueprint, self._size, fit, self._estimator.refined(fit))
+        return once(
+            partial(_filled, self._blueprint, self._size, fit, self._estimator.refined(fit))
+        )
 
     def state(self) -> State:
         state = self._monitor.state()

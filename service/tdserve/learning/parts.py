@@ -1,8 +1,13 @@
 """What a learner is made of: parts with the same few verbs, which it runs in one loop."""
 
 import sys
+import threading
 from abc import ABC, abstractmethod
-from typing import Protocol
+from collections.abc import Callable
+from functools import cache
+from typing import Protocol, TypeVar
+
+import numpy as np
 
 from tdserve.arrays import Ints
 from tdserve.state import State
@@ -73,3 +78,17 @@ def spacing(count: int) -> int:
 def until_multiple(gap: int, count: int) -> int:
     """How far the next multiple of `gap` lies beyond `count`."""
     return gap - count % gap
+
+
+T = TypeVar("T")
+
+
+def once(compute: Callable[[], T]) -> Callable[[], T]:
+    """For what readers share: it is computed when first asked for, by whichever thread asks."""
+    lock, cached = threading.Lock(), cache(compute)
+
+    def result() -> T:
+        with lock, np.errstate(all="ignore"):
+            return cached()
+
+    return result

@@ -1,148 +1,183 @@
-"""Reads. None of them changes what a session will compute.
+"""What can be asked of a session. No question changes what the session will compute.
 
-Those that solve come in two parts. The first copies what it needs, in the session's queue, and
-returns the second, which can then take its time without holding up ingestion.
+A question is answered in two parts. `ask` copies what it needs, in the session's queue, and returns
+the second part, which can then take its time without holding up ingestion. `reads.py` runs them.
 """
 
-import math
-import re
-from collections.abc import Callable
-from functools import partial
-from typing import Literal
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints, Labels, Sparse, count_rows
+from tdserve.arrays import Floats, Labels, Sparse, count_rows, runs
 from tdserve.errors import NotATable
 from tdserve.features import Table
-from tdserve.formats import Body, read_query
-from tdserve.learning import Analysis, Learner
+from tdserve.formats import Body, read_query, write_csv, write_json
+from tdserve.learning import Depth
 from tdserve.sessions.journal import Journal
-from tdserve.sessions.replies import (
-    History,
-    Prediction,
-    SessionDiagnostics,
-    StateValue,
-    Theta,
-    ValuePage,
-)
+from tdserve.sessions.listing import Order, bytes_to_rank, later
+from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
 from tdserve.sessions.session import Session
 
-Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
+Finish: TypeAlias = Callable[[], Iterable[bytes]]
 
-_DIGITS = re.compile(r"[0-9]+")
+_NUMBER_BYTES = 32  # as a double, and then as text
+_NUMBERS_AT_ONCE = 2048
 
 
-def theta(journal: Journal, offset: int, limit: int | None) -> Callable[[], Theta]:
-    session, _ = journal.current()
-    learner, features = session.learner, session.features
-    page = slice(offset, limit and offset + limit)
-    estimate = _read(session, lambda source: source.theta()[page])
-    iterate = learner.iterate()[page] if learner.iterates else None
-    labels = features.labels[page] if isinstance(features, Table) else None
-    transitions, size = session.transitions, features.size
-    return lambda: Theta.model_construct(
-        theta=estimate().tolist(),
-        iterate=(estimate() if iterate is None else iterate).tolist(),
-        transitions=transitions,
-        size=size,
-        labels=labels,
-    )
+class Question(ABC):
+    """Equal questions about one version share an answer."""
+
+    depth: ClassVar[Depth]
+    """How much of the solve that all questions share it takes."""
+
+    def own_bytes(self, session: Session) -> int:
+        """About the memory that it takes beyond that solve, which also stands for its time."""
+        return 0
+
+    @abstractmethod
+    def ask(self, session: Session) -> Finish: ...
+
+
+@dataclass(frozen=True)
+class Weights(Question):
+    depth = Depth.THETA
+    offset: int = 0
+    limit: int | None = None
+
+    def own_bytes(self, session: Session) -> int:
+        size = session.features.size
+        label = session.features.nbytes // max(size, 1)
+        return len(range(size)[self.offset :][: self.limit]) * (2 * _NUMBER_BYTES + label)
+
+    def ask(self, session: Session) -> Finish:
+        learner, features = session.learner, session.features
+        transitions, size = session.transitions, features.size
+        page = slice(self.offset, self.limit and self.offset + self.limit)
+        estimate = later(learner, session.analysis, lambda source: source.theta()[page].copy())
+        iterate = learner.iterate()[page].copy() if learner.iterates else None
+
+        def finish() -> Iterator[bytes]:
+            theta, labels = estimate(), None
+            if isinstance(features, Table):  # Labels that come later only follow these.
+                states = range(size)[page]
+                labels = ([features.labels[s] for s in states[run]] for run in runs(len(states)))
+            return write_json(
+                theta=_in_runs(theta),
+                iterate=_in_runs(theta if iterate is None else iterate),
+                transitions=transitions,
+                size=size,
+                labels=labels,
+            )
+
+        return finish
+
+
+@dataclass(frozen=True)
+class Report(Question):
+    depth = Depth.REPORT
+
+    def ask(self, session: Session) -> Finish:
+        analysis = session.analysis()
+        if not analysis.fit:  # There is nothing to solve, and nothing is frozen.
+            analysis.diagnostics()
+
+        def finish() -> list[bytes]:
+            report = SessionDiagnostics(**dict(analysis.diagnostics()), clipped=analysis.clipped)
+            return [report.model_dump_json().encode()]
+
+        return finish
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions(Question):
+    depth = Depth.INTERVALS
+    body: Body
+    content_type: str | None
+    confidence: float
+
+    def own_bytes(self, session: Session) -> int:
+        """The body is still to be parsed. A number in it takes some 8 bytes, in any format."""
+        shape = session.config.features.shape
+        rows = len(self.body) // (8 * shape.size if shape.kind == "vector" else 8)
+        expanded = min(session.features.expanded_bytes(rows), session.limits.max_expanded_bytes)
+        return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
+
+    def ask(self, session: Session) -> Finish:
+        shape = session.config.features.shape
+        query = read_query(self.body, self.content_type, shape, session.limits)
+        session.check_expansion(count_rows(query.obs), columns=1)
+        rows = session.features.lookup(query.obs)
+        read_values = later(session.learner, session.analysis, lambda source: source.values(rows))
+        analysis, transitions = session.analysis(), session.transitions
+        confidence = query.confidence or self.confidence
+
+        def finish() -> Iterator[bytes]:
+            values = read_values()
+            columns = np.stack([values, *analysis.intervals(rows, values, confidence)])
+            if isinstance(query.obs, Labels) and isinstance(rows, Sparse):
+                columns[:, np.diff(rows.indptr) == 0] = np.nan
+            estimate, lower, upper = map(_in_runs, columns)
+            return write_json(
+                values=estimate,
+                lower=lower,
+                upper=upper,
+                confidence=confidence,
+                transitions=transitions,
+            )
+
+        return finish
+
+
+@dataclass(frozen=True)
+class States(Question):
+    depth = Depth.INTERVALS
+    order: Order
+    offset: int
+    limit: int | None
+    confidence: float
+    as_csv: bool
+
+    def own_bytes(self, session: Session) -> int:
+        table = _table_of(session)
+        rows = len(range(table.size)[self.offset :][: self.limit])
+        row_bytes = 4 * _NUMBER_BYTES + table.nbytes // max(table.size, 1)
+        return bytes_to_rank(table, session.listed, self.order) + rows * row_bytes
+
+    def ask(self, session: Session) -> Finish:
+        listing, transitions = session.listing(_table_of(session)), session.transitions
+        fields = list(StateValue.model_fields)
+
+        def finish() -> Iterable[bytes]:
+            states = listing.ranked(self.order)[self.offset :][: self.limit]
+            rows, end = listing.rows(states, self.confidence), self.offset + len(states)
+            if self.as_csv:
+                return write_csv(fields, rows)
+            return write_json(
+                states=([dict(zip(fields, row, strict=True)) for row in run] for run in rows),
+                total=listing.size,
+                next=end if end < listing.size else None,
+                confidence=self.confidence,
+                transitions=transitions,
+            )
+
+        return finish
 
 
 def history(journal: Journal) -> History:
     return History(points=journal.current()[0].learner.history())
 
 
-def diagnostics(journal: Journal) -> Callable[[], SessionDiagnostics]:
-    session, _ = journal.current()
-    analysis = session.analysis()
-    if not analysis.fit:  # There is nothing to solve, and nothing is frozen.
-        analysis.diagnostics()
-    return lambda: SessionDiagnostics(**dict(analysis.diagnostics()), clipped=analysis.clipped)
-
-
-def predict(
-    journal: Journal, body: Body, content_type: str | None, confidence: float
-) -> Callable[[], Prediction]:
-    session, _ = journal.current()
-    query = read_query(body, content_type, session.config.features.shape, journal.limits)
-    session.check_expansion(count_rows(query.obs), columns=1)
-    rows = session.features.lookup(query.obs)
-    read_values = _read(session, lambda source: source.values(rows))
-    analysis, transitions = session.analysis(), session.transitions
-    confidence = query.confidence or confidence
-
-    def finish() -> Prediction:
-        values = read_values()
-        columns = np.stack([values, *analysis.intervals(rows, values, confidence)])
-        if isinstance(query.obs, Labels) and isinstance(rows, Sparse):
-            columns[:, np.diff(rows.indptr) == 0] = np.nan
-        estimate, lower, upper = map(_nullable, columns)
-        return Prediction.model_construct(
-            values=estimate,
-            lower=lower,
-            upper=upper,
-            confidence=confidence,
-            transitions=transitions,
-        )
-
-    return finish
-
-
-def values(
-    journal: Journal, order: Order, offset: int, limit: int | None, confidence: float
-) -> Callable[[], ValuePage]:
-    session, _ = journal.current()
+def _table_of(session: Session) -> Table:
     if not isinstance(session.features, Table):
         raise NotATable(
-            f"Session {journal.name!r} has no list of states, since its features are not a table. "
+            "This session has no list of states, since its features are not a table. "
             "Use predict to value an observation, or theta for the weights."
         )
-    labels, transitions = list(session.features.labels), session.transitions
-    read_theta = _read(session, lambda source: source.theta())
-    visits, analysis = session.learner.visits(), session.analysis()
-
-    def finish() -> ValuePage:
-        estimates = read_theta()
-        keys = {"value": estimates, "visits": visits}.get(order.lstrip("-"))
-        ranked = _by_label(labels) if keys is None else np.argsort(keys, kind="stable")
-        page = ranked[:: -1 if order.startswith("-") else 1][offset:][:limit]
-        rows = Sparse(np.arange(len(page) + 1), page.copy(), np.ones(len(page)))
-        lower, upper = map(_nullable, analysis.intervals(rows, estimates[page], confidence))
-        states = [
-            StateValue(state=labels[i], value=estimates[i], lower=low, upper=high, visits=visits[i])
-            for i, low, high in zip(page.tolist(), lower, upper, strict=True)
-        ]
-        end = offset + len(page)
-        return ValuePage(
-            states=states,
-            total=len(labels),
-            next=end if end < len(labels) else None,
-            confidence=confidence,
-            transitions=transitions,
-        )
-
-    return finish
+    return session.features
 
 
-def _read(session: Session, read: Callable[[Learner | Analysis], Floats]) -> Callable[[], Floats]:
-    """Read the estimate now or, where that takes a solve, later and from a frozen copy."""
-    if session.learner.solves_on_read:
-        return partial(read, session.analysis())
-    result = read(session.learner)
-    return lambda: result
-
-
-def _by_label(labels: list[str]) -> Ints:
-    """The order in which people count: `s9` before `s10`."""
-
-    def key(index: int) -> tuple[str, str]:
-        label = labels[index]
-        return _DIGITS.sub(lambda digits: f"0{len(digits[0]):03}{digits[0]}", label), label
-
-    return np.array(sorted(range(len(labels)), key=key), dtype=np.int64)
-
-
-def _nullable(numbers: Floats) -> list[float | None]:
-    return [number if math.isfinite(number) else None for number in numbers.tolist()]
+def _in_runs(numbers: Floats) -> Iterator[list[float]]:
+    return (numbers[run].tolist() for run in runs(len(numbers), _NUMBERS_AT_ONCE))

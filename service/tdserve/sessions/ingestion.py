@@ -41,7 +41,7 @@ def ingest(journal: Journal, writes: Sequence[Write]) -> Sequence[Receipt | Prob
 
 def _apply(journal: Journal, writes: Sequence[Write], store: Store) -> list[Receipt]:
     session, head = journal.current(store)
-    digests = store.find_keys(head.id, [write.key for write in writes if write.key])
+    digests = store.find_keys(head, [write.key for write in writes if write.key])
     shape, transitions = session.config.features.shape, session.transitions
     batches: list[Columns] = []
     keys: list[Key] = []

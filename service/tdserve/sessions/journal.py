@@ -24,6 +24,9 @@ T = TypeVar("T")
 # A checkpoint is due when replaying the log would take longer than loading one, by these figures.
 _REPLAY_ALLOWANCE_SECONDS = 0.1
 _LOAD_BYTES_PER_SECOND = 100e6
+# A small session's log may outweigh it so many times, up to this size. Each checkpoint adds to what
+# the database must write and then clear away.
+_LOG_STATES, _LOG_BYTES = 4, 8 * 2**20
 # The header and row of a log entry.
 _ENTRY_BYTES = 500
 # After losing a race for a session, take its lock first for this long.
@@ -40,9 +43,10 @@ class _Copy:
     replay_seconds: float = 0.0
 
     def wants_checkpoint(self, batch_bytes: int) -> bool:
-        saved = self.session.saved_bytes
+        saved, entry = self.session.saved_bytes, batch_bytes + _ENTRY_BYTES
         return (
-            self.log_bytes + batch_bytes + _ENTRY_BYTES >= saved
+            entry >= saved
+            or self.log_bytes + entry >= max(saved, min(_LOG_STATES * saved, _LOG_BYTES))
             or self.replay_seconds > _REPLAY_ALLOWANCE_SECONDS + saved / _LOAD_BYTES_PER_SECOND
         )
 

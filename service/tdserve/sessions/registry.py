@@ -11,10 +11,13 @@ from tdserve.errors import StorageUnavailable
 from tdserve.limits import Limits
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.journal import Journal
+from tdserve.sessions.lanes import Lanes
 from tdserve.sessions.mailbox import Mailbox
+from tdserve.sessions.probe import Probe
+from tdserve.sessions.reads import Reads
 from tdserve.sessions.replies import Receipt
 from tdserve.storage import Database, Store
-from tdserve.storage.database import MAX_CONNECTIONS
+from tdserve.storage.backend import MAX_CONNECTIONS
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -23,11 +26,15 @@ log = logging.getLogger(__name__)
 
 
 class Registry:
-    def __init__(self, location: str, limits: Limits) -> None:
+    def __init__(self, location: str, limits: Limits, *, migrate: bool = True) -> None:
         self.limits = limits
-        self._database = Database(location)
+        self._database = Database(location, migrate=migrate)
         self.store = Store(self._database, limits.max_idempotency_keys)
-        self._executor = ThreadPoolExecutor(MAX_CONNECTIONS, thread_name_prefix="session")
+        # The probe and the vacuum have a connection each.
+        self._executor = ThreadPoolExecutor(MAX_CONNECTIONS - 2, thread_name_prefix="session")
+        self.probe = Probe(self._database)
+        self.lanes = Lanes(limits.memory_budget_bytes)
+        self.reads = Reads(self.run, self.lanes)
         self._mailboxes: dict[str, Mailbox] = {}
         self._sizes: OrderedDict[str, int] = OrderedDict()  # The longest idle first.
         self.resident_bytes = 0
@@ -50,7 +57,7 @@ class Registry:
         return self._mailbox(name).post(lambda journal: job(journal, *args, **kwargs))
 
     def offload(self, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Awaitable[T]:
-        """Run a blocking job that needs no session's memory, and so waits for none."""
+        """Run a job that needs the database and no session's memory, and so waits for none."""
         return asyncio.wrap_future(self._executor.submit(job, *args, **kwargs))
 
     async def close(self) -> None:
@@ -60,7 +67,9 @@ class Registry:
                 await self.run(name, Journal.checkpoint)
         except StorageUnavailable:
             log.warning("Stopped without checkpoints. Nothing is lost: the logs will be replayed.")
-        self._executor.shutdown()
+        self._executor.shutdown(wait=False)
+        self.lanes.close()
+        self.probe.close()
         self._database.close()
 
     def _mailbox(self, name: str) -> Mailbox:

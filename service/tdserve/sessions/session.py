@@ -4,9 +4,11 @@ import numpy as np
 
 from tdserve.arrays import Columns
 from tdserve.errors import LimitExceeded, TooLarge
+from tdserve.features import Table
 from tdserve.learning import RULES, Analysis, Learner, Transitions
 from tdserve.limits import Limits, in_units
 from tdserve.sessions.config import Config
+from tdserve.sessions.listing import STATE_BYTES, Listing
 from tdserve.state import State, nest, unnest
 
 # What the Python objects around a session's arrays weigh, with the gaps that they leave in the heap
@@ -36,6 +38,8 @@ class Session:
         )
         if state:
             self.learner.load(unnest("learner", state))
+        self.listed: Listing | None = None
+        """This version's listing, once a reader has asked for it."""
 
     @property
     def transitions(self) -> int:
@@ -44,7 +48,8 @@ class Session:
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
-        return self.learner.nbytes + self.features.nbytes + self._config_bytes + _OBJECT_BYTES
+        held = self.learner.nbytes + self.features.nbytes + self._config_bytes + _OBJECT_BYTES
+        return held + (STATE_BYTES * self.listed.size if self.listed else 0)
 
     @property
     def saved_bytes(self) -> int:
@@ -57,6 +62,10 @@ class Session:
 
     def analysis(self) -> Analysis:
         return self.learner.analysis(self.features.clipped)
+
+    def listing(self, table: Table) -> Listing:
+        self.listed = self.listed or Listing(table, self.learner, self.analysis())
+        return self.listed
 
     def state(self) -> State:
         return nest("features", self.features.state()) | nest("learner", self.learner.state())
@@ -82,6 +91,7 @@ class Session:
 
     def learn(self, batch: Transitions) -> None:
         """The second half. Where it refuses a batch, the session must be thrown away."""
+        self.listed = None
         self.learner.grow(self.features.size)
         self.learner.update(batch)
         if (excess := self.saved_bytes - self.limits.max_session_bytes) > 0:

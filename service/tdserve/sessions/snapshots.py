@@ -13,6 +13,13 @@ from tdserve.sessions.replies import SessionInfo, SnapshotInfo, SnapshotList, mo
 from tdserve.storage import Conflict, SnapshotRow, Store
 
 _ID_BYTES = 8
+_KEY_BYTES = 200  # as Python objects
+
+
+def export_size(journal: Journal) -> int:
+    session, head = journal.current()
+    keys = min(head.key_count, journal.limits.max_idempotency_keys)
+    return session.saved_bytes + _KEY_BYTES * keys
 
 
 def export(journal: Journal) -> bytes:
@@ -23,16 +30,13 @@ def take(journal: Journal, key: bytes | None) -> SnapshotInfo:
     """A key decides the snapshot's id, so a retry finds the snapshot that it took."""
     snapshot = (key or secrets.token_bytes())[:_ID_BYTES].hex()
     data, transitions = journal.transact(lambda store: _capture(journal, store))
-    with journal.store.locked(journal.name) as store, store.snapshots(journal.name) as shelf:
-        rows = {row.id: row for row in shelf.rows()}
-        if snapshot not in rows:
-            if len(rows) >= journal.limits.max_snapshots:
-                raise LimitExceeded(
-                    f"The session has {len(rows):,} snapshots, which is the limit "
-                    "(TDSERVE_MAX_SNAPSHOTS). Delete some."
-                )
-            rows[snapshot] = SnapshotRow(snapshot, transitions, len(data), time.time())
-            shelf.add(rows[snapshot], data)
+    row = SnapshotRow(snapshot, transitions, len(data), time.time())
+    rows = journal.store.add_snapshot(journal.name, row, data, journal.limits.max_snapshots)
+    if snapshot not in rows:
+        raise LimitExceeded(
+            f"The session has {len(rows):,} snapshots, which is the limit "
+            "(TDSERVE_MAX_SNAPSHOTS). Delete some."
+        )
     return _info(rows[snapshot])
 
 
@@ -46,9 +50,9 @@ def download(store: Store, name: str, snapshot: str) -> bytes:
         return shelf.read(snapshot)
 
 
-def delete(store: Store, name: str, snapshot: str) -> None:
-    with store.locked(name) as locked, locked.snapshots(name) as shelf:
-        shelf.delete(snapshot)
+def size(store: Store, name: str, snapshot: str) -> int:
+    with store.snapshots(name) as shelf:
+        return shelf.size(snapshot)
 
 
 def restore(journal: Journal, snapshot: str, key: bytes | None) -> SessionInfo:
@@ -81,7 +85,7 @@ def upload(
 
 def _capture(journal: Journal, store: Store) -> tuple[bytes, int]:
     session, head = journal.current(store)
-    keys = store.keys(head.id)
+    keys = store.keys(head)
     if store.head(journal.name) != head:
         raise Conflict  # The keys may be of a later moment than the state.
     return records.write_snapshot(session, keys), session.transitions

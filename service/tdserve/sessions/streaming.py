@@ -1,8 +1,9 @@
 """Apply NDJSON as it arrives. The next piece is not read until this one is durable."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable
 
-from tdserve.errors import Problem, StorageUnavailable
+from tdserve.errors import Problem, ShuttingDown, StorageUnavailable, out_of_memory
 from tdserve.formats.registry import NDJSON
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.registry import Registry
@@ -10,8 +11,8 @@ from tdserve.sessions.replies import StreamReceipt
 
 _MOST_NOTES = 20
 _IN_DOUBT = (
-    "The database is unavailable. Its last commit may have succeeded, so `accepted` is the least "
-    "that was applied. Check the session's `transitions` before you resume."
+    "The last commit may have succeeded, so `accepted` is the least that was applied. "
+    "Check the session's `transitions` before you resume."
 )
 
 
@@ -33,16 +34,28 @@ class Stream:
             )
             async for lines in pieces:
                 await self._apply(lines)
+        except asyncio.CancelledError:  # Only the end of the time to stop does this.
+            raise self._own(
+                ShuttingDown(f"The server ran out of time to stop. {_IN_DOUBT}")
+            ) from None
+        except MemoryError:
+            raise self._own(out_of_memory()) from None
+        except StorageUnavailable:
+            raise self._own(
+                StorageUnavailable(f"The database is unavailable. {_IN_DOUBT}")
+            ) from None
         except Problem as problem:
-            # Waiting writes can share one refusal, and these fields are this stream's alone.
-            row = None if problem.row is None else self._accepted
-            detail = _IN_DOUBT if isinstance(problem, StorageUnavailable) else problem.detail
-            own = type(problem)(detail, row=row, column=problem.column)
-            own.accepted = self._accepted
-            raise own from None
+            raise self._own(problem) from None
         return StreamReceipt(
             accepted=self._accepted, transitions=self._transitions, notes=list(self._notes)
         )
+
+    def _own(self, problem: Problem) -> Problem:
+        """Waiting writes can share one refusal, and these fields are this stream's alone."""
+        row = None if problem.row is None else self._accepted
+        own = type(problem)(problem.detail, row=row, column=problem.column)
+        own.accepted = self._accepted
+        return own
 
     async def _apply(self, lines: bytes) -> None:
         """Apply every row before the first bad one, wherever the network happened to cut."""

@@ -1,16 +1,15 @@
 """The statements on a session's log and idempotency keys. Built once: each write runs them."""
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Sequence
+from enum import Enum
 from typing import Any
 
 from sqlalchemy import (
     BigInteger,
-    ClauseElement,
     Connection,
-    CursorResult,
-    Dialect,
     Double,
+    Row,
     bindparam,
     case,
     delete,
@@ -21,10 +20,10 @@ from sqlalchemy import (
     update,
 )
 
-from tdserve.storage.rows import Append, Entry, Head, Key
+from tdserve.storage import bundles
+from tdserve.storage.rows import Append, Entry, Head, Key, Value
 from tdserve.storage.schema import entries, keys, sessions
-
-Values = Mapping[str, Any]
+from tdserve.storage.statements import joined, run, with_parts
 
 _HEAD = select(*sessions.c[Head._fields]).where(sessions.c.name == bindparam("name"))
 _ADVANCE = (
@@ -39,37 +38,36 @@ _IN_HISTORY = (sessions.c.stamp == _STAMP) | exists().where(
     _NEXT.c.session_id == sessions.c.id, _NEXT.c.version == _AFTER + 1, _NEXT.c.follows == _STAMP
 ).correlate(sessions)
 _SEEN = case((_IN_HISTORY, _AFTER), else_=0)
-_LOG = (
-    _HEAD.add_columns(entries.c.version.label("entry"), entries.c.data)
-    .outerjoin_from(
+_LOG = with_parts(
+    _HEAD.add_columns(entries.c.version.label("entry")).outerjoin_from(
         sessions,
         entries,
         (entries.c.session_id == sessions.c.id) & (entries.c.version > _SEEN),
-    )
-    .order_by(entries.c.version)
+    ),
+    entries,
 )
+_OWN_ENTRIES = entries.c.session_id == bindparam("session")
 _ADD_ENTRY = insert(entries)
-_DROP_ENTRIES = delete(entries).where(entries.c.session_id == bindparam("session"))
+_DROP_ENTRIES = delete(entries).where(_OWN_ENTRIES)
+_LOOSEN_ENTRIES = bundles.letting_loose(select(entries.c.bundle).where(_OWN_ENTRIES))
 
-_OWN_KEYS = keys.c.session_id == bindparam("session")
+_OWN_KEYS = keys.c.bundle == bindparam("keyring")
 _ALL_KEYS = select(keys.c.key, keys.c.digest).where(_OWN_KEYS).order_by(keys.c.number)
 _FIND_KEYS = select(keys.c.key, keys.c.digest).where(
     _OWN_KEYS, keys.c.key.in_(bindparam("wanted", expanding=True))
 )
-_ADD_KEYS = insert(keys)
 _DROP_KEYS = delete(keys).where(_OWN_KEYS, keys.c.number < bindparam("before"))
+_LOOSEN_KEYS = bundles.letting_loose(
+    select(sessions.c.keyring).where(
+        sessions.c.id == bindparam("session"), sessions.c.key_count > 0
+    )
+)
 
 
-@lru_cache(64)
-def _compiled(statement: ClauseElement, dialect: Dialect, *names: str) -> tuple[str, Values]:
-    compiled = statement.compile(dialect=dialect, column_keys=list(names))
-    return compiled.string, compiled.params
-
-
-def _run(connection: Connection, statement: ClauseElement, *rows: Values) -> CursorResult[Any]:
-    """Half the cost of `execute`, for values that the driver takes as they are."""
-    sql, constants = _compiled(statement, connection.dialect, *rows[0])
-    return connection.exec_driver_sql(sql, [{**constants, **row} for row in rows])
+class Outcome(Enum):
+    CONFLICT = "another write came first"
+    STORED = "stored"
+    SUPERSEDED = "stored, in place of bundles that are now to be swept"
 
 
 def head(connection: Connection, name: str, *, lock: bool = False) -> Head | None:
@@ -80,30 +78,38 @@ def head(connection: Connection, name: str, *, lock: bool = False) -> Head | Non
 def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | None, list[Entry]]:
     """One statement, so that the head and the entries are of one moment."""
     stamp, after = (since.stamp, since.version) if since else (-1, 0)
-    rows = _run(connection, _LOG, {"name": name, "stamp": stamp, "after": after}).all()
-    if not rows:
-        return None, []
-    found = [Entry(row.entry, row.data) for row in rows if row.data is not None]
-    return Head._make(rows[0][: len(Head._fields)]), found
+    by_version: dict[int | None, list[Row[Any]]] = defaultdict(list)
+    found = None
+    for row in run(connection, _LOG, {"name": name, "stamp": stamp, "after": after}):
+        found = found or Head._make(row[: len(Head._fields)])
+        by_version[row.entry].append(row)
+    return found, [Entry(n, joined(by_version[n])) for n in sorted(filter(None, by_version))]
 
 
-def all_keys(connection: Connection, session: int) -> list[Key]:
-    return [Key(*row) for row in connection.execute(_ALL_KEYS, {"session": session})]
+def all_keys(connection: Connection, keyring: int) -> list[Key]:
+    return [Key(*row) for row in connection.execute(_ALL_KEYS, {"keyring": keyring})]
 
 
-def find_keys(connection: Connection, session: int, wanted: Sequence[bytes]) -> dict[bytes, bytes]:
-    rows = connection.execute(_FIND_KEYS, {"session": session, "wanted": wanted})
+def find_keys(connection: Connection, keyring: int, wanted: Sequence[bytes]) -> dict[bytes, bytes]:
+    rows = connection.execute(_FIND_KEYS, {"keyring": keyring, "wanted": wanted})
     return dict(rows.all())
 
 
-def forget_keys(connection: Connection, session: int, before: int) -> None:
-    _run(connection, _DROP_KEYS, {"session": session, "before": before})
+def let_keys_loose(connection: Connection, session: int) -> None:
+    run(connection, _LOOSEN_KEYS, {"session": session})
 
 
-def append(connection: Connection, entry: Append, max_keys: int) -> bool:
+def drop_entries(connection: Connection, session: int) -> bool:
+    """Whether that let any bundles loose."""
+    loosened = run(connection, _LOOSEN_ENTRIES, {"session": session}).rowcount
+    run(connection, _DROP_ENTRIES, {"session": session})
+    return bool(loosened)
+
+
+def append(connection: Connection, entry: Append, value: Value, max_keys: int) -> Outcome:
     """Compare and set: write the entry and its keys if the session is still at `entry.head`."""
     old, new = entry.head, entry.next_head
-    advanced = _run(
+    advanced = run(
         connection,
         _ADVANCE,
         {
@@ -117,21 +123,15 @@ def append(connection: Connection, entry: Append, max_keys: int) -> bool:
         },
     )
     if not advanced.rowcount:
-        return False
-    if entry.is_checkpoint:
-        _run(connection, _DROP_ENTRIES, {"session": old.id})
-    _run(
-        connection,
-        _ADD_ENTRY,
-        {"session_id": old.id, "version": new.version, "follows": old.stamp, "data": entry.data},
-    )
+        return Outcome.CONFLICT
+    superseded = entry.is_checkpoint and drop_entries(connection, old.id)
+    bundles.attach(connection, value.bundle)
+    row = {"session_id": old.id, "version": new.version, "follows": old.stamp}
+    run(connection, _ADD_ENTRY, row | value._asdict())
     if entry.keys:
-        numbered = enumerate(entry.keys, start=old.key_count)
-        _run(
-            connection,
-            _ADD_KEYS,
-            *[{"session_id": old.id, "number": n, **k._asdict()} for n, k in numbered],
-        )
+        bundles.add_keys(connection, old.keyring, old.key_count, entry.keys)
         if new.key_count > max_keys:
-            forget_keys(connection, old.id, before=new.key_count - max_keys)
-    return True
+            run(
+                connection, _DROP_KEYS, {"keyring": old.keyring, "before": new.key_count - max_keys}
+            )
+    return Outcome.SUPERSEDED if superseded else Outcome.STORED

@@ -18,6 +18,8 @@ class Head(NamedTuple):
     stamp: int
     """Drawn for each version: a database that is restored or fails over repeats version numbers."""
     key_count: int
+    keyring: int
+    """The bundle of its idempotency keys."""
 
 
 class SessionRow(NamedTuple):
@@ -38,6 +40,13 @@ class SnapshotRow(NamedTuple):
 class Entry(NamedTuple):
     version: int
     data: bytes
+
+
+class Value(NamedTuple):
+    """Bytes as a row holds them: the first part, and the bundle of the rest."""
+
+    data: bytes
+    bundle: int | None = None
 
 
 class Key(NamedTuple):
@@ -62,7 +71,9 @@ class Append:
     @property
     def next_head(self) -> Head:
         old = self.head
-        return Head(old.id, old.version + 1, self.stamp, old.key_count + len(self.keys))
+        return Head(
+            old.id, old.version + 1, self.stamp, old.key_count + len(self.keys), old.keyring
+        )
 
 
 class Contents(NamedTuple):

@@ -23,6 +23,10 @@ def _owner() -> Column[int]:
     return Column("session_id", BigInteger, owner, primary_key=True)
 
 
+def _bundle() -> Column[int]:
+    return Column("bundle", BigInteger, primary_key=True, autoincrement=False)
+
+
 sessions = Table(
     "sessions",
     metadata,
@@ -35,6 +39,7 @@ sessions = Table(
     Column("installed_by", LargeBinary),
     Column("created_at", Double, nullable=False),
     Column("updated_at", Double, nullable=False),
+    Column("keyring", BigInteger, nullable=False),  # The bundle of its idempotency keys.
 )
 
 # Apart from `sessions`, whose row every write rewrites: settings can hold a long `initial_theta`.
@@ -47,16 +52,17 @@ entries = Table(
     Column("version", BigInteger, primary_key=True),
     Column("follows", BigInteger, nullable=False),  # The stamp of the version before.
     Column("data", LargeBinary, nullable=False),
+    Column("bundle", BigInteger),  # The rest of `data`, if it is long.
 )
 
 keys = Table(
     "idempotency_keys",
     metadata,
-    _owner(),
+    _bundle(),
     Column("number", BigInteger, primary_key=True),
     Column("key", LargeBinary, nullable=False),
     Column("digest", LargeBinary, nullable=False),
-    Index("idempotency_keys_by_key", "session_id", "key", unique=True),
+    Index("idempotency_keys_by_key", "bundle", "key", unique=True),
     sqlite_with_rowid=False,
 )
 
@@ -69,4 +75,20 @@ snapshots = Table(
     Column("size", BigInteger, nullable=False),
     Column("created_at", Double, nullable=False),
     Column("data", LargeBinary, nullable=False),
+    Column("bundle", BigInteger),
+)
+
+parts = Table(
+    "parts",
+    metadata,
+    _bundle(),
+    Column("number", BigInteger, primary_key=True),
+    Column("data", LargeBinary, nullable=False),
+)
+
+loose = Table(
+    "loose_bundles",
+    metadata,
+    _bundle(),
+    Column("touched_at", Double, nullable=False, server_default="0"),  # 0 once it is discarded.
 )

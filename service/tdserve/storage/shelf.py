@@ -1,10 +1,12 @@
 """One session's stored snapshots."""
 
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import ColumnElement, Connection, delete, insert, select
 
 from tdserve.errors import SnapshotNotFound
-from tdserve.storage.rows import SnapshotRow
+from tdserve.storage import bundles
+from tdserve.storage.rows import SnapshotRow, Value
 from tdserve.storage.schema import snapshots
+from tdserve.storage.statements import joined, with_parts
 
 
 class Shelf:
@@ -19,21 +21,35 @@ class Shelf:
         rows = self._connection.execute(query.order_by(snapshots.c.created_at.desc()))
         return [SnapshotRow(*row) for row in rows]
 
-    def add(self, row: SnapshotRow, data: bytes) -> None:
-        values = {"session_id": self._session, **row._asdict(), "data": data}
+    def add(self, row: SnapshotRow, value: Value) -> None:
+        bundles.attach(self._connection, value.bundle)
+        values = {"session_id": self._session, **row._asdict(), **value._asdict()}
         self._connection.execute(insert(snapshots), values)
 
     def read(self, snapshot: str) -> bytes:
-        query = select(snapshots.c.data).where(self._own, snapshots.c.id == snapshot)
-        data: bytes | None = self._connection.scalar(query)
-        if data is None:
+        query = with_parts(select(snapshots.c.id).where(self._only(snapshot)), snapshots)
+        if not (rows := list(self._connection.execute(query))):
             raise _missing(snapshot)
-        return data
+        return joined(rows)
+
+    def size(self, snapshot: str) -> int:
+        return self._connection.scalar(select(snapshots.c.size).where(self._only(snapshot))) or 0
 
     def delete(self, snapshot: str) -> None:
-        statement = delete(snapshots).where(self._own, snapshots.c.id == snapshot)
-        if not self._connection.execute(statement).rowcount:
+        if not self._drop(self._only(snapshot)):
             raise _missing(snapshot)
+
+    def clear(self) -> None:
+        self._drop(self._own)
+
+    def _drop(self, which: ColumnElement[bool]) -> int:
+        self._connection.execute(bundles.letting_loose(select(snapshots.c.bundle).where(which)))
+        return self._connection.execute(delete(snapshots).where(which)).rowcount
+
+    def _only(self, snapshot: str) -> ColumnElement[bool]:
+        if not snapshot.isascii():  # The database's encoding may have no way to say it.
+            raise _missing(snapshot)
+        return self._own & (snapshots.c.id == snapshot)
 
 
 def _missing(snapshot: str) -> SnapshotNotFound:

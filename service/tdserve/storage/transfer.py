@@ -6,17 +6,15 @@ from tdserve.errors import SessionExists
 from tdserve.storage.database import Database
 from tdserve.storage.schema import metadata, sessions
 
-_BLOB_TABLES = ("entries", "snapshots", "configs")
+_BLOB_TABLES = ("entries", "snapshots", "configs", "parts")
 
 
 def transfer(source: Database, target: Database) -> dict[str, int]:
     """Copy every session, all or nothing, and return each table's row count.
 
-    The source stays as it was. Its writers wait meanwhile, so the copy is of one moment.
+    The source stays as it was, and the copy is of one moment.
     """
-    with source.write() as reader, target.write() as writer:
-        if not source.is_sqlite:
-            reader.exec_driver_sql(f"LOCK TABLE {sessions.name} IN EXCLUSIVE MODE")
+    with source.snapshot() as reader, target.write() as writer:
         _refuse_clashes(reader, writer)
         counts = {}
         for table in metadata.sorted_tables:

@@ -1,5 +1,6 @@
 """Liveness, readiness and metrics."""
 
+import asyncio
 from typing import Literal
 
 from fastapi import Request, Response
@@ -22,24 +23,22 @@ class Liveness(BaseModel):
 
 
 class Readiness(BaseModel):
-    """The kernels are loaded and the database answers."""
+    """The kernels are loaded and the database can take a write."""
 
     status: Literal["ready"] = Field(description="Always `ready`.")
 
 
-@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def check_liveness() -> Liveness:
     """Needs no key, and does not touch the database."""
     return Liveness(status="ok", version=__version__)
 
 
-@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=problems(StorageUnavailable))
 async def check_readiness(request: Request) -> Readiness:
-    """Needs no key. Fails while the database is away."""
+    """Needs no key. Fails while the database is away, silent or read-only."""
     worker: Worker = request.state.worker
-    await worker.sessions.offload(worker.sessions.store.ping)
+    await worker.sessions.probe()
     return Readiness(status="ready")
 
 
@@ -50,4 +49,4 @@ async def check_readiness(request: Request) -> Readiness:
 )
 async def get_metrics(call: Reader) -> Response:
     """Prometheus metrics, summed over this replica's workers."""
-    return Response(await call.sessions.offload(metrics.scrape), media_type=metrics.MEDIA_TYPE)
+    return Response(await asyncio.to_thread(metrics.scrape), media_type=metrics.MEDIA_TYPE)

@@ -10,7 +10,6 @@ import tdserve
 router = APIRouter(include_in_schema=False)
 
 _FILES = StaticFiles(directory=Path(tdserve.__file__).with_name("dashboard"))
-_METHODS = ["GET", "HEAD"]
 # The system's own table differs between machines, and a browser refuses a mislabelled module.
 _ASSET_TYPES = {
     ".css": "text/css; charset=utf-8",
@@ -35,17 +34,17 @@ _HEADERS = {
 }
 
 
-@router.api_route("/", methods=_METHODS)
+@router.get("/")
 async def show_dashboard(request: Request) -> Response:
     return await _serve(request, "index.html", "text/html; charset=utf-8")
 
 
-@router.api_route("/docs", methods=_METHODS)
+@router.get("/docs")
 async def show_reference(request: Request) -> Response:
     return await _serve(request, "reference.html", "text/html; charset=utf-8")
 
 
-@router.api_route("/static/{path:path}", methods=_METHODS)
+@router.get("/static/{path:path}")
 async def get_asset(request: Request, path: str) -> Response:
     if (media_type := _ASSET_TYPES.get(PurePosixPath(path).suffix)) is None:
         raise HTTPException(404)

@@ -5,9 +5,10 @@ from typing import Annotated
 from fastapi import Path, Query, Response
 
 from tdserve import errors
-from tdserve.api.context import Name, Reader, Writer
+from tdserve.api.context import Call, Name, Reader, Writer
 from tdserve.api.reference import FILE, FILE_TYPE, LOADS, documented, new_router
 from tdserve.sessions import snapshots
+from tdserve.sessions.lanes import Reply
 from tdserve.sessions.replies import SessionInfo, SnapshotInfo, SnapshotList
 
 router = new_router("Snapshots", prefix="/v1/sessions/{name}")
@@ -22,6 +23,8 @@ SnapshotId = Annotated[
     ),
 ]
 
+_COPIES = 3
+"""Of a file, while it is put together."""
 _FINDS = (errors.SessionNotFound, errors.SnapshotNotFound)
 _DOWNLOAD = {200: {"description": "The snapshot file.", "content": FILE}}
 
@@ -41,14 +44,16 @@ async def list_snapshots(call: Reader, name: Name) -> SnapshotList:
 @router.get("/snapshots/{id}", response_class=Response, **documented(*_FINDS, replies=_DOWNLOAD))
 async def download_snapshot(call: Reader, name: Name, snapshot: SnapshotId) -> Response:
     """The file, which `PUT …/state` takes on any server."""
-    data = await call.sessions.offload(snapshots.download, call.sessions.store, name, snapshot)
-    return _attachment(data, f"{name}-{snapshot}")
+    sessions, which = call.sessions, (call.sessions.store, name, snapshot)
+    async with sessions.lanes.admitted(_COPIES * await sessions.offload(snapshots.size, *which)):
+        data = await sessions.offload(snapshots.download, *which)
+    return _attachment(call, data, f"{name}-{snapshot}")
 
 
 @router.delete("/snapshots/{id}", status_code=204, **documented(*_FINDS))
 async def delete_snapshot(call: Writer, name: Name, snapshot: SnapshotId) -> None:
     """Removes the snapshot, and leaves the session as it is."""
-    await call.sessions.offload(snapshots.delete, call.sessions.store, name, snapshot)
+    await call.sessions.offload(call.sessions.store.delete_snapshot, name, snapshot)
 
 
 @router.post(
@@ -63,7 +68,10 @@ async def restore_snapshot(call: Writer, name: Name, snapshot: SnapshotId) -> Se
 @router.get("/state", response_class=Response, **documented(*LOADS, replies=_DOWNLOAD))
 async def download_state(call: Reader, name: Name) -> Response:
     """The session as a snapshot file, without storing one."""
-    return _attachment(await call.sessions.run(name, snapshots.export), name)
+    sessions = call.sessions
+    async with sessions.lanes.admitted(_COPIES * await sessions.run(name, snapshots.export_size)):
+        data = await sessions.run(name, snapshots.export)
+    return _attachment(call, data, name)
 
 
 @router.put(
@@ -94,6 +102,6 @@ async def upload_state(
     return info
 
 
-def _attachment(data: bytes, stem: str) -> Response:
+def _attachment(call: Call, data: bytes, stem: str) -> Response:
     disposition = f'attachment; filename="{stem}.tdserve"'
-    return Response(data, media_type=FILE_TYPE, headers={"Content-Disposition": disposition})
+    return call.respond(Reply([data]), FILE_TYPE, **{"Content-Disposition": disposition})

@@ -1,5 +1,7 @@
 """Ask what the paper's theorems prescribe."""
 
+from functools import partial
+
 from pydantic import ValidationError
 
 from tdserve.api.context import Reader
@@ -17,7 +19,7 @@ router = new_router("Theory")
 async def ask_theory(call: Reader) -> TheoryReply:
     """Settings that meet each theorem and, given the further constants, the theorem's bounds."""
     async with call.body() as body:
-        return await call.sessions.offload(_advise, body, call.sessions.limits)
+        return await call.sessions.lanes.light.run(partial(_advise, body, call.sessions.limits))
 
 
 def _advise(body: Body, limits: Limits) -> TheoryReply:

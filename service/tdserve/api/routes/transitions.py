@@ -36,7 +36,7 @@ router.add_api_route(
 )
 
 
-@router.post("/stream", **documented(*_LEARNS, errors.ShuttingDown, body=STREAM_BODY))
+@router.post("/stream", **documented(*_LEARNS, body=STREAM_BODY))
 async def stream_transitions(call: Writer, name: Name) -> StreamReceipt:
     """NDJSON of any length, applied as it arrives.
 

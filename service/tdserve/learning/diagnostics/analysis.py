@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 import numpy as np
 
@@ -21,6 +22,15 @@ from tdserve.learning.transitions import values_of
 _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.
 
 
+class Depth(IntEnum):
+    """How far an analysis has been worked out. Each takes in those before it."""
+
+    NOTHING = 0
+    THETA = 1
+    INTERVALS = 2
+    REPORT = 3
+
+
 @dataclass
 class Analysis:
     settings: AlgorithmSettings
@@ -31,12 +41,19 @@ class Analysis:
     epoch: Epoch | None
     clipped: int
     fit: Fit | None
-    theta: Callable[[], Floats]
+    estimate: Callable[[], Floats]
     """This may solve. Without statistics it reads the live weights, which may be newer."""
     level: Level | None
     visits: Ints
+    depth: Depth = field(default=Depth.NOTHING, init=False)
     # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
     _report: Diagnostics | None = field(default=None, init=False)
+
+    def theta(self) -> Floats:
+        """Readers share it, so it must not be changed."""
+        theta = self.estimate()
+        self.depth = max(self.depth, Depth.THETA)
+        return theta
 
     def values(self, rows: Rows) -> Floats:
         return values_of(rows, self.theta().__getitem__)
@@ -49,6 +66,7 @@ class Analysis:
             centre, half = self.fit.intervals(rows, confidence)
             lower, upper = np.minimum(centre - half, values), np.maximum(centre + half, values)
             known = np.isfinite(upper - lower)
+        self.depth = max(self.depth, Depth.INTERVALS)
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
     def diagnostics(self) -> Diagnostics:
@@ -56,6 +74,7 @@ class Analysis:
         if self._report is None:
             with np.errstate(all="ignore"):
                 self._report = _report(self._case())
+            self.depth = Depth.REPORT
         return self._report
 
     def _case(self) -> Case:

@@ -93,6 +93,10 @@ class DenseSums(Sums):
         return self.bytes_for(self._progress.extent)
 
     @property
+    def solve_bytes(self) -> int:
+        return 5 * self.saved_bytes
+
+    @property
     def features(self) -> Ints:
         return np.arange(self._progress.extent)
 

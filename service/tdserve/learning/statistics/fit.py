@@ -1,20 +1,16 @@
 """What the statistics said at one moment: the fixed point, and how far off it may be."""
 
-import threading
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
-from tdserve.arrays import Flags, Floats, Rows, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse, count_rows
+from tdserve.learning.parts import once
 from tdserve.learning.statistics.blocks import FEWEST, Measure
 from tdserve.learning.statistics.solvers import Solution, solve
 from tdserve.learning.statistics.solvers.solution import inverse
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
-
-T = TypeVar("T")
 
 _CHUNK = 2**20  # numbers held at once while intervals are worked out
 _LEAST_SHOWN = 2 / 3
@@ -24,19 +20,11 @@ _LEAST_SHOWN = 2 / 3
 class Spread(NamedTuple):
     deviations: Floats
     """A column for each block, scaled so that φᵀθ has the variance Σ (φᵀ column)²."""
-    shown: Floats
+    weights: Floats
+    """For each feature: one over its energy, that if its noise is measured, and that times the
+    share of its noise that the blocks show."""
     relative: float
     """The root-mean-square of ‖θ̂ − θ*‖_G / ‖θ̂‖_G that they suggest."""
-
-
-def _once(compute: Callable[[], T]) -> Callable[[], T]:
-    lock, cached = threading.Lock(), cache(compute)
-
-    def result() -> T:
-        with lock, np.errstate(all="ignore"):
-            return cached()
-
-    return result
 
 
 class Fit:
@@ -55,12 +43,13 @@ class Fit:
         self.energy = system.energy
         self.transitions = transitions
         self.measures_error = measure is not None
-        # Neither closure refers to this object, so its memory is freed the moment it is dropped.
-        self._solution = solution = _once(lambda: solve(system, transitions, start, guess))
-        self._norm = norm = _once(lambda: _Norm(system, solution().theta, start, transitions))
-        self._spread = _once(
+        # No closure refers to this object, so its memory is freed the moment it is dropped.
+        self._solution = solution = once(lambda: solve(system, transitions, start, guess))
+        self._norm = norm = once(lambda: _Norm(system, solution().theta, start, transitions))
+        self._spread = once(
             lambda: _spread(measure, system, solution(), norm(), transitions) if measure else None
         )
+        self._numbers = once(lambda: _numbers(system.features))
 
     @property
     def solution(self) -> Solution:
@@ -86,14 +75,12 @@ class Fit:
 
     def intervals(self, rows: Rows, confidence: float) -> tuple[Floats, Floats]:
         """The centre and the half-width for each row; NaN where the data cannot say."""
-        matrix, beyond = self._renumbered(rows)
-        centre, half = np.full((2, len(beyond)), np.nan)
+        centre, half = np.full((2, count_rows(rows)), np.nan)
         if (spread := self._spread()) is None:
             return centre, half
-        solution, unit = self.solution, inverse(self.energy)
-        step = _CHUNK // max(len(unit) if solution.dense else 0, 64)
-        measured = unit * (spread.shown >= _LEAST_SHOWN)
-        weights = np.column_stack([unit, measured, measured * spread.shown])
+        matrix, beyond = self._renumbered(rows)
+        solution, weights = self.solution, spread.weights
+        step = _CHUNK // max(len(weights) if solution.dense else 0, 64)
         factors = _factors(spread.deviations.shape[1], confidence)
         for start in range(0, len(centre), step):
             part = slice(start, start + step)
@@ -111,12 +98,18 @@ class Fit:
         features = self.system.features
         if not isinstance(rows, Sparse):
             return rows, np.zeros(len(rows), bool)
-        size = max(features.max(initial=0), rows.indices.max(initial=0)) + 1
-        numbers = np.zeros(size, np.int64)  # The system hands out untouched zeros for nothing.
-        numbers[features] = np.arange(1, len(features) + 1)
+        numbers = self._numbers().take(rows.indices, mode="clip")
         shape = len(rows.indptr) - 1, len(features) + 1
-        matrix = sparse.csr_array((rows.values, numbers[rows.indices], rows.indptr), shape)
+        matrix = sparse.csr_array((rows.values, numbers, rows.indptr), shape)
         return matrix[:, 1:], abs(matrix[:, :1]).sum(axis=1) != 0
+
+
+def _numbers(features: Ints) -> Ints:
+    """Each feature's place among these, plus 1, or 0. The last entry stands for all beyond."""
+    # The operating system hands out untouched zeros for nothing.
+    numbers = np.zeros(features.max(initial=0) + 2, np.int64)
+    numbers[features] = np.arange(1, len(features) + 1)
+    return numbers
 
 
 def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
@@ -166,4 +159,7 @@ def _spread(
         moves, length = moves[::2] + moves[1::2], 2 * length
         moves -= moves.mean(axis=0)
     moves *= np.sqrt(transitions / length / (len(moves) - 1))
-    return Spread(np.ascontiguousarray(moves.T), shown, norm.relative(moves))
+    unit = inverse(system.energy)
+    measurable = unit * (shown >= _LEAST_SHOWN)
+    weights = np.column_stack([unit, measurable, measurable * shown])
+    return Spread(np.ascontiguousarray(moves.T), weights, norm.relative(moves))

@@ -13,7 +13,7 @@ from tdserve.arrays import Floats, Ints, Sparse
 from tdserve.learning.kernels.compiled import entry, inlined, kernel, width
 from tdserve.learning.parts import Progress
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
-from tdserve.learning.statistics.sums import SUM_BOUND, Moments, Sums, System
+from tdserve.learning.statistics.sums import MOST_DENSE_TILES, SUM_BOUND, Moments, Sums, System
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields, State, nest, require, take, unnest
 
@@ -102,6 +102,11 @@ class SparseSums(Sums):
     def saved_bytes(self) -> int:
         pairs = self._together.saved_bytes + self._successive.saved_bytes
         return self.features.nbytes + self._own.nbytes + pairs
+
+    @property
+    def solve_bytes(self) -> int:
+        dense = min(len(self.features), MOST_DENSE_TILES) if len(self._together) else 0
+        return 7 * self.saved_bytes + 80 * dense**2
 
     def grow(self, size: int) -> None:
         numbers = self._seen.numbers

@@ -13,6 +13,8 @@ Matrix: TypeAlias = Floats | sparse.csr_array
 
 SMALLEST_ENERGY = 1e-280
 """A feature whose squares add up to less has underflowed, and counts as never seen."""
+MOST_DENSE_TILES = 1024
+"""A tile code of up to so many features is solved as a dense matrix."""
 SUM_BOUND = 1e306
 """On a saved sum, so that all the blocks together stay finite."""
 
@@ -58,6 +60,11 @@ class Sums(ABC):
     @abstractmethod
     def saved_bytes(self) -> int:
         """It depends on the stream alone, where `nbytes` also counts spare space."""
+
+    @property
+    @abstractmethod
+    def solve_bytes(self) -> int:
+        """About the most memory that a solve of them takes, with its intervals."""
 
     @abstractmethod
     def grow(self, size: int) -> None: ...

@@ -20,10 +20,7 @@ def upgrade(connection: Connection) -> bool:
     if connection.dialect.name == "postgresql":
         # Replicas that start together queue here, and all but the first find nothing to do.
         connection.execute(select(func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
-    context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
-    current = context.get_current_revision()
+    config, current = _config(connection), revision_of(connection)
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     if current is None:
         if taken := set(inspect(connection).get_table_names()) & set(metadata.tables):
@@ -37,3 +34,19 @@ def upgrade(connection: Connection) -> bool:
         )
     command.upgrade(config, "head")
     return current is None
+
+
+def revision_of(connection: Connection) -> str | None:
+    context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
+    return context.get_current_revision()
+
+
+def is_current(connection: Connection) -> bool:
+    latest = ScriptDirectory.from_config(_config(connection)).get_current_head()
+    return revision_of(connection) == latest
+
+
+def _config(connection: Connection) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    return config

@@ -7,11 +7,9 @@ from tdserve.learning.statistics.solvers.dense import DenseSolution
 from tdserve.learning.statistics.solvers.solution import Solution
 from tdserve.learning.statistics.solvers.table import TableSolution
 from tdserve.learning.statistics.solvers.tiles import TileSolution
-from tdserve.learning.statistics.sums import System
+from tdserve.learning.statistics.sums import MOST_DENSE_TILES, System
 
 __all__ = ["Solution", "solve"]
-
-_MOST_DENSE_TILES = 1024
 
 
 def solve(system: System, transitions: int, start: Floats, guess: Floats) -> Solution:
@@ -21,7 +19,7 @@ def solve(system: System, transitions: int, start: Floats, guess: Floats) -> Sol
         assert not isinstance(gram, np.ndarray)
         if gram.nnz <= len(system.b):
             return TableSolution(system, start, guess)
-        if len(system.b) > _MOST_DENSE_TILES:
+        if len(system.b) > MOST_DENSE_TILES:
             return TileSolution(system, start, guess)
         a, gram = a.toarray(), gram.toarray()
     return DenseSolution(a, system.b, gram, transitions, start)

@@ -1,0 +1,54 @@
+"""Uvicorn's HTTP/1.1, mended where it would lose part of a body without a word."""
+
+from typing import Any
+
+import httptools
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from tdserve.api.framing import Framing, settle
+
+
+class Protocol(HttpToolsProtocol):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # Uvicorn's parser ignores what follows the body of a request that closes its connection.
+        self.parser = httptools.HttpRequestParser(self)
+        self._broken = False
+
+    def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
+        while data and not self._broken:
+            try:
+                self.parser.feed_data(data)
+                return
+            except httptools.HttpParserUpgrade as offer:
+                data = self._declined() + data[offer.args[0] :]
+                self.parser = httptools.HttpRequestParser(self)
+            except httptools.HttpParserError:
+                self._broken = True
+                self._refuse()
+
+    def _should_upgrade(self) -> bool:
+        """Uvicorn then holds the request back. Left to itself, it would run it with no body."""
+        return self.parser.get_method() != b"CONNECT"
+
+    def _declined(self) -> bytes:
+        """The head of a request that offers another protocol, to be parsed again without the offer.
+
+        The parser takes all that follows such a head to be of that protocol. Java's `HttpClient`
+        and `curl --http2` offer h2c with every request, and expect a server to be free to decline.
+        """
+        method, version = self.parser.get_method(), self.parser.get_http_version().encode()
+        fields = [b"%s: %s\r\n" % field for field in self.headers if field[0] != b"upgrade"]
+        return b"".join([b"%s %s HTTP/%s\r\n" % (method, self.url, version), *fields, b"\r\n"])
+
+    def _refuse(self) -> None:
+        """What is no request may be the rest of a body whose length was miscounted."""
+        cycle = self.cycle
+        if cycle is None or cycle.response_complete:
+            self.send_400_response("Invalid HTTP request received.")
+        elif self.pipeline or settle(cycle.scope, Framing.BROKEN) is Framing.WHOLE:
+            self.transport.close()  # A write may be under way, so neither a 200 nor a 400 is true.
+        else:
+            cycle.keep_alive = cycle.more_body = False
+            cycle.message_event.set()

@@ -1,0 +1,76 @@
+"""One version of a table, from which any number of pages are cut."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import numpy as np
+
+from tdserve.arrays import Floats, Ints, Sparse, runs
+from tdserve.features import Table
+from tdserve.learning import Analysis, Learner
+
+Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
+Row = tuple[str, float, float | None, float | None, int]
+"""A state, its value, its interval and its visits."""
+
+STATE_BYTES = 32
+"""The most that a listing keeps for a state: its value, its visits and two ranks."""
+_LABEL_BYTES = 100  # while it is sorted
+_ROWS_AT_ONCE = 256
+
+
+class Listing:
+    """It is made in the session's queue, and then serves any thread."""
+
+    def __init__(self, table: Table, learner: Learner, analysis: Analysis) -> None:
+        self.size = table.size
+        self._table, self._analysis, self._visits = table, analysis, learner.visits()
+        self._values = later(learner, lambda: analysis, lambda source: source.theta())
+        self._ranked: dict[str, Ints] = {}
+
+    def has(self, order: Order) -> bool:
+        return order.lstrip("-") in self._ranked
+
+    def ranked(self, order: Order) -> Ints:
+        """Every state."""
+        key = order.lstrip("-")
+        if key not in self._ranked:
+            if key == "state":
+                self._ranked[key] = self._table.order.of_first(self.size)
+            else:
+                numbers = self._values() if key == "value" else self._visits
+                self._ranked[key] = numbers.argsort(kind="stable")
+        return self._ranked[key][:: -1 if order.startswith("-") else 1]
+
+    def rows(self, states: Ints, confidence: float) -> Iterator[list[Row]]:
+        """A few at a time."""
+        labels, values, visits = self._table.labels, self._values()[states], self._visits[states]
+        one_hot = Sparse(np.arange(len(states) + 1), states.copy(), np.ones(len(states)))
+        lower, upper = self._analysis.intervals(one_hot, values, confidence)
+        for run in runs(len(states), _ROWS_AT_ONCE):
+            names = [labels[state] for state in states[run].tolist()]
+            bounds = _nullable(lower[run]), _nullable(upper[run])
+            yield list(zip(names, values[run].tolist(), *bounds, visits[run].tolist(), strict=True))
+
+
+def bytes_to_rank(table: Table, listing: Listing | None, order: Order) -> int:
+    if listing and listing.has(order):
+        return 0
+    unsorted = table.order.work_for(table.size) if order.endswith("state") else 0
+    return STATE_BYTES * table.size + _LABEL_BYTES * unsorted
+
+
+def later(
+    learner: Learner, analysis: Callable[[], Analysis], read: Callable[[Learner | Analysis], Floats]
+) -> Callable[[], Floats]:
+    """Read the estimate now or, where that takes a solve, later and from a frozen copy."""
+    if learner.solves_on_read:
+        frozen = analysis()
+        return lambda: read(frozen)
+    result = read(learner)
+    return lambda: result
+
+
+def _nullable(numbers: Floats) -> list[float | None]:
+    return [number if math.isfinite(number) else None for number in numbers.tolist()]

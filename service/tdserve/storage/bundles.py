@@ -1,0 +1,146 @@
+"""Bulk that is written and removed a little at a time, so that it holds up no other session.
+
+A bundle is the rows of one id: the parts of a large value, or a session's idempotency keys. It is
+loose while nothing refers to it. Short transactions fill a loose bundle, and the commit that refers
+to it attaches it. The commit that stops referring to it lets it loose again, to be swept away.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
+
+from sqlalchemy import Connection, Select, Table, bindparam, delete, func, insert, select, update
+
+from tdserve.arrays import runs
+from tdserve.errors import StorageUnavailable
+from tdserve.storage.rows import Key, Value, random_id
+from tdserve.storage.schema import keys, loose, parts
+from tdserve.storage.statements import Values, run
+
+Connect = Callable[[], AbstractContextManager[Connection]]
+
+PART_BYTES = 2**20
+KEYS_AT_ONCE = 250
+"""Each lands on another page of the index, so these weigh as much as a part."""
+
+_AT_ONCE = {keys: KEYS_AT_ONCE, parts: 4}
+_ABANDONED_SECONDS = 600
+"""A bundle that has not been added to for this long was left by a crash."""
+_DISCARDED = 0.0
+
+_OWN = loose.c.bundle == bindparam("id")
+_BEING_FILLED = _OWN & (loose.c.touched_at > _DISCARDED)
+_TOUCH = update(loose).where(_BEING_FILLED).values(touched_at=bindparam("now"))
+_ATTACH = delete(loose).where(_BEING_FILLED)
+_DISCARD = update(loose).where(_OWN).values(touched_at=_DISCARDED)
+_ADD = {table: insert(table) for table in _AT_ONCE}
+
+
+def letting_loose(bundles: Select[Any]) -> Any:
+    """A statement for the commit that stops referring to the bundles that a query selects."""
+    return insert(loose).from_select(
+        ["bundle"], bundles.where(bundles.selected_columns[0].is_not(None))
+    )
+
+
+def attach(connection: Connection, bundle: int | None) -> None:
+    if bundle is not None:
+        _require(run(connection, _ATTACH, {"id": bundle}).rowcount)
+
+
+def add_keys(connection: Connection, bundle: int, first: int, new: Sequence[Key]) -> None:
+    run(connection, _ADD[keys], *_key_rows(bundle, first, new))
+
+
+class Bundles:
+    def __init__(self, write: Connect, pause: float) -> None:
+        """`pause` is the time between two transactions, in which other writers take their turn."""
+        self._write = write
+        self._pause = pause
+
+    @contextmanager
+    def value(self, data: bytes) -> Iterator[Value]:
+        """All but the first part is stored, for the block to attach."""
+        first, *rest = runs(max(len(data), 1), PART_BYTES)
+        if not rest:
+            yield Value(data)
+            return
+        bundle = random_id()
+        rows = ([{"bundle": bundle, "number": n, "data": data[at]}] for n, at in enumerate(rest))
+        with self._staged(parts, bundle, rows):
+            yield Value(data[first], bundle)
+
+    @contextmanager
+    def keyring(self, new: Sequence[Key]) -> Iterator[int | None]:
+        """The keys are stored, for the block to attach. None if there are none."""
+        if not new:
+            yield None
+            return
+        bundle = random_id()
+        rows = (_key_rows(bundle, at.start, new[at]) for at in runs(len(new), KEYS_AT_ONCE))
+        with self._staged(keys, bundle, rows):
+            yield bundle
+
+    @contextmanager
+    def _staged(
+        self, table: Table, bundle: int, steps: Iterable[Sequence[Values]]
+    ) -> Iterator[None]:
+        try:
+            for step, rows in enumerate(steps):
+                with self._step() as connection:
+                    if not step:
+                        connection.execute(insert(loose), {"bundle": bundle, "touched_at": 1.0})
+                    _require(run(connection, _TOUCH, {"id": bundle, "now": time.time()}).rowcount)
+                    run(connection, _ADD[table], *rows)
+            yield
+        except StorageUnavailable:
+            raise  # It will be found abandoned.
+        except Exception:
+            with suppress(StorageUnavailable):
+                with self._write() as connection:
+                    run(connection, _DISCARD, {"id": bundle})
+                self.sweep()
+            raise
+
+    def sweep(self) -> None:
+        """Remove what was discarded or abandoned. If that fails, the next sweep goes on."""
+        with suppress(StorageUnavailable):
+            while True:
+                with self._step() as connection:
+                    if not _sweep_some(connection):
+                        return
+
+    @contextmanager
+    def _step(self) -> Iterator[Connection]:
+        with self._write() as connection:
+            yield connection
+        time.sleep(self._pause)
+
+
+def _sweep_some(connection: Connection) -> bool:
+    """Whether there was anything to remove."""
+    stale = loose.c.touched_at < time.time() - _ABANDONED_SECONDS
+    query = select(loose.c.bundle).where(stale).limit(1).with_for_update(skip_locked=True)
+    if (bundle := connection.scalar(query)) is None:
+        return False
+    run(connection, _DISCARD, {"id": bundle})
+    for table, count in _AT_ONCE.items():
+        own = table.c.bundle == bundle
+        if (first := connection.scalar(select(func.min(table.c.number)).where(own))) is not None:
+            connection.execute(delete(table).where(own, table.c.number < first + count))
+            return True
+    connection.execute(delete(loose).where(_OWN), {"id": bundle})
+    return True
+
+
+def _key_rows(bundle: int, first: int, new: Sequence[Key]) -> list[Values]:
+    return [{"bundle": bundle, "number": n, **key._asdict()} for n, key in enumerate(new, first)]
+
+
+def _require(still_loose: int) -> None:
+    if not still_loose:
+        raise StorageUnavailable(
+            "A large write paused for so long that its parts were cleared away. Nothing was "
+            "changed; retry. If this recurs, check that the replicas' clocks agree."
+        )
