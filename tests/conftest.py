@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    """CI has the data, nginx and a browser, so a skip there means that a check was lost."""
+    """CI has the data and every program, so a skip there means that a check was lost."""
     report = yield
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr[2]}"

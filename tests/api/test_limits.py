@@ -36,11 +36,11 @@ def server(new_database):
 
 def test_a_body_may_reach_the_limit_but_not_pass_it(session):
     assert session.send(content=PADDED).is_success
-    for body in (PADDED + b" ", iter([PADDED, b" "]), gzip.compress(PADDED * 100)):
-        assert (
-            "TDSERVE_MAX_BODY_BYTES"
-            in problem(session.send(content=body), 413, "too_large")["detail"]
-        )
+    bomb = gzip.compress(PADDED * 100)
+    for body in (PADDED + b" ", iter([PADDED, b" "]), bomb):
+        detail = problem(session.send(content=body), 413, "too_large")["detail"]
+        assert "TDSERVE_MAX_BODY_BYTES" in detail
+        assert ("decompressed" in detail) == (body is bomb)
     assert session.count() == 1
 
 
@@ -127,3 +127,12 @@ def test_idle_sessions_leave_memory_and_come_back_whole(http, name):
     for seed in range(2):
         resident.send(random_batch(5, seed))
     assert [session.theta() for session in sessions] == [resident.theta()] * 40
+
+
+def test_an_initial_theta_too_long_for_a_files_header_is_kept(start_server):
+    size, weight = 2**22, -1.2345678901234567e-100
+    server = start_server(env={"TDSERVE_MAX_BODY_BYTES": "200MiB"})
+    session = Remote(server.http, "s").create(
+        features={"kind": "sparse", "size": size}, initial_theta=[weight] * size
+    )
+    assert session.get("/theta", offset=size - 1).json()["theta"] == [weight]

@@ -8,14 +8,19 @@ from tests.support.server import START_SECONDS, clean_environment
 COMMAND = (sys.executable, "-m", "tdserve")
 
 
-def tdserve(*arguments, url, **env):
+def run(*arguments, cwd=None, **env):
     return subprocess.run(
-        [*COMMAND, *map(str, arguments), "--url", url],
+        [*COMMAND, *map(str, arguments)],
         capture_output=True,
         text=True,
+        cwd=cwd,
         env=clean_environment(**env),
         timeout=START_SECONDS,
     )
+
+
+def tdserve(*arguments, url, **env):
+    return run(*arguments, "--url", url, **env)
 
 
 def output(done):

@@ -3,6 +3,7 @@
 import json
 import socketserver
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -78,6 +79,20 @@ def test_a_bad_row_ends_an_open_stream_with_the_count_applied(nginx, session):
     with open_request(nginx, f"{session.path}/stream", "Transfer-Encoding: chunked") as stream:
         stream.sendall(b"%x\r\n%s\r\n" % (len(lines), lines))
         assert problem(read_reply(stream), 422, "invalid_data")["accepted"] == 1
+
+
+def test_a_sender_that_never_looks_for_a_reply_is_cut_off_soon(nginx, session):
+    line = json.dumps(ONE).encode() + b"\n"
+
+    def rows():
+        yield line + b"{}\n"
+        for _ in range(400):  # Twenty seconds, all of which nginx would by default wait for.
+            time.sleep(0.05)
+            yield line
+
+    source = rows()
+    assert problem(session.post("/stream", content=source), 422, "invalid_data")["accepted"] == 1
+    assert next(source, None) == line
 
 
 def test_large_bodies_pass_both_ways(nginx, replicas, name):

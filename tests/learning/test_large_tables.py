@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from tdserve.arrays import Sparse
 from tdserve.errors import LimitExceeded
 from tdserve.learning import Transitions
+from tdserve.learning.statistics.solvers.graphs import strong_components
 from tdserve.learning.statistics.solvers.ordering import thin_order
 from tdserve.limits import Limits
 from tests.learning.streams import coded
@@ -124,3 +126,13 @@ def test_only_thin_graphs_are_factorised():
 
     assert sorted(thin_order(matrix(long_chains(20_000, 100)))) == list(range(20_001))
     assert thin_order(matrix(random_graph(20_000))) is None
+
+
+@pytest.mark.parametrize("links", [0.5, 1.2, 3])
+def test_strong_components_are_scipys_in_an_order_that_links_follow(links):
+    graph = sparse.random_array((500, 500), density=links / 500, format="csr", rng=0)
+    count, theirs = csgraph.connected_components(graph, connection="strong")
+    ours = strong_components(graph)
+    assert len(set(zip(ours, theirs, strict=True))) == count == ours.max() + 1
+    sources, targets = graph.nonzero()
+    assert (ours[targets] <= ours[sources]).all()

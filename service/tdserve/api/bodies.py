@@ -56,11 +56,7 @@ class Intake:
                     buffer.add(piece, total=0 if decoder.inflating else declared)
                     if decoder.inflating:
                         await asyncio.sleep(0)
-            if received != declared and "content-length" in request.headers:
-                raise MalformedBody(
-                    f"The body has {received:,} bytes, and its Content-Length says {declared:,}. "
-                    "Nothing was changed. Look for a proxy or a server on the way that drops it."
-                )
+            _check_length(request, received)
             yield buffer.body()
         finally:
             claim.release()
@@ -92,7 +88,7 @@ class Intake:
             claim.release()
 
     async def _pieces(self, request: Request) -> AsyncIterator[bytes]:
-        decoder, more = Decoder(request), True
+        decoder, received, more = Decoder(request), 0, True
         while more:
             if self.stopping:
                 raise ShuttingDown("The server is stopping. Resume after the `accepted` rows.")
@@ -100,8 +96,10 @@ class Intake:
                 chunk, more = await _receive(request, _POLL_SECONDS)
             except TimeoutError:
                 continue
+            received += len(chunk)
             for piece in decoder.feed(chunk, last=not more):
                 yield piece
+        _check_length(request, received)
 
 
 async def _receive(request: Request, seconds: float) -> tuple[bytes, bool]:
@@ -116,6 +114,15 @@ async def _receive(request: Request, seconds: float) -> tuple[bytes, bool]:
             "length in bytes, not characters, and send the body again."
         )
     return message.get("body", b""), more
+
+
+def _check_length(request: Request, received: int) -> None:
+    """Our own server never passes on a part for the whole, but the app may run under another."""
+    if received != (declared := int(request.headers.get("content-length", received))):
+        raise MalformedBody(
+            f"The body has {received:,} bytes, and its Content-Length says {declared:,}. "
+            "Look for a proxy or a server on the way that drops it."
+        )
 
 
 class _Claim:

@@ -70,16 +70,23 @@ def _serve(settings: Settings, announce: Callable[[str], None]) -> None:
         novelty = ", a new database" if database.is_new else ""
         announce(f"Its data is in {describe_location(settings.database)}{novelty}")
         if settings.workers > 1:
-            _supervise(Multiprocess(config, sockets=[listener]))
+            _Supervisor(config, sockets=[listener]).run()
         else:
             uvicorn.Server(config).run([listener])
 
 
-def _supervise(supervisor: Multiprocess) -> None:
+class _Supervisor(Multiprocess):
     """It replaces a worker that dies, and gives up if the new one cannot start."""
-    supervisor.run()
-    if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
-        raise OSError("A worker could not start, so the server has stopped. Its log says why.")
+
+    def run(self) -> None:
+        super().run()
+        if any(worker.exitcode == STARTUP_FAILURE for worker in self.processes):
+            raise OSError("A worker could not start, so the server has stopped. Its log says why.")
+
+    def keep_subprocess_alive(self) -> None:
+        for worker in self.processes:
+            worker.child_conn.close()  # Or one that dies as it is pinged is waited for in vain.
+        super().keep_subprocess_alive()
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -22,7 +22,7 @@ Connect = Callable[[], AbstractContextManager[Connection]]
 
 PART_BYTES = 2**20
 KEYS_AT_ONCE = 250
-"""Each lands on another page of the index, so these weigh as much as a part."""
+"""Each lands on another page of the index, so these weigh about as much as a part."""
 
 _AT_ONCE = {keys: KEYS_AT_ONCE, parts: 4}
 _ABANDONED_SECONDS = 600

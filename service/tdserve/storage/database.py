@@ -75,7 +75,11 @@ class Database:
             # Leaving early returns the connection to the pool, which rolls it back.
             connection.exec_driver_sql(self.backend.begin_write)
             yield connection
-            connection.commit()
+            try:
+                connection.commit()
+            except BaseException:
+                connection.invalidate()  # The pool would take it back with its transaction open.
+                raise
 
     def check_writable(self) -> None:
         with self.read() as connection:

@@ -96,8 +96,8 @@ class Postgres(Backend):
 def _parse(location: str) -> tuple[URL, str]:
     """The URL, and how to show it.
 
-    SQLAlchemy forgives a password that is not escaped. Only libpq reads a list of hosts, or a
-    socket's folder in a host's place.
+    SQLAlchemy forgives a slash in a password. Only libpq reads a list of hosts, or a socket's
+    folder in a host's place.
     """
     rest = location.partition("://")[2]
     hosts = re.split("[/?]", rest.partition("?")[0].rpartition("@")[2])[0]
