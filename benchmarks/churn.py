@@ -26,8 +26,9 @@ FROM pg_stat_user_tables
 
 
 def write(server, size, rows, until):
-    states = np.random.default_rng(0).random((rows + 1, size))
-    body = as_arrow({"obs": states[:-1], "reward": states[:-1, 0].copy(), "next_obs": states[1:]})
+    states = np.random.default_rng(0).random((rows, size))
+    ahead = np.roll(states, -1, axis=0)  # A closed path, which can be sent again and again.
+    body = as_arrow({"obs": states, "reward": states[:, 0].copy(), "next_obs": ahead})
     path = new_session(server, features=size)
     with Connection(server.port) as connection:
         while time.monotonic() < until:
