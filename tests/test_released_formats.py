@@ -4,7 +4,10 @@ import json
 import shutil
 
 import pytest
+from alembic import command
+from sqlalchemy import MetaData, NullPool, create_engine
 
+from tdserve.storage import migrations
 from tdserve.storage.encoding import FORMAT_VERSION
 from tests.conftest import ROOT
 from tests.fixtures.make import ROWS, answers, continued
@@ -50,8 +53,29 @@ def test_sessions_of_format_1_go_on_as_their_release_would_have(http, name):
             assert continued(session, specimen) == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
-def test_a_database_opens_with_its_logs_keys_and_snapshots(folder, start_server, tmp_path):
-    server = start_server(database=shutil.copy(folder / "sessions.sqlite", tmp_path))
+def as_postgres(file, url):
+    """The same rows, in the tables that their release's own migrations make."""
+    engine = create_engine(url.replace("postgresql", "postgresql+psycopg"), poolclass=NullPool)
+    with (
+        create_engine(f"sqlite:///{file}", poolclass=NullPool).connect() as old,
+        engine.begin() as new,
+    ):
+        command.upgrade(migrations._config(new), migrations.revision_of(old))
+        (tables := MetaData()).reflect(old)
+        for table in tables.sorted_tables:
+            rows = old.execute(table.select()).mappings().all()
+            if rows and table.name != migrations.VERSION_TABLE:
+                new.execute(table.insert(), rows)
+    return url
+
+
+def test_a_database_opens_with_its_logs_keys_and_snapshots(
+    folder, backend, new_database, start_server, tmp_path
+):
+    file = shutil.copy(folder / "sessions.sqlite", tmp_path)
+    server = start_server(
+        database=file if backend == "sqlite" else as_postgres(file, new_database(backend))
+    )
     for specimen, expected in json.loads((folder / "expected.json").read_text()).items():
         session = Remote(server.http, specimen)
         check(session, specimen, expected["database"])

@@ -3,6 +3,7 @@ import resource
 import sys
 from contextlib import closing, contextmanager
 
+import psutil
 import pytest
 
 from tdserve.storage import Database
@@ -129,3 +130,17 @@ def test_sigterm_finishes_what_is_in_flight(start_server, database):
         assert read_reply(c).json()["accepted"] == 1
     assert server.process.wait(60) == 0
     assert Remote(server.restart().http, "s").theta()["transitions"] == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits another process with prlimit")
+def test_a_read_for_which_there_is_no_memory_gives_429_and_heals(start_server):
+    server = start_server()
+    session = Remote(server.http, "s").create(features=2500, statistics=True)
+    session.send(random_batch(2, size=2500))
+    session.get("/history")  # Starts the threads, whose stacks are memory too.
+    pid, unlimited = server.process.pid, resource.RLIM_INFINITY
+    room = psutil.Process(pid).memory_info().vms + 20 * 2**20
+    resource.prlimit(pid, resource.RLIMIT_AS, (room, unlimited))
+    problem(session.get("/diagnostics"), 429, "busy")
+    resource.prlimit(pid, resource.RLIMIT_AS, (unlimited, unlimited))
+    assert session.get("/diagnostics").json()["transitions"] == 2

@@ -34,7 +34,7 @@ def test_every_metric_is_listed(http):
     assert set(re.findall(r"^\| `(tdserve_\w+)` \|", MANUAL, re.MULTILINE)) == served
 
 
-@pytest.mark.parametrize("start", ["python3", "pg_dump"])
+@pytest.mark.parametrize("start", ["tdserve", "pg_dump"])
 def test_a_backup_of_a_running_server_restores(start, start_server, new_database, tmp_path):
     is_postgres = start == "pg_dump"
     old, new = (new_database("postgres") if is_postgres else tmp_path / "tdserve.db" for _ in "12")
