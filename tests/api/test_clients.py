@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import socket
 import subprocess
 import sys
 
@@ -94,6 +95,13 @@ def test_a_body_that_runs_past_its_length_is_refused_and_keeps_its_key(server, s
         connection.sendall(LINE * 2)
         assert "bytes" in problem(read_reply(connection), 400, "malformed_body")["detail"]
     assert session.send([ONE, ONE], key="k").json()["transitions"] == 2
+
+
+@pytest.mark.parametrize("offer", [b"", b"Connection: upgrade\r\nUpgrade: h2c\r\n"])
+def test_connect_is_refused(server, offer):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=10) as connection:
+        connection.sendall(b"CONNECT /healthz HTTP/1.1\r\nHost: 127.0.0.1\r\n%b\r\n" % offer)
+        assert read_reply(connection).status_code == 400
 
 
 def test_a_line_break_after_a_body_is_forgiven(server, session):

@@ -58,6 +58,18 @@ def test_a_full_disk_gives_503_and_heals(start_server):
         assert Remote(server.http, "a").theta()["transitions"] == 40
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="limits another process with prlimit")
+def test_a_large_write_that_would_fill_the_disk_leaves_it_to_small_ones(start_server):
+    server = start_server()
+    small = Remote(server.http, "small").create()
+    large = Remote(server.http, "large").create(features=1000)
+    large.send(random_batch(2, size=1000))
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (10**7, resource.RLIM_INFINITY))
+    for _ in range(3):
+        assert "full" in problem(large.post("/snapshots"), 503, "storage_unavailable")["detail"]
+    assert all(small.send(ONE).is_success for _ in range(300))
+
+
 def test_a_database_that_goes_away_gives_503_and_heals(start_server):
     with Postgres() as postgres:
         server = start_server(database=postgres.new_database())

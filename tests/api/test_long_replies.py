@@ -5,8 +5,10 @@ import io
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import psutil
 import pytest
 
 from tdserve.sessions.replies import Prediction, Theta, ValuePage
@@ -29,6 +31,16 @@ def numbered(http, name):
     session = Remote(http, name).create(features={"kind": "table", "max_states": 2 * STATES})
     session.send({"obs": LABELS, "reward": NUMBERS, "terminated": [True] * STATES})
     return session
+
+
+@contextmanager
+def stalled_on(server, path):
+    with socket.socket() as stalled:
+        stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        stalled.connect(("127.0.0.1", server.port))
+        stalled.sendall(f"GET {path} HTTP/1.1\r\n\r\n".encode())
+        stalled.recv(1)
+        yield stalled
 
 
 def test_long_replies_are_whole_and_of_the_documented_form(http, name):
@@ -65,11 +77,7 @@ def test_a_client_that_takes_nothing_holds_up_only_large_reads_and_is_dropped(st
     limits = {"TDSERVE_MEMORY_BUDGET_BYTES": "1MiB", "TDSERVE_BODY_TIMEOUT_SECONDS": 16}
     server = start_server(env=limits)
     large, small = numbered(server.http, "large"), Remote(server.http, "small").create()
-    with socket.socket() as stalled:
-        stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        stalled.connect(("127.0.0.1", server.port))
-        stalled.sendall(f"GET {large.path}/values?limit=100000 HTTP/1.1\r\n\r\n".encode())
-        stalled.recv(1)
+    with stalled_on(server, f"{large.path}/values?limit=100000") as stalled:
         assert small.send(ONE).is_success
         assert small.get("/diagnostics").is_success
         assert metric(server.http, "tdserve_read_bytes") > 200 * STATES
@@ -77,3 +85,19 @@ def test_a_client_that_takes_nothing_holds_up_only_large_reads_and_is_dropped(st
         assert "TDSERVE_MEMORY_BUDGET_BYTES" in problem(refused, 429, "busy")["detail"]
         assert refused.headers["retry-after"] == "1"
         eventually(lambda: large.get("/values", format="csv").is_success)
+        own = psutil.Process(server.process.pid).net_connections()
+        assert stalled.getsockname() not in [tuple(connection.raddr) for connection in own]
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_downloads_of_one_file_share_it(server, name, stored):
+    session = numbered(server.http, name)
+    route = f"/snapshots/{session.post('/snapshots').json()['id']}" if stored else "/state"
+    size = len(session.get(route).content)
+    with ExitStack() as stack:
+        for _ in range(6):
+            stack.enter_context(stalled_on(server, session.path + route))
+        assert session.get(route).content == session.get("/state").content
+        assert metric(server.http, "tdserve_read_bytes") == size
+        session.send({"obs": "new", "reward": 1, "terminated": True})
+        assert (session.get(route).content == session.get("/state").content) != stored

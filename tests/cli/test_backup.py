@@ -69,11 +69,13 @@ def test_what_is_no_database_gives_no_backup(tmp_path, content, cause):
 
 def test_a_file_is_overwritten_only_on_request_and_by_a_good_copy(folder):
     (file := folder / "b.db").write_text("earlier")
+    (folder / "crashed.db-wal").touch()
     for arguments, cause in {
         ("b.db",): "--replace",
         ("b.db", "--replace", "--database", "typo.db"): "no database at",
         ("tdserve.db", "--replace"): "itself",
         (".", "--replace"): "not a file",
+        ("crashed.db",): "would corrupt",
         ("absent/b.db",): "no folder",
     }.items():
         assert cause in complaint(run("backup", *arguments, cwd=folder))
@@ -98,3 +100,6 @@ def test_a_damaged_session_is_named_and_the_rest_are_kept(folder, damage):
         run("backup", "b.db", cwd=folder)
     )
     assert execute(folder / "b.db", "SELECT count(*) FROM sessions") == [(9,)]
+    (folder / "b.db").write_text("earlier")
+    assert "b.db.damaged" in complaint(run("backup", "b.db", "--replace", cwd=folder))
+    assert (folder / "b.db").read_text() == "earlier"

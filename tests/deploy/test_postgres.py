@@ -151,6 +151,8 @@ def test_of_several_hosts_the_one_that_takes_writes_is_used(start_server, postgr
         ("postgresql://me:p%40ss@a,b:6432/td", "a,b", "5432,6432"),
         ("postgres://me:p%40ss@[::1]:1,b/td?sslmode=require", "::1,b", "1,5432"),
         ("postgresql://me:p%40ss@%2Frun%2Fpg/td", "/run/pg", "5432"),
+        ("postgresql://me:p%40ss@a,b/td?port=7", "a,b", "7,7"),
+        ("postgresql://me:p%40ss@/td?host=a,b&port=7", "a,b", "7,7"),
         ("postgresql://me:p%40ss@a:1/td", "a", "1"),
         ("postgresql://me:p%40ss@/td?host=a:1&host=b:2", "a,b", "1,2"),
     ],
@@ -162,8 +164,10 @@ def test_a_url_is_read_as_libpq_reads_it(url, hosts, ports):
     assert "ss" not in describe_location(url)
 
 
-def test_a_url_that_cannot_be_read_is_not_quoted():
-    line = complaint(run("serve", "--port", 0, "--database", "postgresql://me:secret@a,b/x?y"))
+@pytest.mark.parametrize("query", ["y", "port=1,2,3"])
+def test_a_url_that_cannot_be_read_is_not_quoted(query):
+    url = f"postgresql://me:secret@127.0.0.1,127.0.0.1/x?{query}"
+    line = complaint(run("serve", "--port", 0, "--database", url))
     assert ("postgresql://USER" in line, "secret" in line) == (True, False)
 
 

@@ -5,6 +5,7 @@ import json
 import threading
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from tdserve.errors import InvalidData, NotATable, SessionNotFound
@@ -151,6 +152,22 @@ def test_those_in_line_hear_that_the_session_is_gone(play):
         with pytest.raises(SessionNotFound):
             await second
 
+    play(scene)
+
+
+def test_a_query_that_is_heavier_than_its_body_leaves_the_light_lane(play):
+    table, sink = pa.table({"obs": np.zeros(200_000)}), pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+        writer.write_table(table)
+    question = Predictions(sink.getvalue().to_pybytes(), "application/vnd.apache.arrow.stream", 0.9)
+
+    async def scene(rig):
+        await rig.create("s", 1)
+        rig.registry.lanes.light.threads.shutdown()
+        assert parsed(await rig.ask("s", question))["values"] == [0] * 200_000
+
+    assert len(question.body) < 2000
     play(scene)
 
 

@@ -92,7 +92,7 @@ def test_restored_keys_are_forgotten_oldest_first(database):
     assert contents(store)[1] == keys(1200)[203:] + keys(3, seed=1)
 
 
-def test_a_restore_that_fails_at_any_commit_is_whole_or_absent(store, database, monkeypatch):
+def test_a_restore_that_fails_at_any_commit_is_whole_or_absent(store, database):
     old, new = contents(store), Contents("{}", blob(2.5, seed=1), keys=keys(600, seed=1))
     budget = [0]
 
@@ -108,15 +108,15 @@ def test_a_restore_that_fails_at_any_commit_is_whole_or_absent(store, database, 
         with suppress(StorageUnavailable):
             store.replace("s", new, None)
         event.remove(database.backend.engine, "commit", commit)
+        store._bundles.sweep()
         outcomes.append([old, ([new.checkpoint], new.keys)].index(contents(store)))
     assert outcomes == [0] * 6 + [1] * 3  # Three steps of keys, two of parts, and the swap.
-    monkeypatch.setattr(bundles, "_ABANDONED_SECONDS", 0)
     store.delete("s")
     assert counts(database) == [0, 0, 0]
 
 
 def test_a_bundle_that_was_swept_while_it_waited_is_never_attached(store, database, monkeypatch):
-    staging = bundles.Bundles(database.write, pause=0)
+    staging = bundles.Bundles(database.write, database.backend)
     with staging.value(blob(6.5)) as value:
         staging.sweep()
         assert counts(database) == [2 + 6, 1200, 1]
@@ -179,3 +179,19 @@ def test_a_sqlite_writer_keeps_other_processes_out_until_its_commit_has_returned
             connection.exec_driver_sql("DELETE FROM parts")
         assert b"database is locked" in refusals[0]
         assert others_turn() == b""
+
+
+def test_a_connection_lost_under_a_lock_is_reported_as_that(postgres):
+    with closing(Database(postgres.new_database())) as database:
+        store = Store(database, 1)
+        store.create("s", Contents("{}", b"first"))
+
+        def write():
+            with store.locked("s") as locked, locked._write() as connection:
+                head = locked.head("s")
+                connection.connection.driver_connection.pgconn.finish()
+                locked.append(Append(head, blob(2.5), True, 0))
+
+        with pytest.raises(StorageUnavailable):
+            write()
+        assert contents(store)[0] == [b"first"]

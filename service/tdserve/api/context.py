@@ -16,7 +16,6 @@ from tdserve.errors import InvalidRequest
 from tdserve.formats import Body
 from tdserve.sessions.answers import Question
 from tdserve.sessions.ingestion import hash_key
-from tdserve.sessions.lanes import Reply
 from tdserve.sessions.registry import Registry
 
 LONGEST_KEY = 255
@@ -53,11 +52,8 @@ class Call:
     async def answer(
         self, name: str, question: Question, media_type: str = "application/json"
     ) -> Response:
-        return self.respond(await self.sessions.reads.answer(name, question), media_type)
-
-    def respond(self, reply: Reply, media_type: str, **headers: str) -> Response:
-        patience = self.sessions.limits.body_timeout_seconds
-        return Sent(reply, self.sessions.lanes, patience, media_type, headers)
+        reply = await self.sessions.reads.answer(name, question)
+        return Sent(reply, self.sessions.lanes, media_type, {})
 
 
 class _Gate(SecurityBase):

@@ -1,5 +1,6 @@
-"""Uvicorn's HTTP/1.1, mended where it would lose part of a body without a word."""
+"""Uvicorn's HTTP/1.1, mended where it would lose part of a body, or wait for a client for ever."""
 
+import asyncio
 from typing import Any
 
 import httptools
@@ -14,6 +15,7 @@ class Protocol(HttpToolsProtocol):
         # Uvicorn's parser ignores what follows the body of a request that closes its connection.
         self.parser = httptools.HttpRequestParser(self)
         self._broken = False
+        self._stalled: asyncio.TimerHandle | None = None
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
@@ -22,15 +24,28 @@ class Protocol(HttpToolsProtocol):
                 self.parser.feed_data(data)
                 return
             except httptools.HttpParserUpgrade as offer:
-                data = self._declined() + data[offer.args[0] :]
-                self.parser = httptools.HttpRequestParser(self)
+                if self.parser.get_method() == b"CONNECT":  # It is an offer whatever its headers.
+                    self._refuse()
+                else:
+                    data = self._declined() + data[offer.args[0] :]
+                    self.parser = httptools.HttpRequestParser(self)
             except httptools.HttpParserError:
-                self._broken = True
                 self._refuse()
+
+    def pause_writing(self) -> None:
+        """Drop a client that takes nothing. To close would wait for it to take what is buffered."""
+        super().pause_writing()
+        patience = self.app_state["worker"].settings.body_timeout_seconds
+        self._stalled = self.loop.call_later(patience, self.transport.abort)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if self._stalled:
+            self._stalled.cancel()
 
     def _should_upgrade(self) -> bool:
         """Uvicorn then holds the request back. Left to itself, it would run it with no body."""
-        return self.parser.get_method() != b"CONNECT"
+        return True
 
     def _declined(self) -> bytes:
         """The head of a request that offers another protocol, to be parsed again without the offer.
@@ -44,7 +59,7 @@ class Protocol(HttpToolsProtocol):
 
     def _refuse(self) -> None:
         """What is no request may be the rest of a body whose length was miscounted."""
-        cycle = self.cycle
+        cycle, self._broken = self.cycle, True
         if cycle is None or cycle.response_complete:
             self.send_400_response("Invalid HTTP request received.")
         elif self.pipeline or settle(cycle.scope, Framing.BROKEN) is Framing.WHOLE:

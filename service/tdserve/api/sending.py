@@ -1,4 +1,4 @@
-"""Send a long reply as fast as its client takes it, and hang up on one that takes nothing."""
+"""Send a long reply as fast as its client takes it, and count it as held until then."""
 
 import asyncio
 from collections.abc import Iterator, Mapping
@@ -13,31 +13,20 @@ _CHUNK_BYTES = 2**18
 
 class Sent(Response):
     def __init__(
-        self,
-        reply: Reply,
-        lanes: Lanes,
-        patience: float,
-        media_type: str,
-        headers: Mapping[str, str],
+        self, reply: Reply, lanes: Lanes, media_type: str, headers: Mapping[str, str]
     ) -> None:
         super().__init__(None, 200, {**headers, "Content-Length": str(reply.size)}, media_type)
-        self._reply, self._lanes, self._patience = reply, lanes, patience
+        self._reply, self._lanes = reply, lanes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         if self._reply.size <= _CHUNK_BYTES:
             await send({"type": "http.response.body", "body": b"".join(self._reply.pieces)})
             return
-        try:
-            with self._lanes.sending(self._reply):
-                for chunk in _chunks(self._reply.pieces):
-                    async with asyncio.timeout(self._patience):
-                        await send({"type": "http.response.body", "body": chunk, "more_body": True})
-                    await asyncio.sleep(0)  # A quick client never makes `send` wait.
-        except TimeoutError:
-            return  # The server closes a connection whose reply is left unfinished.
-        finally:
-            del self._reply
+        with self._lanes.sending(self._reply):
+            for chunk in _chunks(self._reply.pieces):
+                await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                await asyncio.sleep(0)  # A quick client never makes `send` wait.
         await send({"type": "http.response.body"})
 
 

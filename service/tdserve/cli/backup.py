@@ -26,12 +26,12 @@ def backup(
     from tdserve.storage.backup import back_up
 
     _check_target(file, database, replace)
-    found = back_up(database, file.resolve())
+    written, found = back_up(database, file.resolve())
     contents = f"{counted(found.sessions, 'session')}, {counted(found.transitions, 'transition')}"
     if found.damaged:
         raise SessionDamaged(
-            f"Wrote {file} ({contents}), but {counted(len(found.damaged), 'session')} in it cannot "
-            f"be read whole: {', '.join(found.damaged[:_NAMED])}. Keep your earlier backup too."
+            f"Wrote {written} ({contents}), but {counted(len(found.damaged), 'session')} in it "
+            f"cannot be read whole: {', '.join(found.damaged[:_NAMED])}. Keep earlier backups too."
         )
     print(printable(f"Backed up to {file} and checked it: {contents}."))
 
@@ -39,14 +39,15 @@ def backup(
 def _check_target(file: Path, database: str, replace: bool) -> None:
     if not file.resolve().parent.is_dir():
         raise InvalidRequest(f"There is no folder {file.parent}.")
-    if not file.exists():
-        return
     source = Path(database).expanduser()
-    if not file.is_file():
+    if file.exists() and not file.is_file():
         raise InvalidRequest(f"{file} is not a file. Give the name of the file to write.")
-    if source.is_file() and file.samefile(source):
+    if source.is_file() and file.exists() and file.samefile(source):
         raise InvalidRequest(f"{file} is the database itself. Choose another name.")
     if Path(f"{file.resolve()}-wal").exists():
-        raise InvalidRequest(f"{file} is a database that is in use, or was. Choose another name.")
-    if not replace:
+        raise InvalidRequest(
+            f"{file}-wal is the log of a database of that name, and would corrupt the backup. "
+            "Choose another name."
+        )
+    if file.exists() and not replace:
         raise InvalidRequest(f"{file} exists. Choose another name, or add --replace.")

@@ -91,24 +91,26 @@ class Report(Question):
         return finish
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Predictions(Question):
     depth = Depth.INTERVALS
     body: Body
     content_type: str | None
     confidence: float
+    _rows: int | None = None
 
     def own_bytes(self, session: Session) -> int:
-        """The body is still to be parsed. A number in it takes some 8 bytes, in any format."""
+        """Until the body has been parsed, guess that a number in it takes 8 bytes."""
         shape = session.config.features.shape
-        rows = len(self.body) // (8 * shape.size if shape.kind == "vector" else 8)
+        rows = self._rows or len(self.body) // (8 * shape.size if shape.kind == "vector" else 8)
         expanded = min(session.features.expanded_bytes(rows), session.limits.max_expanded_bytes)
         return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
 
     def ask(self, session: Session) -> Finish:
         shape = session.config.features.shape
         query = read_query(self.body, self.content_type, shape, session.limits)
-        session.check_expansion(count_rows(query.obs), columns=1)
+        self._rows = count_rows(query.obs)
+        session.check_expansion(self._rows, columns=1)
         rows = session.features.lookup(query.obs)
         read_values = later(session.learner, session.analysis, lambda source: source.values(rows))
         analysis, transitions = session.analysis(), session.transitions

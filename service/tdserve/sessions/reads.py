@@ -21,8 +21,8 @@ class _Attempt(NamedTuple):
     stamp: int
     """Of the version that was found."""
     asked: dict[Question, Finish]
-    needed: int
-    """If none was light enough to ask, the weight of the first."""
+    next_weight: int
+    """What to have admitted before another attempt: if none was asked, the first one's weight."""
 
 
 Post = Callable[[str, Callable[[Journal], _Attempt]], Awaitable[_Attempt]]
@@ -47,7 +47,7 @@ class Reads:
         if attempt.asked:
             return await _finished(attempt.asked[question], self._lanes.light)
         line, loop = self._lines.setdefault(name, _Line()), asyncio.get_running_loop()
-        line.server = line.server or loop.create_task(self._serve(name, line, attempt.needed))
+        line.server = line.server or loop.create_task(self._serve(name, line, attempt.next_weight))
         shared = line.under_way.get((attempt.stamp, question))
         return await asyncio.shield(
             shared or line.waiting.setdefault(question, loop.create_future())
@@ -57,29 +57,31 @@ class Reads:
         while line.waiting:
             try:
                 async with self._lanes.admitted(weight) as lane:
-                    # Work in another lane has been admitted by its weight, and must keep near it.
-                    most = LIGHT if weight <= LIGHT else min(2 * weight, lane.ceiling)
-                    weight = await self._round(name, line, lane, most)
+                    # The session may have grown meanwhile, and others may have joined the line.
+                    most = min(2 * weight, lane.ceiling)
+                    attempt = await self._post(name, partial(_attempt, list(line.waiting), most))
+                    weight = attempt.next_weight
+                    await _answer_all(line, attempt, lane)
+                    del attempt  # It holds the frozen copy.
             except Exception as error:
                 while line.waiting:
                     line.waiting.popitem()[1].set_exception(error)
         del self._lines[name]
 
-    async def _round(self, name: str, line: _Line, lane: Lane, most: float) -> int:
-        """Returns the weight for the next round, which is 0 until that is known.
 
-        Whoever is in line when the attempt returns has been through the session's queue before it.
-        So the version that it froze has every write that was acknowledged before they asked.
-        """
-        stamp, asked, needed = await self._post(name, partial(_attempt, list(line.waiting), most))
-        line.under_way = {(stamp, question): line.waiting.pop(question) for question in asked}
-        for question, finish in asked.items():
-            try:
-                line.under_way[stamp, question].set_result(await _finished(finish, lane))
-            except Exception as error:
-                line.under_way[stamp, question].set_exception(error)
-            del line.under_way[stamp, question]
-        return needed
+async def _answer_all(line: _Line, attempt: _Attempt, lane: Lane) -> None:
+    """Whoever is in line when an attempt returns has been through the session's queue before it.
+
+    So the version that it froze has every write that was acknowledged before they asked.
+    """
+    line.under_way = {(attempt.stamp, asked): line.waiting.pop(asked) for asked in attempt.asked}
+    for question, finish in attempt.asked.items():
+        reply = line.under_way[attempt.stamp, question]
+        try:
+            reply.set_result(await _finished(finish, lane))
+        except Exception as error:
+            reply.set_exception(error)
+        del line.under_way[attempt.stamp, question]
 
 
 def _finished(finish: Finish, lane: Lane) -> Awaitable[Reply]:
@@ -91,16 +93,23 @@ def _attempt(questions: list[Question], most: float, journal: Journal) -> _Attem
     session, head = journal.current()
     asked: dict[Question, Finish] = {}
     shared = own = 0
+
+    def fits(question: Question) -> bool:
+        total = own + question.own_bytes(session)
+        return shared + total <= most and (total <= MEDIUM or not asked)
+
     for question in questions:
         try:
             shared = max(shared, session.learner.bytes_to_reach(question.depth))
-            own += question.own_bytes(session)
-            if shared + own > most or (asked and own > MEDIUM):
-                break
-            asked[question] = question.ask(session)
+            finish = question.ask(session) if fits(question) else None
+            if finish is None or not fits(question):  # Asking may have shown it to be heavier.
+                # After a round, try the light lane first: that round's solve may serve the rest.
+                weight = LIGHT if asked else shared + question.own_bytes(session)
+                return _Attempt(head.stamp, asked, weight)
+            asked[question], own = finish, own + question.own_bytes(session)
         except Problem as problem:
             asked[question] = partial(_refuse, problem)
-    return _Attempt(head.stamp, asked, 0 if asked else shared + own)
+    return _Attempt(head.stamp, asked, LIGHT)
 
 
 def _refuse(problem: Problem) -> list[bytes]:

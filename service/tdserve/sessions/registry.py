@@ -9,6 +9,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 from tdserve.errors import StorageUnavailable
 from tdserve.limits import Limits
+from tdserve.sessions.downloads import Downloads
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.lanes import Lanes
@@ -34,6 +35,7 @@ class Registry:
         self._executor = ThreadPoolExecutor(MAX_CONNECTIONS - 2, thread_name_prefix="session")
         self.probe = Probe(self._database)
         self.lanes = Lanes(limits.memory_budget_bytes)
+        self.downloads = Downloads(self.lanes)
         self.reads = Reads(self.run, self.lanes)
         self._mailboxes: dict[str, Mailbox] = {}
         self._sizes: OrderedDict[str, int] = OrderedDict()  # The longest idle first.

@@ -16,10 +16,11 @@ _ID_BYTES = 8
 _KEY_BYTES = 200  # as Python objects
 
 
-def export_size(journal: Journal) -> int:
+def outline(journal: Journal) -> tuple[int, int]:
+    """The present version's stamp, and about what its export would weigh."""
     session, head = journal.current()
     keys = min(head.key_count, journal.limits.max_idempotency_keys)
-    return session.saved_bytes + _KEY_BYTES * keys
+    return head.stamp, session.saved_bytes + _KEY_BYTES * keys
 
 
 def export(journal: Journal) -> bytes:
@@ -50,9 +51,9 @@ def download(store: Store, name: str, snapshot: str) -> bytes:
         return shelf.read(snapshot)
 
 
-def size(store: Store, name: str, snapshot: str) -> int:
+def find(store: Store, name: str, snapshot: str) -> SnapshotRow:
     with store.snapshots(name) as shelf:
-        return shelf.size(snapshot)
+        return shelf.find(snapshot)
 
 
 def restore(journal: Journal, snapshot: str, key: bytes | None) -> SessionInfo:

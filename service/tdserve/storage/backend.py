@@ -16,6 +16,8 @@ class Backend(ABC):
 
     one_writer: ClassVar[bool]
     """Whether a transaction holds up every other session's."""
+    pause: ClassVar[float] = 0
+    """Between two transactions of a long job, for other writers to take their turn."""
     begin_snapshot: ClassVar[str]
     begin_write: str
     engine: Engine
@@ -32,6 +34,9 @@ class Backend(ABC):
     @abstractmethod
     def check_writable(self, connection: Connection) -> None:
         """Raise unless a write could succeed. Changes nothing, and waits for no writer."""
+
+    def check_room(self, connection: Connection, size: int) -> None:  # noqa: B027 (few can tell)
+        """Raise if it is plain that so many more bytes would not fit."""
 
     def wrote(self, size: int) -> None:  # noqa: B027 (SQLite reuses freed pages by itself)
         """Take note of so many bytes, which will be superseded in their turn."""

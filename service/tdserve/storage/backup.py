@@ -26,17 +26,22 @@ class Backup(NamedTuple):
     """The sessions whose log, or one of whose snapshots, cannot be read."""
 
 
-def back_up(location: str, file: Path) -> Backup:
-    """The source is neither created nor migrated. The file appears whole, or not at all."""
+def back_up(location: str, file: Path) -> tuple[Path, Backup]:
+    """The source is neither created nor migrated. The file appears whole, or not at all.
+
+    A copy with damaged sessions replaces no earlier file, so this also returns where it went.
+    """
     with tempfile.TemporaryDirectory(prefix=".tdserve-", dir=file.parent) as folder:
         draft = Path(folder, "backup.db")
         with closing(Database(location, migrate=False)) as source, source.explained():
             (_copy_file if source.backend.one_writer else _copy_rows)(source, draft)
         backup = _checked(draft)
+        if backup.damaged and file.exists():
+            file = file.with_name(f"{file.name}.damaged")
         _flush(draft)
         draft.replace(file)
     _flush(file.parent)
-    return backup
+    return file, backup
 
 
 def _copy_file(source: Database, draft: Path) -> None:

@@ -7,23 +7,26 @@ to it attaches it. The commit that stops referring to it lets it loose again, to
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 from sqlalchemy import Connection, Select, Table, bindparam, delete, func, insert, select, update
 
 from tdserve.arrays import runs
 from tdserve.errors import StorageUnavailable
+from tdserve.storage.backend import Backend
 from tdserve.storage.rows import Key, Value, random_id
 from tdserve.storage.schema import keys, loose, parts
 from tdserve.storage.statements import Values, run
 
 Connect = Callable[[], AbstractContextManager[Connection]]
+Steps = Iterable[Sequence[Values]]
 
 PART_BYTES = 2**20
 KEYS_AT_ONCE = 250
 """Each lands on another page of the index, so these weigh about as much as a part."""
 
+_KEY_BYTES = 150  # with its index entry
 _AT_ONCE = {keys: KEYS_AT_ONCE, parts: 4}
 _ABANDONED_SECONDS = 600
 """A bundle that has not been added to for this long was left by a crash."""
@@ -54,10 +57,12 @@ def add_keys(connection: Connection, bundle: int, first: int, new: Sequence[Key]
 
 
 class Bundles:
-    def __init__(self, write: Connect, pause: float) -> None:
-        """`pause` is the time between two transactions, in which other writers take their turn."""
+    def __init__(self, write: Connect, backend: Backend) -> None:
         self._write = write
-        self._pause = pause
+        self._backend = backend
+        self._pause = backend.pause
+        self._failed: set[int] = set()
+        """Those that could not be discarded, since the database had failed."""
 
     @contextmanager
     def value(self, data: bytes) -> Iterator[Value]:
@@ -68,7 +73,7 @@ class Bundles:
             return
         bundle = random_id()
         rows = ([{"bundle": bundle, "number": n, "data": data[at]}] for n, at in enumerate(rest))
-        with self._staged(parts, bundle, rows):
+        with self._staged(parts, bundle, rows, len(data)):
             yield Value(data[first], bundle)
 
     @contextmanager
@@ -79,33 +84,39 @@ class Bundles:
             return
         bundle = random_id()
         rows = (_key_rows(bundle, at.start, new[at]) for at in runs(len(new), KEYS_AT_ONCE))
-        with self._staged(keys, bundle, rows):
+        with self._staged(keys, bundle, rows, _KEY_BYTES * len(new)):
             yield bundle
 
     @contextmanager
-    def _staged(
-        self, table: Table, bundle: int, steps: Iterable[Sequence[Values]]
-    ) -> Iterator[None]:
+    def _staged(self, table: Table, bundle: int, steps: Steps, size: int) -> Iterator[None]:
+        if self._failed:
+            self.sweep()
         try:
-            for step, rows in enumerate(steps):
-                with self._step() as connection:
-                    if not step:
-                        connection.execute(insert(loose), {"bundle": bundle, "touched_at": 1.0})
-                    _require(run(connection, _TOUCH, {"id": bundle, "now": time.time()}).rowcount)
-                    run(connection, _ADD[table], *rows)
+            self._fill(table, bundle, steps, size)
             yield
-        except StorageUnavailable:
-            raise  # It will be found abandoned.
-        except Exception:
-            with suppress(StorageUnavailable):
-                with self._write() as connection:
-                    run(connection, _DISCARD, {"id": bundle})
+        except Exception as error:
+            self._failed.add(bundle)
+            if not isinstance(error, StorageUnavailable):  # It would only fail again.
                 self.sweep()
             raise
+
+    def _fill(self, table: Table, bundle: int, steps: Steps, size: int) -> None:
+        for step, rows in enumerate(steps):
+            with self._step() as connection:
+                if step:
+                    _require(run(connection, _TOUCH, {"id": bundle, "now": time.time()}).rowcount)
+                else:
+                    self._backend.check_room(connection, size)
+                    connection.execute(insert(loose), {"bundle": bundle, "touched_at": time.time()})
+                run(connection, _ADD[table], *rows)
 
     def sweep(self) -> None:
         """Remove what was discarded or abandoned. If that fails, the next sweep goes on."""
         with suppress(StorageUnavailable):
+            for bundle in list(self._failed):
+                with self._step() as connection:
+                    run(connection, _DISCARD, {"id": bundle})
+                self._failed.discard(bundle)
             while True:
                 with self._step() as connection:
                     if not _sweep_some(connection):
@@ -116,6 +127,18 @@ class Bundles:
         with self._write() as connection:
             yield connection
         time.sleep(self._pause)
+
+
+class BundlesWithin(Bundles):
+    """In an open transaction. Its rollback undoes them, and a sweep must wait for its end."""
+
+    def __init__(self, connection: Connection, backend: Backend) -> None:
+        super().__init__(lambda: nullcontext(connection), backend)
+        self._pause = 0
+        self.sweep_is_due = False
+
+    def sweep(self) -> None:
+        self.sweep_is_due = True
 
 
 def _sweep_some(connection: Connection) -> bool:

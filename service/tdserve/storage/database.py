@@ -78,7 +78,9 @@ class Database:
             try:
                 connection.commit()
             except BaseException:
-                connection.invalidate()  # The pool would take it back with its transaction open.
+                if not connection.invalidated:  # The pool would take it back in mid-transaction.
+                    with suppress(Exception):
+                        connection.connection.rollback()
                 raise
 
     def check_writable(self) -> None:
@@ -96,7 +98,7 @@ def _backend(location: str) -> Backend:
     if scheme in _POSTGRES_SCHEMES:
         from tdserve.storage.postgres import Postgres  # Its driver is slow to import.
 
-        with suppress(ValueError):
+        with suppress(ValueError, exc.ArgumentError):
             return Postgres(location)
     raise StorageUnavailable(
         "The database must be a SQLite file's path, or postgresql://USER:PASSWORD@HOST:PORT/NAME."

@@ -49,7 +49,7 @@ class Postgres(Backend):
     begin_snapshot = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 
     def __init__(self, location: str) -> None:
-        """Raises `ValueError` where the URL cannot be read."""
+        """Raises `ValueError` or `ArgumentError` where the URL cannot be read."""
         url, self.place = _parse(location)
         defaults = dict(_DEFAULTS)
         if "," in str(url.query.get("host")):
@@ -102,14 +102,17 @@ def _parse(location: str) -> tuple[URL, str]:
     rest = location.partition("://")[2]
     hosts = re.split("[/?]", rest.partition("?")[0].rpartition("@")[2])[0]
     try:
-        if not re.search("[,%]", hosts):
+        if not (re.search("[,%]", hosts) or re.search("[?&]host=[^&]*,", rest)):
             url = make_url(location).set(drivername=_DRIVER)
             return url, url.set(drivername="postgresql", query={}).render_as_string()
         fields = {k: str(v) for k, v in conninfo_to_dict(f"postgresql://{rest}").items()}
-    except (exc.ArgumentError, psycopg.ProgrammingError):
-        raise ValueError from None  # Their words may quote the password.
-    ports = fields.pop("port", "") or "," * fields["host"].count(",")
-    fields["port"] = ",".join(port or "5432" for port in ports.split(","))
+    except psycopg.ProgrammingError:
+        raise ValueError from None  # Its words may quote the password.
+    ports = [port or "5432" for port in fields.get("port", "").split(",")]
+    if len(ports) == 1:  # SQLAlchemy wants one for each host.
+        ports *= 1 + fields.get("host", "").count(",")
+    fields["port"] = ",".join(ports)
+    hosts = hosts or fields.get("host", "")
     user = f"{fields['user']}@" if "user" in fields else ""
     return URL.create(
         _DRIVER, query=fields

@@ -32,8 +32,11 @@ class Shelf:
             raise _missing(snapshot)
         return joined(rows)
 
-    def size(self, snapshot: str) -> int:
-        return self._connection.scalar(select(snapshots.c.size).where(self._only(snapshot))) or 0
+    def find(self, snapshot: str) -> SnapshotRow:
+        query = select(*snapshots.c[SnapshotRow._fields]).where(self._only(snapshot))
+        if (row := self._connection.execute(query).first()) is None:
+            raise _missing(snapshot)
+        return SnapshotRow(*row)
 
     def delete(self, snapshot: str) -> None:
         if not self._drop(self._only(snapshot)):

@@ -1,6 +1,8 @@
 """A SQLite file, which the threads of any number of processes write in turn."""
 
+import errno
 import os
+import shutil
 import sqlite3
 import sys
 import threading
@@ -16,9 +18,12 @@ from tdserve.storage.schema import sessions
 
 if sys.platform != "win32":
     import fcntl
+    import resource
 
-POLL_SECONDS = 0.001
+_POLL_SECONDS = 0.001
 """How often a process asks for the turn that another has."""
+_LOG_BYTES = 16 * 2**20
+"""Of the disk, kept free for the write-ahead log."""
 
 _PRAGMAS = (
     "synchronous = FULL",  # In WAL mode anything less lets a power cut undo a commit.
@@ -31,6 +36,7 @@ _PRAGMAS = (
 
 class SQLite(Backend):
     one_writer = True
+    pause = 2 * _POLL_SECONDS
     begin_snapshot = "BEGIN"
     begin_write = "BEGIN IMMEDIATE"
 
@@ -77,7 +83,7 @@ class SQLite(Backend):
             except BlockingIOError:
                 if time.monotonic() > deadline:
                     raise TimeoutError("database is locked") from None
-                time.sleep(POLL_SECONDS)
+                time.sleep(_POLL_SECONDS)
         try:
             yield
         finally:
@@ -87,6 +93,19 @@ class SQLite(Backend):
         connection.execute(select(sessions.c.id).limit(1)).first()
         if not os.access(self.place, os.W_OK):
             raise PermissionError("its file is read-only, or gone")
+
+    def check_room(self, connection: Connection, size: int) -> None:
+        """Parts that are committed and then do not fit the file would block the log for all."""
+        page, pages, free_pages = (
+            connection.exec_driver_sql(f"PRAGMA {name}").scalar_one()
+            for name in ("page_size", "page_count", "freelist_count")
+        )
+        room = shutil.disk_usage(self.place).free - _LOG_BYTES
+        if sys.platform != "win32":
+            longest = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+            room = room if longest == resource.RLIM_INFINITY else min(room, longest - page * pages)
+        if size > max(room, 0) + page * free_pages:
+            raise OSError(errno.ENOSPC, "database or disk is full")
 
     def close(self) -> None:
         super().close()

@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, delete, exc, func, insert, sel
 
 from tdserve.errors import SessionNotFound
 from tdserve.storage import bundles, log
-from tdserve.storage.bundles import Bundles, Connect
+from tdserve.storage.bundles import Bundles, BundlesWithin, Connect
 from tdserve.storage.database import Database
 from tdserve.storage.group_commit import GroupCommit
 from tdserve.storage.log import Outcome
@@ -27,7 +27,6 @@ from tdserve.storage.rows import (
 )
 from tdserve.storage.schema import configs, sessions
 from tdserve.storage.shelf import Shelf
-from tdserve.storage.sqlite import POLL_SECONDS
 
 _ROW_BYTES = 300
 """About what a write adds for its entry's row, and for each key's."""
@@ -55,10 +54,9 @@ class Store:
         self._write: Connect = database.write
         self._backend = backend = database.backend
         self._max_keys = max_keys
-        self._bundles = Bundles(database.write, 2 * POLL_SECONDS if backend.one_writer else 0)
+        self._bundles = Bundles(database.write, backend)
         # PostgreSQL groups concurrent commits itself.
         self._shared_commit = GroupCommit(self._append_all) if backend.one_writer else None
-        self._sweep: Callable[[], None] = self._bundles.sweep
 
     def head(self, name: str) -> Head:
         with self._read() as connection:
@@ -107,22 +105,21 @@ class Store:
             if outcome is Outcome.CONFLICT:
                 raise Conflict
         if outcome is Outcome.SUPERSEDED:
-            self._sweep()
+            self._bundles.sweep()
         self._backend.wrote(len(entry.data) + _ROW_BYTES * (1 + len(entry.keys)))
 
     @contextmanager
     def locked(self, name: str) -> Iterator[Self]:
         """A store whose calls share one transaction, during which nobody else writes `name`."""
-        sweeps: list[None] = []
         with self._write() as connection:
             _found(log.head(connection, name, lock=True), name)
             bound = copy.copy(self)
             bound._read = bound._write = lambda: nullcontext(connection)
-            bound._bundles, bound._shared_commit = Bundles(bound._write, pause=0), None
-            bound._sweep = lambda: sweeps.append(None)
+            bound._bundles = within = BundlesWithin(connection, self._backend)
+            bound._shared_commit = None
             yield bound
-        if sweeps:
-            self._sweep()
+        if within.sweep_is_due:
+            self._bundles.sweep()
 
     def create(self, name: str, contents: Contents, request: bytes | None = None) -> bool:
         """Store a new session. False where the name is taken."""
@@ -195,7 +192,7 @@ class Store:
         """A transaction with the session locked, and then a sweep of what it let loose."""
         with self._write() as connection:
             yield connection, _found(log.head(connection, name, lock=True), name)
-        self._sweep()
+        self._bundles.sweep()
 
     def _append_all(self, items: Sequence[tuple[Append, Value]]) -> list[Outcome]:
         with self._write() as connection:

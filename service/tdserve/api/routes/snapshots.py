@@ -1,5 +1,6 @@
 """Take, move and restore whole sessions."""
 
+from functools import partial
 from typing import Annotated
 
 from fastapi import Path, Query, Response
@@ -7,6 +8,7 @@ from fastapi import Path, Query, Response
 from tdserve import errors
 from tdserve.api.context import Call, Name, Reader, Writer
 from tdserve.api.reference import FILE, FILE_TYPE, LOADS, documented, new_router
+from tdserve.api.sending import Sent
 from tdserve.sessions import snapshots
 from tdserve.sessions.lanes import Reply
 from tdserve.sessions.replies import SessionInfo, SnapshotInfo, SnapshotList
@@ -23,8 +25,6 @@ SnapshotId = Annotated[
     ),
 ]
 
-_COPIES = 3
-"""Of a file, while it is put together."""
 _FINDS = (errors.SessionNotFound, errors.SnapshotNotFound)
 _DOWNLOAD = {200: {"description": "The snapshot file.", "content": FILE}}
 
@@ -45,9 +45,10 @@ async def list_snapshots(call: Reader, name: Name) -> SnapshotList:
 async def download_snapshot(call: Reader, name: Name, snapshot: SnapshotId) -> Response:
     """The file, which `PUT …/state` takes on any server."""
     sessions, which = call.sessions, (call.sessions.store, name, snapshot)
-    async with sessions.lanes.admitted(_COPIES * await sessions.offload(snapshots.size, *which)):
-        data = await sessions.offload(snapshots.download, *which)
-    return _attachment(call, data, f"{name}-{snapshot}")
+    row = await sessions.offload(snapshots.find, *which)
+    fetch = partial(sessions.offload, snapshots.download, *which)
+    file = await sessions.downloads.get((name, row), row.size, fetch)
+    return _attachment(call, file, f"{name}-{snapshot}")
 
 
 @router.delete("/snapshots/{id}", status_code=204, **documented(*_FINDS))
@@ -68,10 +69,10 @@ async def restore_snapshot(call: Writer, name: Name, snapshot: SnapshotId) -> Se
 @router.get("/state", response_class=Response, **documented(*LOADS, replies=_DOWNLOAD))
 async def download_state(call: Reader, name: Name) -> Response:
     """The session as a snapshot file, without storing one."""
-    sessions = call.sessions
-    async with sessions.lanes.admitted(_COPIES * await sessions.run(name, snapshots.export_size)):
-        data = await sessions.run(name, snapshots.export)
-    return _attachment(call, data, name)
+    stamp, size = await call.sessions.run(name, snapshots.outline)
+    fetch = partial(call.sessions.run, name, snapshots.export)
+    file = await call.sessions.downloads.get((name, stamp), size, fetch)
+    return _attachment(call, file, name)
 
 
 @router.put(
@@ -102,6 +103,6 @@ async def upload_state(
     return info
 
 
-def _attachment(call: Call, data: bytes, stem: str) -> Response:
+def _attachment(call: Call, file: Reply, stem: str) -> Response:
     disposition = f'attachment; filename="{stem}.tdserve"'
-    return call.respond(Reply([data]), FILE_TYPE, **{"Content-Disposition": disposition})
+    return Sent(file, call.sessions.lanes, FILE_TYPE, {"Content-Disposition": disposition})
