@@ -1,6 +1,7 @@
 """Solving a dense A θ = b, where A may be singular and the features may have any scale."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
@@ -101,7 +102,8 @@ class DenseSolution(Solution):
         if not (self.unique and self.rank):
             return None
         # A positive definite A is stable, and that is far quicker to see.
-        if not lapack.dpotrf(self._whitened + self._whitened.T)[1]:
+        with suppress(np.linalg.LinAlgError):  # SciPy's Cholesky would hold the GIL.
+            np.linalg.cholesky(self._whitened + self._whitened.T)
             return True
         return bool(np.linalg.eigvals(self._whitened).real.min() > 0)
 
