@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.report import Report
+from benchmarks.report import Report, timed
 from benchmarks.speed.load import PROBLEM, Body, Connection, as_json, new_session
 from tdserve.storage.encoding import decode, encode
 from tdserve_client import Client
@@ -29,20 +29,21 @@ READERS = 48
 _MOST_SECONDS = 1800
 
 
-def _poll(port, path, begun, stop, results):
-    """In a process of its own: a small write and /healthz, in turn, until told to stop."""
+def _poll(port, path, ready, stop, results):
+    """In a process of its own: small writes to `path`, or else /healthz, until told to stop."""
     row, times = as_json(PROBLEM.columns(1)), []
-    with Connection(port) as writer, Connection(port) as prober:
-        begun.set()
+    with Connection(port) as connection:
+        ready.wait(60)
         deadline = time.monotonic() + _MOST_SECONDS
         while not stop.wait(0.003) and time.monotonic() < deadline:
             start = time.perf_counter()
-            writer.post(path, row)
-            middle = time.perf_counter()
-            prober.socket.sendall(b"GET /healthz HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n")
-            prober.receive()
-            times.append((middle - start, time.perf_counter() - middle))
-    results.put(np.array(times))
+            if path:
+                connection.send(path, row)
+            else:
+                connection.socket.sendall(b"GET /healthz HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n")
+            connection.receive()
+            times.append(time.perf_counter() - start)
+    results.put(1000 * np.array(times))
 
 
 class Bench:
@@ -51,30 +52,35 @@ class Bench:
         self._neighbour = new_session(server)
 
     def _times(self, load):
-        begun, stop = multiprocessing.Event(), multiprocessing.Event()
-        results = multiprocessing.Queue()
-        poller = multiprocessing.Process(
-            target=_poll, args=(self.server.port, self._neighbour, begun, stop, results)
-        )
-        poller.start()
+        """Milliseconds for each write and for each /healthz, and the seconds that the load took."""
+        ready, stop = multiprocessing.Barrier(3), multiprocessing.Event()
+        queues = {path: multiprocessing.Queue() for path in (self._neighbour, None)}
+        pollers = [
+            multiprocessing.Process(target=_poll, args=(self.server.port, path, ready, stop, queue))
+            for path, queue in queues.items()
+        ]
+        for poller in pollers:
+            poller.start()
         try:
-            assert begun.wait(60)
+            ready.wait(60)
             time.sleep(0.1)
-            start = time.perf_counter()
-            load()
-            seconds = time.perf_counter() - start
+            seconds = timed(load)()
         finally:
             stop.set()
-        times = results.get(timeout=120)
-        poller.join()
-        return 1000 * times, seconds
+        times = [queue.get(timeout=120) for queue in queues.values()]
+        for poller in pollers:
+            poller.join()
+        return times, seconds
 
     def beside(self, label, load):
-        """The slowest of each under the load, over its median just before."""
+        """The slowest of each under the load, over its median just before.
+
+        A write waits for the disk, whose own slowest flush shows in the idle figures.
+        """
         idle, _ = self._times(lambda: time.sleep(3))
         loaded, seconds = self._times(load)
         self.report.figure(label, seconds, "s")
-        for what, calm, times in zip(("write", "/healthz"), idle.T, loaded.T, strict=True):
+        for what, calm, times in zip(("write", "/healthz"), idle, loaded, strict=True):
             median = np.median(calm)
             shown = f"{times.max():.0f} ms; idle {median:.2f}, at worst {calm.max():.0f}"
             self.report.ratio(f"  slowest {what} ({shown})", times.max() / median, most=50)

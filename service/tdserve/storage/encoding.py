@@ -61,7 +61,10 @@ def encode(document: Document) -> bytes:
     for piece in pieces:
         digest.update(piece)
     pieces[0] = pieces[0].replace(_BLANK, digest.hexdigest().encode(), 1)
-    return b"".join(pieces)  # Given nothing but `bytes`, this lets go of the GIL.
+    data = b"".join(pieces)  # Given nothing but `bytes`, this lets go of the GIL.
+    while pieces:  # To free hundreds of megabytes at one go would not.
+        pieces.pop()
+    return data
 
 
 def _pieces(array: NDArray[Any]) -> Iterator[bytes]:

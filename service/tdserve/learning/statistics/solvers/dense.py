@@ -29,7 +29,8 @@ class Basis:
         self.scale: Floats = np.zeros(len(energy))
         self.scale[self.seen] = energy[self.seen] ** -0.5
         self.tolerance = tolerance(len(self.seen), transitions)
-        self._whitener: Floats | None = None
+        self.whitener: Floats | None = None
+        """W, where it is more than a scaling."""
         self.spectrum: Floats = np.ones(len(self.seen))
         """The scaled G's eigenvalues within the span, from the smallest."""
         self.blind: Floats = np.zeros((len(energy), 0))
@@ -46,7 +47,7 @@ class Basis:
         directions[self.seen] = vectors * self.scale[self.seen, None]
         kept = values > self.tolerance * values.max(initial=0)
         self.spectrum, self.blind = values[kept], directions[:, ~kept]
-        self._whitener = directions[:, kept] / np.sqrt(self.spectrum)
+        self.whitener = directions[:, kept] / np.sqrt(self.spectrum)
 
     @property
     def rank(self) -> int:
@@ -54,23 +55,23 @@ class Basis:
 
     def whiten(self, rows: Floats) -> Floats:
         """rows · W"""
-        if self._whitener is None:
+        if self.whitener is None:
             return rows.take(self.seen, axis=-1) * self.scale[self.seen]
-        return rows @ self._whitener
+        return rows @ self.whitener
 
     def weights(self, coordinates: Floats) -> Floats:
         """coordinates · Wᵀ"""
-        if self._whitener is not None:
-            return coordinates @ self._whitener.T
+        if self.whitener is not None:
+            return coordinates @ self.whitener.T
         weights = np.zeros((*coordinates.shape[:-1], len(self.scale)))
         weights[..., self.seen] = coordinates
         return weights * self.scale
 
     def leverage(self, rows: Matrix) -> Floats:
         """φᵀ G⁻¹ φ for each row: for a table, one over the state's visits."""
-        if self._whitener is None:
+        if self.whitener is None:
             return np.asarray((rows * rows) @ self.scale**2)
-        return np.asarray(np.square(rows @ self._whitener).sum(axis=1))
+        return np.asarray(np.square(rows @ self.whitener).sum(axis=1))
 
 
 class DenseSolution(Solution):
@@ -110,10 +111,9 @@ class DenseSolution(Solution):
     def smallest_eigenvalue(self) -> float:
         if self.rank != len(self._energy) or not self.rank:
             return 0.0
-        if not self._basis.overlapping:
+        if (whitener := self._basis.whitener) is None:
             return float(self._energy.min())
         # 1 / ‖W‖² stays accurate where features differ so much in scale that eig(G) would not.
-        whitener = self._basis.whiten(np.eye(self.rank))
         return float(1 / np.linalg.eigvalsh(whitener.T @ whitener)[-1])
 
 
