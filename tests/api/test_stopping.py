@@ -92,8 +92,8 @@ def test_a_worker_that_cannot_start_ends_the_server_with_an_error(start_server, 
     (tmp_path / "sitecustomize.py").write_text(
         "import os, sys\n"
         f"if os.path.exists({str(tmp_path / 'broken')!r}):\n"
-        "    import tdserve.formats\n"
-        "    tdserve.formats.warm_up = None\n"
+        "    import tdserve.api.app\n"
+        "    tdserve.api.app.Registry = None\n"
     )
     server = start_server("--workers", 2, env={"PYTHONPATH": tmp_path})
     (tmp_path / "broken").touch()

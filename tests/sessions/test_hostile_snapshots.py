@@ -72,3 +72,12 @@ def test_no_byte_of_a_snapshot_can_change_unnoticed(server):
             decode(file[:position] + bytes([file[position] ^ 1]) + file[position + 1 :])
         with pytest.raises(InvalidSnapshot, match=r"cut off|empty"):
             decode(file[:position])
+
+
+def test_a_key_that_is_listed_twice_is_refused(server, name):
+    document = decode(snapshot_of(server.http, "td-vector"))
+    keys = np.zeros((4, 2, 16), np.uint8)
+    keys[1, 0, 0] = keys[2, 0, 15] = keys[3, 1, 0] = 1  # The last differs only in its digest.
+    files = (encode(document._replace(arrays=document.arrays | {"keys": keys[:n]})) for n in (3, 4))
+    sound, forged = (Remote(server.http, name).upload(file, replace=True) for file in files)
+    assert (sound.status_code, "twice" in forged.json()["detail"]) == (201, True)

@@ -45,7 +45,7 @@ def counts(database):
 
 def contents(store):
     head, entries = store.log("s", None)
-    return [entry.data for entry in entries], store.keys(head)
+    return [entry.data for entry in entries], list(store.keys(head))
 
 
 def snapshot(store, data, id="a", most=5):

@@ -30,7 +30,7 @@ def store(database):
 
 
 def append(store, data, *keys, name="s", head=None, is_checkpoint=False):
-    keys = [Key(key, b"digest") for key in keys]
+    keys = [Key(key.ljust(16), bytes(16)) for key in keys]
     store.append(Append(head or store.head(name), data, is_checkpoint, 0, keys=keys))
 
 
@@ -65,13 +65,13 @@ def test_a_stale_write_stores_neither_its_entry_nor_its_key(store):
     append(store, b"won")
     with pytest.raises(Conflict):
         append(store, b"lost", b"key", head=head)
-    assert (log(store), store.keys(head)) == ([b"first", b"won"], [])
+    assert (log(store), list(store.keys(head))) == ([b"first", b"won"], [])
 
 
 def test_only_the_newest_keys_are_kept(store):
     append(store, b"", b"z")
     append(store, b"", b"y", b"x")
-    assert [key.key for key in store.keys(store.head("s"))] == [b"y", b"x"]
+    assert [key.key.strip() for key in store.keys(store.head("s"))] == [b"y", b"x"]
 
 
 def test_a_locked_block_that_fails_stores_nothing(store):

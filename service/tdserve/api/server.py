@@ -118,6 +118,7 @@ def _load_kernels(announce: Callable[[str], None]) -> None:
 
 def _start_worker(settings: Settings) -> "FastAPI":
     # Imported late: prometheus_client looks for its shared folder on import.
+    from tdserve import formats, learning
     from tdserve.api.app import create_app
 
     # The launcher has migrated, so a worker can replace another while the database is away.
@@ -126,6 +127,8 @@ def _start_worker(settings: Settings) -> "FastAPI":
     threadpool_limits(1)
     # Beside a large parse, a small request waits this long each time that it needs the GIL.
     sys.setswitchinterval(0.0002)
-    # A full collection would otherwise walk all that the imports made, pausing every request.
+    learning.warm_up()
+    formats.warm_up()
+    # A full collection would otherwise walk all that these and the imports made, pausing requests.
     gc.freeze()
     return app

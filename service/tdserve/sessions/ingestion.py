@@ -11,9 +11,8 @@ from tdserve.arrays import Columns
 from tdserve.errors import KeyReused, Problem, SessionDamaged, StorageUnavailable, TooLarge
 from tdserve.formats import Body, read_transitions
 from tdserve.sessions.journal import Journal
-from tdserve.sessions.records import HASH_BYTES
 from tdserve.sessions.replies import Receipt
-from tdserve.storage import Key, Store
+from tdserve.storage import HASH_BYTES, Key, Store
 
 
 def hash_key(key: str | None) -> bytes | None:

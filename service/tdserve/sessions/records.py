@@ -12,12 +12,11 @@ from tdserve.limits import Limits
 from tdserve.sessions.config import Config, resolve_config, upgrade_config
 from tdserve.sessions.session import Session
 from tdserve.state import State, nest, pack_texts, require, take, take_sparse, take_texts, unnest
-from tdserve.storage import Contents, Key
+from tdserve.storage import HASH_BYTES, Contents, PackedKeys
 from tdserve.storage.encoding import Document, decode, encode
 
 BATCH, CHECKPOINT, SNAPSHOT = "batch", "checkpoint", "snapshot"
 
-HASH_BYTES = 16
 _INITIAL = "initial_theta"
 _FOLLOWS = "next_obs.follows"
 
@@ -63,8 +62,8 @@ def _encode(kind: str, arrays: State, config: Config, rules: int) -> bytes:
     return encode(Document(kind, arrays, settings, rules))
 
 
-def write_snapshot(session: Session, keys: list[Key]) -> bytes:
-    hashes = np.frombuffer(b"".join(key + digest for key, digest in keys), np.uint8)
+def write_snapshot(session: Session, keys: PackedKeys) -> bytes:
+    hashes = np.frombuffer(keys.data, np.uint8)
     arrays = session.state() | {"keys": hashes.reshape(-1, 2, HASH_BYTES)}
     return _encode(SNAPSHOT, arrays, session.config, session.rules)
 
@@ -74,11 +73,15 @@ def read_snapshot(data: bytes, limits: Limits) -> Contents:
     document = decode(data)
     require(document.kind == SNAPSHOT, "it is not a snapshot")
     hashes = take(document.arrays, "keys", np.uint8, [None, 2, HASH_BYTES])
-    keys = [Key(k.tobytes(), d.tobytes()) for k, d in hashes[-limits.max_idempotency_keys :]]
-    require(len(dict(keys)) == len(keys), "it lists an idempotency key twice")
+    hashes = hashes[-limits.max_idempotency_keys :]
+    halves = np.ascontiguousarray(hashes[:, 0]).view(np.int64)
+    repeats = ~np.diff(halves[np.lexsort(halves.T)], axis=0).any(axis=1)
+    require(not repeats.any(), "it lists an idempotency key twice")
     session = read_session(document, limits)
     config = session.config.model_dump_json()
-    return Contents(config, write_checkpoint(session), session.transitions, keys)
+    return Contents(
+        config, write_checkpoint(session), session.transitions, PackedKeys(hashes.tobytes())
+    )
 
 
 def write_batch(columns: Columns) -> bytes:

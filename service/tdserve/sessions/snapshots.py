@@ -10,17 +10,16 @@ from tdserve.formats import Body
 from tdserve.sessions import catalogue, records
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.replies import SessionInfo, SnapshotInfo, SnapshotList, moment
-from tdserve.storage import Conflict, SnapshotRow, Store
+from tdserve.storage import HASH_BYTES, Conflict, SnapshotRow, Store
 
 _ID_BYTES = 8
-_KEY_BYTES = 200  # as Python objects
 
 
 def outline(journal: Journal) -> tuple[int, int]:
     """The present version's stamp, and about what its export would weigh."""
     session, head = journal.current()
     keys = min(head.key_count, journal.limits.max_idempotency_keys)
-    return head.stamp, session.saved_bytes + _KEY_BYTES * keys
+    return head.stamp, session.saved_bytes + 2 * HASH_BYTES * keys
 
 
 def export(journal: Journal) -> bytes:

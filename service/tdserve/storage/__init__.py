@@ -1,10 +1,21 @@
 """Rows and blobs in SQLite or PostgreSQL. Nothing here knows what the blobs mean."""
 
 from tdserve.storage.database import Database, describe_location
-from tdserve.storage.rows import Append, Contents, Entry, Head, Key, SessionRow, SnapshotRow
+from tdserve.storage.rows import (
+    HASH_BYTES,
+    Append,
+    Contents,
+    Entry,
+    Head,
+    Key,
+    PackedKeys,
+    SessionRow,
+    SnapshotRow,
+)
 from tdserve.storage.store import Conflict, Store
 
 __all__ = [
+    "HASH_BYTES",
     "Append",
     "Conflict",
     "Contents",
@@ -12,6 +23,7 @@ __all__ = [
     "Entry",
     "Head",
     "Key",
+    "PackedKeys",
     "SessionRow",
     "SnapshotRow",
     "Store",

@@ -21,7 +21,7 @@ from sqlalchemy import (
 )
 
 from tdserve.storage import bundles
-from tdserve.storage.rows import Append, Entry, Head, Key, Value
+from tdserve.storage.rows import Append, Entry, Head, PackedKeys, Value
 from tdserve.storage.schema import entries, keys, sessions
 from tdserve.storage.statements import joined, run, with_parts
 
@@ -86,8 +86,11 @@ def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | 
     return found, [Entry(n, joined(by_version[n])) for n in sorted(filter(None, by_version))]
 
 
-def all_keys(connection: Connection, keyring: int) -> list[Key]:
-    return [Key(*row) for row in connection.execute(_ALL_KEYS, {"keyring": keyring})]
+def all_keys(connection: Connection, keyring: int) -> PackedKeys:
+    packed = bytearray()
+    for key, digest in connection.execute(_ALL_KEYS, {"keyring": keyring}):
+        packed += key + digest
+    return PackedKeys(bytes(packed))
 
 
 def find_keys(connection: Connection, keyring: int, wanted: Sequence[bytes]) -> dict[bytes, bytes]:

@@ -3,7 +3,9 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+HASH_BYTES = 16
 
 
 def random_id() -> int:
@@ -54,6 +56,23 @@ class Key(NamedTuple):
 
     key: bytes
     digest: bytes
+
+
+class PackedKeys(Sequence[Key]):
+    """Keys end to end. As 100,000 objects they would make garbage collection pause the server."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return len(self.data) // (2 * HASH_BYTES)
+
+    def __getitem__(self, at: Any) -> Any:
+        starts = range(0, len(self.data), 2 * HASH_BYTES)[at]
+        if isinstance(starts, range):
+            return PackedKeys(self.data[starts.start : starts.stop])
+        middle = starts + HASH_BYTES
+        return Key(self.data[starts:middle], self.data[middle : middle + HASH_BYTES])
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,7 +19,7 @@ from tdserve.storage.rows import (
     Contents,
     Entry,
     Head,
-    Key,
+    PackedKeys,
     SessionRow,
     SnapshotRow,
     Value,
@@ -85,7 +85,7 @@ class Store:
             head, entries = log.read(connection, name, since)
         return _found(head, name), entries
 
-    def keys(self, head: Head) -> list[Key]:
+    def keys(self, head: Head) -> PackedKeys:
         """Every remembered key, oldest first."""
         with self._read() as connection:
             return log.all_keys(connection, head.keyring)

@@ -17,7 +17,7 @@ class TableSolution(SparseSolution):
         self.rank = int(np.count_nonzero(self._energy > SMALLEST_ENERGY))
         # With each row divided by its visits, residuals are mean TD errors.
         self._scale = inverse(self._energy[self._free])
-        scaled = matrix.data * self._scale.repeat(np.diff(matrix.indptr))
+        scaled = matrix.data * self._scale[matrix.tocoo().row]  # `repeat` would hold the GIL.
         self._solver = LinearSolver(
             sparse.csr_array((scaled, matrix.indices.copy(), matrix.indptr), matrix.shape)
         )
