@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from tdserve.arrays import runs
 from tdserve.sessions.lanes import Lanes, Reply
 
 _CHUNK_BYTES = 2**18
@@ -33,8 +34,8 @@ class Sent(Response):
 def _chunks(pieces: list[bytes]) -> Iterator[bytes]:
     chunk = bytearray()
     for piece in pieces:
-        for start in range(0, len(piece), _CHUNK_BYTES):
-            chunk += piece[start : start + _CHUNK_BYTES]
+        for run in runs(len(piece), _CHUNK_BYTES):
+            chunk += piece[run]
             if len(chunk) >= _CHUNK_BYTES:
                 yield bytes(chunk)
                 chunk.clear()

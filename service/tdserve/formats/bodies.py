@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -62,6 +62,7 @@ def read_json(body: Body, limits: Limits) -> object:
         raise error.placed(text) from None
 
 
+@cache  # A worker asks before it freezes the heap, and the app asks again.
 def warm_up() -> None:
     """Pay now for what pyarrow loads on first use, pandas included where that is installed."""
     read_transitions(b"s,r,sp\na,0,b", CSV, Shape("label"), Limits())

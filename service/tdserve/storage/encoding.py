@@ -12,6 +12,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from tdserve.arrays import runs
 from tdserve.errors import InvalidSnapshot
 from tdserve.state import State
 
@@ -69,7 +70,7 @@ def encode(document: Document) -> bytes:
 
 def _pieces(array: NDArray[Any]) -> Iterator[bytes]:
     flat, step = array.ravel(), _PIECE_BYTES // array.itemsize
-    return (flat[start : start + step].tobytes() for start in range(0, len(flat), step))
+    return (flat[run].tobytes() for run in runs(len(flat), step))
 
 
 def decode(data: bytes) -> Document:
