@@ -14,9 +14,9 @@ import numba
 import numpy as np
 import swifttd
 
+from tdserve.kernels.cells import Cells, aligned
 from tdserve.learning import Transitions
 from tdserve.learning.algorithms import gains, td
-from tdserve.learning.kernels.cells import Cells, aligned
 from tests.support.learners import batch_of, trained
 from tests.support.problems import random_chain
 

@@ -35,6 +35,9 @@ class Labels(NamedTuple):
     names: list[str]
 
 
+NO_EPISODE = -(2**63)
+"""In a column of episode ids, a row that has none. Any other 64-bit integer is an id."""
+
 # A dense matrix is C-contiguous and may be read-only, as when it lies in a request's body.
 Rows: TypeAlias = Floats | Sparse
 Observations: TypeAlias = Floats | Sparse | Labels

@@ -24,6 +24,8 @@ class Limits(BaseModel):
     """The epoch buffer of one CTD session."""
     max_session_bytes: Bytes = ByteSize(448 * MIB)
     """One session's state."""
+    max_open_episodes: PositiveInt = 1_000_000
+    """The episodes that one session waits on. Past it, the longest idle is cut."""
     max_snapshot_bytes: Bytes = ByteSize(480 * MIB)
     """An uploaded snapshot: a session's state and its idempotency keys."""
     max_snapshots: PositiveInt = 1000
@@ -36,6 +38,11 @@ class Limits(BaseModel):
     """The sessions that one worker keeps in memory, and as much again for reads under way."""
     body_timeout_seconds: PositiveFloat = 60.0
     """The longest pause within a body, other than a stream's, or in taking a reply."""
+
+    @property
+    def open_episode_bytes(self) -> int:
+        """For a session's waiting events, and as much again for its traces."""
+        return self.max_session_bytes * 3 // 8
 
 
 def in_units(size: int) -> str:

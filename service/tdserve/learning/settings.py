@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, StrictBool, Ta
 
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidRequest, LimitExceeded
-from tdserve.learning.kernels.compiled import LARGEST
+from tdserve.kernels.compiled import LARGEST
 from tdserve.limits import Limits
 
 STATISTICS_BY_DEFAULT = 1024

@@ -6,7 +6,7 @@ Kernels take z from here and φ from `obs`, so that each can change without the 
 """
 
 from tdserve.arrays import Rows
-from tdserve.learning.kernels.compiled import pasted
+from tdserve.kernels.compiled import pasted
 from tdserve.learning.transitions import Transitions
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse
+from tdserve.kernels.compiled import dot, inlined
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
@@ -44,6 +45,15 @@ class Transitions(NamedTuple):
             self.discount[start:stop],
             self.terminated[start:stop],
         )
+
+
+@inlined
+def value_drop(batch: Transitions, i: int, theta: Floats) -> float:
+    """θᵀφ − β θᵀφ′, so that the TD error is the reward less this."""
+    drop = dot(batch.obs, i, theta)
+    if batch.discount[i] != 0:
+        drop -= batch.discount[i] * dot(batch.next_obs, i, theta)
+    return drop
 
 
 def _frozen_rows(rows: Rows) -> Rows:

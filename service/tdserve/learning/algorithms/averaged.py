@@ -16,10 +16,10 @@ from pydantic import Field, StrictBool
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import InvalidRequest
+from tdserve.kernels.compiled import LARGEST
 from tdserve.learning.algorithms import gains, weights
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.algorithms.td import TD
-from tdserve.learning.kernels.compiled import LARGEST
 from tdserve.learning.parts import spacing, until_multiple
 from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.statistics.fit import Fit

@@ -6,7 +6,7 @@ such features in a row. Steps stay large for about c visits, and c follows the t
 TD down: the horizon, and the number of features that share each error.
 """
 
-from tdserve.learning.kernels.compiled import inlined
+from tdserve.kernels.compiled import inlined
 
 FIRST_STEP = 1.0
 AVERAGED_DECAY = 0.85

@@ -11,12 +11,12 @@ import numpy as np
 from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
+from tdserve.kernels.cells import Cells
+from tdserve.kernels.compiled import LARGEST, kernel, schedule_step, scheduled
 from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.algorithms.tuning import STEP, TOTALS, Rule, retune
 from tdserve.learning.algorithms.weights import FIELDS, THETA, evaluate, move, weight_of_first
-from tdserve.learning.kernels.cells import Cells
-from tdserve.learning.kernels.compiled import LARGEST, kernel, schedule_step, scheduled
 from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State

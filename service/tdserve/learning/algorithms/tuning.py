@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from tdserve.arrays import Floats, Rows
+from tdserve.kernels.compiled import entry, inlined, uniform, width
 from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.weights import (
     BORN,
@@ -16,7 +17,6 @@ from tdserve.learning.algorithms.weights import (
     Evaluation,
     weight_of_first,
 )
-from tdserve.learning.kernels.compiled import entry, inlined, uniform, width
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields
 

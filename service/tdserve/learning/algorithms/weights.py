@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats
-from tdserve.learning.kernels.chunks import chunk, fetch, get, put, stride, zero
-from tdserve.learning.kernels.compiled import LARGEST, inlined, width
-from tdserve.learning.kernels.simd import add_product, or_else, summed
+from tdserve.kernels.chunks import chunk, fetch, get, put, stride, zero
+from tdserve.kernels.compiled import LARGEST, inlined, width
+from tdserve.kernels.simd import add_product, or_else, summed
 from tdserve.learning.traces import trace
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.learning.kernels.compiled import (
+from tdserve.kernels.compiled import (
     LARGEST,
     entry,
     inlined,

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import LimitExceeded
-from tdserve.learning.kernels.compiled import LARGEST, kernel, value_drop
+from tdserve.kernels.compiled import LARGEST, kernel
 from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import SHORTEST, Blocks, block_length
@@ -17,7 +17,7 @@ from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.reference_blocks import ReferenceBlocks
 from tdserve.learning.statistics.sparse_sums import SparseSums
 from tdserve.learning.statistics.sums import Sums
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.limits import in_units
 from tdserve.state import State, require, take
 

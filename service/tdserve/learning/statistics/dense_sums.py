@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
-from tdserve.learning.kernels.cells import aligned
-from tdserve.learning.kernels.compiled import LARGEST, entry, inlined, kernel, width
-from tdserve.learning.kernels.simd import LANES, add_product, load, store
+from tdserve.kernels.cells import aligned
+from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
+from tdserve.kernels.simd import LANES, add_product, load, store
 from tdserve.learning.parts import Progress
 from tdserve.learning.statistics.sums import Sums, System
 from tdserve.learning.transitions import Transitions

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.learning.kernels.compiled import add_row, dot, entry, inlined, is_dense, kernel, width
+from tdserve.kernels.compiled import add_row, dot, entry, inlined, is_dense, kernel, width
 from tdserve.learning.parts import Part, Progress
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields, State, take

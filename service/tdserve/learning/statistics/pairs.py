@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdserve.arrays import Floats, Ints
-from tdserve.learning.kernels.compiled import inlined, kernel
+from tdserve.kernels.compiled import inlined, kernel
 from tdserve.learning.statistics.sums import SUM_BOUND
 from tdserve.state import State, require, take
 

@@ -13,14 +13,14 @@ from functools import partial
 import numpy as np
 
 from tdserve.arrays import Floats
-from tdserve.learning.kernels.compiled import LARGEST, entry, kernel, value_drop, width
+from tdserve.kernels.compiled import LARGEST, entry, kernel, width
 from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import FEWEST, Blocks, Measure, Moves
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import SUM_BOUND, Sums, System
 from tdserve.learning.traces import trace
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.state import State, require, take
 
 RESIDUAL, ENERGY, REFERENCE = range(3)

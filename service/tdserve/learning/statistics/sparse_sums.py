@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from tdserve.arrays import Floats, Ints, Sparse
-from tdserve.learning.kernels.compiled import entry, inlined, kernel, width
+from tdserve.kernels.compiled import entry, inlined, kernel, width
 from tdserve.learning.parts import Progress
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
 from tdserve.learning.statistics.sums import MOST_DENSE_TILES, SUM_BOUND, Moments, Sums, System

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
-from tdserve.learning.kernels.compiled import LARGEST
+from tdserve.kernels.compiled import LARGEST
 
 # The largest count that every JSON reader holds exactly.
 MAX_COUNT = 2**53

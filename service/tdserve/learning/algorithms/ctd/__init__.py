@@ -7,6 +7,7 @@ from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import LimitExceeded
+from tdserve.kernels.compiled import LARGEST, schedule_step
 from tdserve.learning.algorithms.ctd import unpooled
 from tdserve.learning.algorithms.ctd.buffer import Buffer
 from tdserve.learning.algorithms.ctd.centre import FIELDS, THETA, Centre, Patch
@@ -20,7 +21,6 @@ from tdserve.learning.algorithms.ctd.epoch import (
 )
 from tdserve.learning.algorithms.ctd.pooled import Pool
 from tdserve.learning.algorithms.estimator import Context, Epoch, Estimator
-from tdserve.learning.kernels.compiled import LARGEST, schedule_step
 from tdserve.learning.parts import Overflow
 from tdserve.learning.settings import Positive, SteppedSettings
 from tdserve.learning.transitions import Transitions

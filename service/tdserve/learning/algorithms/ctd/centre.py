@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.learning.kernels.cells import Cells
-from tdserve.learning.kernels.compiled import LARGEST, entry, is_dense, kernel, reduction, width
+from tdserve.kernels.cells import Cells
+from tdserve.kernels.compiled import LARGEST, entry, is_dense, kernel, reduction, width
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields, State, require
 

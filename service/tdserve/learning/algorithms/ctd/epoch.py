@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
-from tdserve.learning.kernels.compiled import (
+from tdserve.kernels.compiled import (
     add_row,
     dot,
     inlined,
@@ -21,10 +21,9 @@ from tdserve.learning.kernels.compiled import (
     scheduled,
     squared_norm,
     uniform,
-    value_drop,
 )
 from tdserve.learning.traces import trace
-from tdserve.learning.transitions import Transitions, row_sums
+from tdserve.learning.transitions import Transitions, row_sums, value_drop
 
 SAFE_STEP = 0.5
 """A self-tuned step, as a share of the largest that cannot overshoot on any row of the buffer."""

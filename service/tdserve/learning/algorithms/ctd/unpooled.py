@@ -3,10 +3,10 @@
 import numpy as np
 
 from tdserve.arrays import Floats, Rows
+from tdserve.kernels.compiled import entry, inlined, kernel, width
 from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.ctd import epoch
 from tdserve.learning.algorithms.ctd.centre import ENERGY, MEAN, PEAK, START, THETA, VISITS
-from tdserve.learning.kernels.compiled import entry, inlined, kernel, width
 from tdserve.learning.transitions import Transitions
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tdserve.arrays import Flags, Floats
-from tdserve.learning.kernels.compiled import LARGEST
+from tdserve.kernels.compiled import LARGEST
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, Solution
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from tdserve.learning.kernels.compiled import kernel
+from tdserve.kernels.compiled import kernel
 
 Indices = NDArray[np.int32]
 

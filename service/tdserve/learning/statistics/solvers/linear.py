@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from scipy.sparse import linalg
 
 from tdserve.arrays import Floats
-from tdserve.learning.kernels.compiled import kernel
+from tdserve.kernels.compiled import kernel
 from tdserve.learning.statistics.solvers.graphs import Indices, strong_components, structure
 from tdserve.learning.statistics.solvers.ordering import thin_order
 

@@ -6,7 +6,7 @@ SuperLU's own orderings can take minutes on a well connected graph, and cannot b
 import numpy as np
 from scipy import sparse
 
-from tdserve.learning.kernels.compiled import kernel
+from tdserve.kernels.compiled import kernel
 from tdserve.learning.statistics.solvers.graphs import Indices, by_breadth, by_depth, structure
 
 _THIN = 500

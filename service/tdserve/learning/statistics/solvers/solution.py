@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tdserve.arrays import Flags, Floats
-from tdserve.learning.kernels.compiled import LARGEST
+from tdserve.kernels.compiled import LARGEST
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
 
 FEWEST_VISITS = 20

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tdserve.learning.kernels import simd
-from tdserve.learning.kernels.compiled import entry, for_layout, width
+from tdserve.kernels import simd
+from tdserve.kernels.compiled import entry, for_layout, width
 
 
 def _one_entry(rows: Any, i: int, k: int, count: int) -> Any:

@@ -10,6 +10,7 @@ cannot depend on which version of a loop the addresses of its arrays happen to s
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -18,8 +19,7 @@ import numpy as np
 from numba.extending import overload
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.kernels.cache import KernelCache
-from tdserve.learning.transitions import Transitions
+from tdserve.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,15 +29,20 @@ LARGEST = 1e150
 # Kernels allocate nothing, so they do without reference counts, which are atomic and slow.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
-# Numba's cache notices edits to a kernel's own file only, and a kernel may inline a function or a
-# constant from any file of `learning`.
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
-_STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+_ROOT = Path(__file__).parents[1]
+
+
+@cache
+def _stamp(package: str) -> int:
+    """Numba's cache notices edits to a kernel's own file only, and not to what it inlines."""
+    folders = {package, "kernels", "episodes"}
+    sources = sorted(path for folder in folders for path in (_ROOT / folder).rglob("*.py"))
+    return zlib.crc32(b"".join(path.read_bytes() for path in sources))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk."""
-    function.__qualname__ += f"_{_STAMP:08x}"
+    function.__qualname__ += f"_{_stamp(function.__module__.split('.')[1]):08x}"
     compiled = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # No directory is writable: compile at every start.
         compiled._cache = KernelCache(function)
@@ -123,15 +128,6 @@ def add_row(vector: Floats, multiple: float, rows: Rows, i: int) -> None:
         vector[j] += multiple * x
 
 
-@inlined
-def value_drop(batch: Transitions, i: int, theta: Floats) -> float:
-    """θᵀφ − β θᵀφ′, so that the TD error is the reward less this."""
-    drop = dot(batch.obs, i, theta)
-    if batch.discount[i] != 0:
-        drop -= batch.discount[i] * dot(batch.next_obs, i, theta)
-    return drop
-
-
 def schedule_step(schedule: tuple[float, float, float], n: float) -> float:
     """γₙ = c0 (c / (c + n))^alpha, where n counts the transitions already applied."""
     c0, c, alpha = schedule
@@ -142,7 +138,8 @@ scheduled = inlined(schedule_step)
 
 
 @inlined
-def _mix(value: np.uint64) -> np.uint64:
+def mixed(value: np.uint64) -> np.uint64:
+    """One round of SplitMix64: each bit of the result depends on every bit of the value."""
     z = value + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -152,5 +149,5 @@ def _mix(value: np.uint64) -> np.uint64:
 @inlined
 def uniform(seed: int, epoch: int, step: int) -> float:
     """A draw from [0, 1) that depends on its three counters alone: SplitMix64, chained."""
-    bits = _mix(_mix(_mix(np.uint64(seed)) + np.uint64(epoch)) + np.uint64(step))
+    bits = mixed(mixed(mixed(np.uint64(seed)) + np.uint64(epoch)) + np.uint64(step))
     return float(bits >> np.uint64(11)) * 2.0**-53
