@@ -23,6 +23,7 @@ from tdserve_client.errors import (
 )
 from tdserve_client.results import (
     Advice,
+    Aggregate,
     Assumptions,
     Diagnostics,
     Epoch,
@@ -48,6 +49,7 @@ __version__ = "1.0.0"
 __all__ = [
     "AccessDenied",
     "Advice",
+    "Aggregate",
     "Assumptions",
     "AsyncClient",
     "AsyncSession",

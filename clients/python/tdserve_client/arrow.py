@@ -10,16 +10,20 @@ from numpy.typing import NDArray
 from tdserve_client.columns import NUMERIC_KINDS, is_sparse_matrix, sparse_rows
 from tdserve_client.errors import InvalidData
 from tdserve_client.ipc import Array, Type, bitmap, write
-from tdserve_client.rows import Column, Columns, SparseRows
+from tdserve_client.rows import Column, Columns, Route, SparseRows
 
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
+# A type that the route refuses in any role. An event's `time` may be a date.
+_REFUSED = {"transitions": Type("date32"), "events": Type("interval_months")}
 
 
-def encode(columns: Columns) -> tuple[list[memoryview], dict[str, InvalidData]]:
+def encode(
+    columns: Columns, route: Route = "transitions"
+) -> tuple[list[memoryview], dict[str, InvalidData]]:
     """The body, and why each column that has no Arrow form has none.
 
     A frame may hold anything in columns that the server ignores, and only the server knows which
-    those are. So such a column goes as dates, which the server refuses in any role.
+    those are. So such a column goes as zeros of a type that the server cannot read.
     """
     arrays, faults = {}, {}
     for name, column in columns.items():
@@ -27,7 +31,7 @@ def encode(columns: Columns) -> tuple[list[memoryview], dict[str, InvalidData]]:
             arrays[name] = _column(column)
         except InvalidData as fault:
             faults[name] = InvalidData(f"`{name}` {fault.detail}", row=fault.row, column=name)
-            arrays[name] = Array(Type("date32"), len(column), (np.zeros(len(column), np.int32),))
+            arrays[name] = Array(_REFUSED[route], len(column), (np.zeros(len(column), np.int32),))
     return write(_struct(arrays)), faults
 
 
@@ -92,12 +96,22 @@ def _dense(array: NDArray[Any]) -> Array:
         return Array(kind, len(array), children=(items,))
     if array.dtype == bool:
         return Array(Type("bool_"), len(array), (bitmap(array),))
+    if array.dtype.kind == "M":
+        return _timestamps(array)
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "f" and dtype != np.float32:
         dtype = np.dtype(np.float64)
     with np.errstate(over="ignore"):  # the server names the row that became infinite
         data = np.ascontiguousarray(array, dtype)
     return Array(Type(dtype.name), len(array), (data,))
+
+
+def _timestamps(array: NDArray[np.datetime64]) -> Array:
+    unit, _ = np.datetime_data(array.dtype)
+    if unit not in ("ms", "us", "ns"):
+        unit = "ns" if unit in ("ps", "fs", "as") else "s"
+    counts = np.ascontiguousarray(array, f"datetime64[{unit}]").view(np.int64)
+    return Array(Type("timestamp", parameter=unit), len(array), (counts,), present=~np.isnat(array))
 
 
 def _scalars(cells: list[Any], types: set[type]) -> Array:

@@ -18,7 +18,7 @@ from tdserve_client import arrow, ipc
 from tdserve_client.columns import weigh
 from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
 from tdserve_client.results import Receipt
-from tdserve_client.rows import Batch, SparseRows
+from tdserve_client.rows import Batch, Route, SparseRows
 from tdserve_client.rows import Unsent as Unsent
 from tdserve_client.transport import Plan
 
@@ -34,7 +34,7 @@ def idempotency_key(key: str | None = None) -> str:
     return key
 
 
-Post = Callable[[list[memoryview], dict[str, str]], Plan[Receipt]]
+Post = Callable[[Route, list[memoryview], dict[str, str]], Plan[Receipt]]
 
 
 def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
@@ -64,11 +64,10 @@ def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
 
 
 def _post(batch: Batch, post: Post) -> Plan[Receipt]:
-    body, faults = arrow.encode(batch.columns)
+    body, faults = arrow.encode(batch.columns, batch.route)
+    headers = {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key}
     try:
-        return (
-            yield from post(body, {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key})
-        )
+        return (yield from post(batch.route, body, headers))
     except InvalidRequest as error:
         if error.column in faults:
             raise faults[error.column] from None

@@ -1,5 +1,6 @@
 """Gymnasium wrappers that stream every transition to a session. Needs the `gymnasium` extra."""
 
+import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
@@ -107,9 +108,15 @@ class _Trail:
         is_table = session.info().config.get("features", {}).get("kind") == "table"
         self._observe = observe or (_label if is_table else partial(gym.spaces.flatten, space))
         self._last: list[Any] = [None] * count
+        # Other processes may feed the session too, and may have been given the same seeds.
+        base = secrets.randbits(62)
+        self._ids = list(range(base, base + count))
         self.stream = session.stream(**batching)
 
     def start(self, index: int, obs: Any) -> None:
+        if self._last[index] is not None:
+            # No row has ended the episode, so under its id the next could pass for its sequel.
+            self._ids[index] += len(self._ids)
         self._last[index] = detached(self._observe(obs))
 
     def step(self, index: int, obs: Any, reward: Any, terminated: Any, truncated: Any) -> None:
@@ -117,7 +124,7 @@ class _Trail:
         self._last[index] = None if terminated or truncated else after
         # With nothing before it, this "step" was the reset that follows an episode's end.
         if before is not None:
-            self.stream.add(before, reward, after, terminated)
+            self.stream.add(before, reward, after, terminated, truncated, episode=self._ids[index])
 
 
 def _final_obs(infos: Any, index: int) -> Any:

@@ -26,7 +26,8 @@ class Type(NamedTuple):
     name: str
     """The nanoarrow function that makes it."""
     fields: tuple[tuple[str, "Type"], ...] = ()
-    width: int = 0
+    parameter: int | str | None = None
+    """A fixed-size list's width, or a timestamp's unit."""
 
 
 class Array(NamedTuple):
@@ -83,7 +84,7 @@ def _schema(kind: Type) -> Any:
     fields = {name: _schema(field) for name, field in kind.fields}
     if kind.name == "struct":
         return na.struct(fields)
-    return getattr(na, kind.name)(*fields.values(), *([kind.width] if kind.width else []))
+    return getattr(na, kind.name)(*fields.values(), *([kind.parameter] if kind.parameter else []))
 
 
 def _batch_message(rows: int, nodes: list[int], spans: list[int], body_bytes: int) -> bytes:

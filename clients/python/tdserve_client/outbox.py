@@ -2,18 +2,26 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tdserve_client.batches import idempotency_key
-from tdserve_client.columns import OPTIONAL, detached, weigh_cell
+from tdserve_client.columns import detached, tag, weigh_cell
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
-from tdserve_client.rows import Batch, Columns, Unsent
+from tdserve_client.rows import OPTIONAL, Batch, Columns, Route, Unsent
 
-_COLUMNS = ("obs", "reward", "next_obs", "terminated", *OPTIONAL)
+# A row's columns, each with the function that copies its cell.
+_COLUMNS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("obs", "reward", "next_obs", "terminated"), detached),
+    "truncated": lambda cell: False if cell in (False, None) else detached(cell),
+    "discount": detached,
+    **dict.fromkeys(("episode", "time"), lambda cell: detached(tag(cell))),
+}
 _ROW_OVERHEAD_BYTES = 500  # Python's objects round the numbers
 
 
 class Row(NamedTuple):
+    route: Route
     cells: list[Any]
     nbytes: int
     added_at: float
@@ -37,21 +45,21 @@ class Outbox:
         self.added = self.accepted = 0
         self.closed = False
 
-    def put(self, *row: Any) -> bool:
+    def put(self, route: Route, row: tuple[Any, ...]) -> bool:
         """Keep a copy of a row's `_COLUMNS`, and say whether the sender should look again."""
         if self.closed or self._reported:
             message = "The stream has ended and did not take this row. Open another."
             raise Closed(message) from self._failure
         cells = []
         try:
-            for cell in row:
-                cells.append(detached(cell))
+            for copy, cell in zip(_COLUMNS.values(), row, strict=True):
+                cells.append(copy(cell))
         except (TypeError, ValueError) as error:
-            name = _COLUMNS[len(cells)]
-            detail = f"`{name}` is not the value of one transition: {error}"
+            name = list(_COLUMNS)[len(cells)]
+            detail = f"`{name}` is not the value of one row: {error}"
             raise InvalidData(detail, row=self.added, column=name) from None
         nbytes = weigh_cell(cells[0]) + weigh_cell(cells[2]) + _ROW_OVERHEAD_BYTES
-        self._rows.append(Row(cells, nbytes, time.monotonic()))
+        self._rows.append(Row(route, cells, nbytes, time.monotonic()))
         self._waiting_bytes += nbytes
         self.added += 1
         return len(self._rows) == 1 or (self._is_full() and not self._flying_bytes)
@@ -92,16 +100,22 @@ class Outbox:
         return self._flying
 
     def _cut(self) -> Batch:
-        rows = [self._rows.popleft() for _ in range(min(len(self._rows), self._batch_size))]
+        """The leading rows, as far as they go to one route."""
+        route = self._rows[0].route
+        rows: list[Row] = []
+        while self._rows and self._rows[0].route == route and len(rows) < self._batch_size:
+            rows.append(self._rows.popleft())
         cells = zip(*(row.cells for row in rows), strict=True)
         columns: Columns = dict(zip(_COLUMNS, map(list, cells), strict=True))
-        for name in OPTIONAL:
-            if all(cell is None for cell in columns[name]):
+        for name, absent in OPTIONAL.items():
+            if all(cell is absent for cell in columns[name]):
                 del columns[name]
+        if route == "events":
+            del columns["next_obs"]
         self._flying_bytes = sum(row.nbytes for row in rows)
         self._waiting_bytes -= self._flying_bytes
         self._taken += len(rows)
-        return Batch(columns, self._key, start=self._taken - len(rows))
+        return Batch(columns, self._key, start=self._taken - len(rows), route=route)
 
     def land(self, failure: BaseException | None) -> None:
         self._flying_bytes, self._failure = 0, failure

@@ -96,6 +96,8 @@ class Receipt(Result):
     """Whether the server had them all already, under the same idempotency key."""
     notes: list[str]
     """What the server ignored or assumed."""
+    open_episodes: int | None = None
+    """After events, how many episodes wait for their next one."""
 
     @classmethod
     def _from_json(cls, raw: dict[str, Any]) -> Self:
@@ -125,12 +127,26 @@ class Prediction(Result):
 
 
 @dataclass(frozen=True)
+class Aggregate(Result):
+    """A weighted sum of values; None for an unseen label, or where there is no interval."""
+
+    value: float | None
+    lower: float | None
+    upper: float | None
+    standard_error: float | None
+    confidence: float
+    transitions: int
+
+
+@dataclass(frozen=True)
 class StateValue(Result):
     state: str
     value: float
     lower: float | None
     upper: float | None
     visits: int
+    observed: float | None = None
+    """The mean return that followed the state."""
 
 
 @dataclass(frozen=True)
@@ -191,6 +207,11 @@ class Diagnostics(Result):
     assumptions: Assumptions
     warnings: list[Notice]
     clipped: int
+    return_gap: float | None = None
+    """How far the values are from the returns that followed, as a share of their size."""
+    open_episodes: int | None = None
+    cut_episodes: int | None = None
+    """Those that the server truncated because too many were open."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,9 +30,13 @@ class SparseRows:
             yield {"indices": self.indices[start:stop], "values": self.values[start:stop]}
 
 
-# An array is numeric, with a number or a vector for each row. A list holds anything else.
+# An array has a number, a vector or a timestamp for each row. A list holds anything else.
 Column: TypeAlias = NDArray[Any] | SparseRows | list[Any]
 Columns: TypeAlias = dict[str, Column]
+Route: TypeAlias = Literal["transitions", "events"]
+
+# The columns that a batch may leave out, and what its rows then hold.
+OPTIONAL = {"truncated": False, "discount": None, "episode": None, "time": None}
 
 
 @dataclass
@@ -42,6 +46,7 @@ class Batch:
     start: int = 0
     """The number of its first row among all that the caller gave."""
     maybe_applied: bool = False
+    route: Route = "transitions"
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -51,6 +56,9 @@ class Batch:
         if self.start == 0:
             return self.call_key
         return hashlib.sha256(f"{self.call_key}\n{self.start}".encode()).hexdigest()
+
+    def column(self, name: str) -> Column:
+        return self.columns.get(name, [OPTIONAL.get(name)] * len(self))
 
     def split(self, parts: int) -> list["Batch"]:
         cuts = [len(self) * part // parts for part in range(parts + 1)]
@@ -83,8 +91,8 @@ class Unsent:
 
     def columns(self) -> dict[str, Any]:
         """The rows as arrays or lists by column, to inspect, mend or store."""
-        names = self._batches[0].columns if self._batches else ()
-        return {name: _join([batch.columns[name] for batch in self._batches]) for name in names}
+        names = dict.fromkeys(name for batch in self._batches for name in batch.columns)
+        return {name: _join([batch.column(name) for batch in self._batches]) for name in names}
 
 
 def _join(parts: list[Any]) -> Any:

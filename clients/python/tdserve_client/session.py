@@ -12,6 +12,7 @@ from tdserve_client.batches import deliver, idempotency_key
 from tdserve_client.connection import Connection
 from tdserve_client.errors import InvalidRequest, NotFound
 from tdserve_client.results import (
+    Aggregate,
     Diagnostics,
     Estimate,
     Floats,
@@ -25,7 +26,7 @@ from tdserve_client.results import (
     SnapshotList,
     Values,
 )
-from tdserve_client.rows import Batch, Unsent
+from tdserve_client.rows import Batch, Route, Unsent
 from tdserve_client.stream import AsyncStream, Stream
 from tdserve_client.transport import Awaiting, Blocking, Body, Call, Plan, operation, to_json
 
@@ -70,6 +71,7 @@ class BaseSession:
         truncated: Any = None,
         *,
         discount: Any = None,
+        episode: Any = None,
         key: str | None = None,
     ) -> Plan[Receipt]:
         """Apply a batch, one transition (`reward` is a number), or a frame passed alone.
@@ -78,11 +80,30 @@ class BaseSession:
         `accepted` counts the leading rows applied and its `unsent` holds the rest. With a `key`,
         repeating the whole call, even from another process, applies only what is missing.
         """
-        flags = {"terminated": terminated, "truncated": truncated}
-        rows = columns.transitions(
-            obs, reward=reward, next_obs=next_obs, **flags, discount=discount
+        optional = {"terminated": terminated, "truncated": truncated, "discount": discount}
+        return self._send(
+            "transitions", key, obs, reward=reward, next_obs=next_obs, **optional, episode=episode
         )
-        return (yield from self._deliver(Unsent([Batch(rows, idempotency_key(key))])))
+
+    @operation
+    def send_events(
+        self,
+        obs: Any,
+        reward: Any = None,
+        terminated: Any = None,
+        truncated: Any = None,
+        *,
+        episode: Any = None,
+        time: Any = None,
+        discount: Any = None,
+        key: str | None = None,
+    ) -> Plan[Receipt]:
+        """As `send`, for rows with no `next_obs`: the server pairs each with its episode's next.
+
+        `episode` is needed, here or in the frame. A `time` with no zone is UTC.
+        """
+        optional = {"terminated": terminated, "truncated": truncated, "discount": discount}
+        return self._send("events", key, obs, reward=reward, **optional, episode=episode, time=time)
 
     @operation
     def resend(self, unsent: Unsent) -> Plan[Receipt]:
@@ -92,14 +113,16 @@ class BaseSession:
         return (yield from self._deliver(Unsent(unsent._batches)))
 
     @operation
-    def send_body(self, body: Body, content_type: str, *, key: str | None = None) -> Plan[Receipt]:
+    def send_body(
+        self, body: Body, content_type: str, *, events: bool = False, key: str | None = None
+    ) -> Plan[Receipt]:
         """Apply a ready-made JSON, NDJSON, CSV or Arrow body, gzipped or not, as one batch."""
         if not isinstance(body, Body):
             raise InvalidRequest(f"A body is bytes, not {type(body).__name__}; encode or read it.")
         headers = {"Content-Type": content_type, "Idempotency-Key": idempotency_key(key)}
         if bytes(body[:2]) == b"\x1f\x8b":
             headers["Content-Encoding"] = "gzip"
-        return (yield from self._post(body, headers))
+        return (yield from self._post("events" if events else "transitions", body, headers))
 
     @operation
     def send_ndjson(self, lines: Iterable[Line] | AsyncIterable[Line]) -> Plan[Receipt]:
@@ -133,20 +156,14 @@ class BaseSession:
     @operation
     def predict(self, obs: Any, *, confidence: float = 0.95) -> Plan[Prediction]:
         """The values of a batch of observations, or of one, with their intervals."""
-        path = f"{self._path}/predict"
-        if columns.is_sparse_matrix(obs) or getattr(obs, "ndim", 0) > 1:
-            body, faults = arrow.encode({"obs": columns.to_column(obs, "obs")})
-            if faults:
-                raise faults["obs"]
-            headers = {"Content-Type": ipc.MEDIA_TYPE}
-            call = Call("POST", path, {"confidence": confidence}, body, headers)
-        else:  # only the server can tell whether [1, 2, 3] is one vector or three labels
-            one = isinstance(obs, str | Mapping) or not getattr(
-                obs, "ndim", hasattr(obs, "__iter__")
-            )
-            rows = [obs] if one else columns.to_column(obs, "obs")
-            call = Call.with_json("POST", path, {"obs": rows, "confidence": confidence})
-        return (yield from self._client._fetch(Prediction, call))
+        return self._ask(Prediction, "/predict", confidence, obs)
+
+    @operation
+    def aggregate(
+        self, obs: Any, weights: Any = None, *, confidence: float = 0.95
+    ) -> Plan[Aggregate]:
+        """The mean of the observations' values, or their sum under `weights`, with its interval."""
+        return self._ask(Aggregate, "/aggregate", confidence, obs, weights=weights)
 
     @operation
     def values(
@@ -221,6 +238,25 @@ class BaseSession:
     def _get(self, kind: type[R], route: str, **params: Any) -> Plan[R]:
         return self._client._fetch(kind, Call("GET", self._path + route, params))
 
+    def _ask(
+        self, kind: type[R], route: str, confidence: float, obs: Any, **others: Any
+    ) -> Plan[R]:
+        path = self._path + route
+        one = isinstance(obs, str | Mapping) or not getattr(obs, "ndim", hasattr(obs, "__iter__"))
+        is_matrix = columns.is_sparse_matrix(obs) or getattr(obs, "ndim", 0) > 1
+        rows = {"obs": [obs] if one and not is_matrix else columns.to_column(obs, "obs")}
+        rows |= {name: columns.to_column(v, name) for name, v in others.items() if v is not None}
+        if is_matrix:
+            columns.check_lengths(rows, "obs")
+            body, faults = arrow.encode(rows)
+            if faults:
+                raise next(iter(faults.values()))
+            headers = {"Content-Type": ipc.MEDIA_TYPE}
+            call = Call("POST", path, {"confidence": confidence}, body, headers)
+        else:  # only the server can tell whether [1, 2, 3] is one vector or three labels
+            call = Call.with_json("POST", path, {**rows, "confidence": confidence})
+        return (yield from self._client._fetch(kind, call))
+
     def _download(self, route: str, **params: Any) -> Plan[httpx.Response]:
         return self._client._exchange(Call("GET", self._path + route, params))
 
@@ -232,11 +268,17 @@ class BaseSession:
             if not (missing_ok or error.maybe_applied):
                 raise
 
+    def _send(self, route: Route, key: str | None, obs: Any, **others: Any) -> Plan[Receipt]:
+        batch = Batch(columns.gather(route, obs, **others), idempotency_key(key), route=route)
+        return (yield from self._deliver(Unsent([batch])))
+
     def _deliver(self, unsent: Unsent) -> Plan[Receipt]:
         return deliver(unsent, self._post, self._client.max_batch_bytes)
 
-    def _post(self, body: Body | list[memoryview], headers: dict[str, str]) -> Plan[Receipt]:
-        call = Call("POST", f"{self._path}/transitions", body=body, headers=headers)
+    def _post(
+        self, route: Route, body: Body | list[memoryview], headers: dict[str, str]
+    ) -> Plan[Receipt]:
+        call = Call("POST", f"{self._path}/{route}", body=body, headers=headers)
         return self._client._fetch(Receipt, call)
 
 
@@ -246,7 +288,7 @@ class Session(BaseSession, Blocking):
     def stream(
         self, *, batch_size: int = 16_384, interval: float = 0.2, max_buffer_bytes: int = 64 * _MIB
     ) -> Stream:
-        """Take transitions one at a time, and send them in batches from a thread.
+        """Take transitions or events one at a time, and send them in batches from a thread.
 
         A batch leaves at `batch_size` rows, or when its oldest row has waited `interval` seconds.
         `add` waits while the rows not yet applied take more than `max_buffer_bytes`.

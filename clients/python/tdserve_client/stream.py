@@ -1,4 +1,4 @@
-"""Transitions added one at a time, and sent in order, in batches, in the background."""
+"""Transitions and events added one at a time, and sent in order, in batches, in the background."""
 
 import asyncio
 import atexit
@@ -13,7 +13,7 @@ from tdserve_client.connection import Connection
 from tdserve_client.errors import Closed
 from tdserve_client.outbox import Outbox
 from tdserve_client.results import Receipt
-from tdserve_client.rows import Unsent
+from tdserve_client.rows import Route, Unsent
 from tdserve_client.transport import Plan
 
 Outcome = TypeVar("Outcome", covariant=True)
@@ -62,11 +62,31 @@ class Stream:
         truncated: Any = False,
         *,
         discount: float | None = None,
+        episode: Any = None,
     ) -> None:
-        """Copy one transition into the buffer. A truncated one bootstraps like any other."""
+        """Copy one transition into the buffer. A truncated one bootstraps, and ends its episode."""
+        row = (obs, reward, next_obs, terminated, truncated, discount, episode, None)
+        self._put("transitions", row)
+
+    def add_event(
+        self,
+        obs: Any,
+        reward: Any,
+        terminated: Any = False,
+        truncated: Any = False,
+        *,
+        episode: Any,
+        time: Any = None,
+        discount: float | None = None,
+    ) -> None:
+        """Copy one event into the buffer. The server pairs it with the next of its episode."""
+        row = (obs, reward, None, terminated, truncated, discount, episode, time)
+        self._put("events", row)
+
+    def _put(self, route: Route, row: tuple[Any, ...]) -> None:
         self._refuse_fork()
         with self._changed:
-            if self._outbox.put(obs, reward, next_obs, terminated, discount):
+            if self._outbox.put(route, row):
                 self._changed.notify_all()
             self._changed.wait_for(self._outbox.has_room)
             self._outbox.raise_failure()
@@ -155,9 +175,29 @@ class AsyncStream:
         truncated: Any = False,
         *,
         discount: float | None = None,
+        episode: Any = None,
     ) -> None:
-        """Copy one transition into the buffer. A truncated one bootstraps like any other."""
-        if self._outbox.put(obs, reward, next_obs, terminated, discount):
+        """Copy one transition into the buffer. A truncated one bootstraps, and ends its episode."""
+        row = (obs, reward, next_obs, terminated, truncated, discount, episode, None)
+        await self._put("transitions", row)
+
+    async def add_event(
+        self,
+        obs: Any,
+        reward: Any,
+        terminated: Any = False,
+        truncated: Any = False,
+        *,
+        episode: Any,
+        time: Any = None,
+        discount: float | None = None,
+    ) -> None:
+        """Copy one event into the buffer. The server pairs it with the next of its episode."""
+        row = (obs, reward, None, terminated, truncated, discount, episode, time)
+        await self._put("events", row)
+
+    async def _put(self, route: Route, row: tuple[Any, ...]) -> None:
+        if self._outbox.put(route, row):
             self._work.set()
         if self._outbox.is_busy():
             await asyncio.sleep(0)  # a producer that awaits nothing else would starve the sender

@@ -20,6 +20,7 @@ from collections.abc import (
     Iterator,
 )
 from dataclasses import dataclass, field
+from datetime import timedelta
 from email.utils import parsedate_to_datetime
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 
@@ -83,9 +84,11 @@ Plan: TypeAlias = Generator[Call | float, Any, T]
 
 
 def to_json(value: object) -> bytes:
-    """JSON that takes NumPy's arrays and scalars too. NaN goes out for the server to name."""
+    """JSON that takes NumPy's values and durations too. NaN goes out for the server to name."""
 
     def as_builtin(item: Any) -> Any:
+        if isinstance(item, timedelta):
+            return f"{item.total_seconds():f}".rstrip("0").rstrip(".") + "s"
         if not hasattr(item, "tolist"):
             raise TypeError(f"a {type(item).__name__} has no JSON form")
         return item.tolist()
