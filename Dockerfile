@@ -21,7 +21,7 @@ RUN PIP_CONSTRAINT=constraints.txt pip wheel --no-cache-dir --no-deps --wheel-di
 RUN cat constraints.txt /wheel/*.whl > /wheel/contents \
     && digest=$(sha256sum /wheel/contents) \
     && NUMBA_CACHE_DIR="/opt/tdserve/kernels/$(printf %.16s "$digest")" \
-        python -c "from tdserve import learning; learning.warm_up()" \
+        python -c "from tdserve.sessions.warmup import warm_up; warm_up()" \
     && install -m 755 deploy/entrypoint.sh /opt/tdserve/bin/entrypoint \
     && chmod -R a+rX /opt/tdserve/kernels
 

@@ -10,7 +10,7 @@ run: $(VENV)/.service
 
 # The kernels are compiled first, so that no test's server has to.
 test: $(VENV)/.test
-	$(BIN)/python -c "import tdserve.learning as learning; learning.warm_up()"
+	$(BIN)/python -c "from tdserve.sessions.warmup import warm_up; warm_up()"
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint

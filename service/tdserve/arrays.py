@@ -1,10 +1,10 @@
 """The array types in which a batch travels from the wire to the kernels."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
-from typing import Any, Literal, NamedTuple, Self, TypeAlias, cast
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
+Array = TypeVar("Array", bound=NDArray[Any])
 
 
 class Sparse(NamedTuple):
@@ -51,13 +52,47 @@ class Shape(NamedTuple):
     """A vector's length, or the bound on sparse indices."""
 
 
-@dataclass(frozen=True, slots=True)
-class Columns:
-    """A checked batch: every column has one length and every number is finite.
+class Batch:
+    """What the dataclasses of columns share. All of a batch's columns have one length.
 
-    On a terminated row `next_obs` is well formed but meaningless. A column that may be None is
-    optional: to have none is to have `blanks` on every row.
+    A column that may be None is optional: to have none is to have its `BLANKS` on every row.
     """
+
+    __slots__ = ()
+    __match_args__: ClassVar[tuple[str, ...]]
+    reward: Floats
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        """Of the columns that it may have: a dataclass's fields, but for the notes."""
+        return cls.__match_args__[: -1 if "notes" in cls.__match_args__ else None]
+
+    def __len__(self) -> int:
+        return len(self.reward)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(nbytes, self.by_name().values()))
+
+    def by_name(self) -> dict[str, Any]:
+        """The columns that it has."""
+        return {name: c for name in self.names() if (c := getattr(self, name)) is not None}
+
+    def take(self, rows: Ints) -> Self:
+        """A batch of these rows, with no notes."""
+        return type(self)(**{name: take_rows(c, rows) for name, c in self.by_name().items()})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """One batch with the rows of all `parts`, in order."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(**{name: _joined(name, parts) for name in cls.names()})
+
+
+@dataclass(frozen=True, slots=True)
+class Columns(Batch):
+    """Checked transitions. On a terminated row `next_obs` is well formed but meaningless."""
 
     obs: Observations
     reward: Floats
@@ -65,52 +100,52 @@ class Columns:
     terminated: Flags
     discount: Floats | None = None
     """A discount from 0 to 1 for each row; NaN, or no column, stands for the session's."""
+    truncated: Flags | None = None
+    """Where an episode was cut short after this row. `terminated` overrules it."""
+    episode: Ints | None = None
     notes: tuple[str, ...] = ()
-    """What the reader ignored or assumed. It stays last: `join` gives the columns by position."""
-
-    def __len__(self) -> int:
-        return len(self.reward)
-
-    @property
-    def nbytes(self) -> int:
-        return sum([nbytes(column) for column in _columns_of(self) if column is not None])
-
-    def by_name(self) -> dict[str, Any]:
-        """The columns that it has."""
-        return {name: c for name in COLUMN_NAMES if (c := getattr(self, name)) is not None}
-
-    def take(self, rows: Ints) -> Self:
-        """A batch of these rows, with no notes."""
-        taken: dict[str, Any] = {name: take_rows(c, rows) for name, c in self.by_name().items()}
-        return type(self)(**taken)
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        """One batch with the rows of all `parts`, in order."""
-        if len(parts) == 1:
-            return parts[0]
-        each_column = zip(*map(_columns_of, parts), strict=True)
-        return cls(*[_joined(columns, parts) for columns in each_column])
+    """What the reader ignored or assumed."""
 
 
-COLUMN_NAMES = tuple(field.name for field in fields(Columns) if field.name != "notes")
-_columns_of = attrgetter(*COLUMN_NAMES)
+@dataclass(frozen=True, slots=True)
+class Events(Batch):
+    """Checked rows that have no next observation: it is that of their episode's next row."""
+
+    obs: Observations
+    reward: Floats
+    terminated: Flags
+    episode: Ints
+    discount: Floats | None = None
+    truncated: Flags | None = None
+    time: Floats | None = None
+    notes: tuple[str, ...] = ()
 
 
-def blanks(rows: int) -> Floats:
+BLANKS = {"discount": np.nan, "truncated": False, "episode": NO_EPISODE, "time": np.nan}
+
+
+def blanks(name: str, rows: int) -> NDArray[Any]:
     """Rows on which an optional column says nothing."""
-    return np.full(rows, np.nan)
+    return np.full(rows, BLANKS[name])
 
 
-def _joined(columns: Sequence[Any], parts: Sequence[Columns]) -> Any:
+def _joined(name: str, parts: Sequence[Batch]) -> Any:
     """One column, from each of the parts. An optional one may be None in some, or in all."""
+    columns = list(map(attrgetter(name), parts))
     given = [column for column in columns if column is not None]
     if len(given) == len(parts):
         return concatenate(given)
     if not given:
         return None
     pairs = zip(columns, parts, strict=True)
-    return concatenate([blanks(len(part)) if column is None else column for column, part in pairs])
+    return concatenate([blanks(name, len(part)) if c is None else c for c, part in pairs])
+
+
+def read_only(array: Array) -> Array:
+    """A view for a kernel. To Numba a writable array is another type, and another compilation."""
+    view = cast("Array", np.ascontiguousarray(array).view())
+    view.setflags(write=False)
+    return view
 
 
 def runs(count: int, length: int = 4096) -> Iterator[slice]:
@@ -118,7 +153,7 @@ def runs(count: int, length: int = 4096) -> Iterator[slice]:
     return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
 
-def count_rows(column: Observations | Flags) -> int:
+def count_rows(column: Observations | Flags | Ints) -> int:
     if isinstance(column, Sparse):
         return len(column.indptr) - 1
     return len(column.codes if isinstance(column, Labels) else column)
@@ -149,17 +184,31 @@ def concatenate(parts: Sequence[Observations]) -> Observations:
 
 def take_rows(column: Observations, rows: Ints) -> Observations:
     if isinstance(column, Labels):
-        codes = column.codes[rows]
-        used = np.unique(codes[codes >= 0])
-        names = [column.names[code] for code in used.tolist()]
-        return Labels(np.where(codes < 0, -1, np.searchsorted(used, codes)), names)
+        return _only_used(column.codes[rows], column.names)
     if isinstance(column, Sparse):
         starts = column.indptr[rows]
         lengths = column.indptr[rows + 1] - starts
         indptr = offsets(lengths)
-        entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], lengths)
+        entries = np.arange(indptr[-1])
+        for run in runs(len(rows)):
+            shifts = np.repeat(starts[run] - indptr[run], lengths[run])
+            entries[indptr[run.start] : indptr[run.stop]] += shifts
         return Sparse(indptr, column.indices[entries], column.values[entries])
-    return column[rows]
+    return column.take(rows, axis=0)
+
+
+def _only_used(codes: Ints, names: list[str]) -> Labels:
+    """The names keep their order. The cost follows the rows, however many names there are."""
+    if len(names) > 64 * len(codes):
+        used = np.unique(codes[codes >= 0])
+        codes = np.where(codes < 0, -1, np.searchsorted(used, codes))
+    else:
+        by_code = np.zeros(len(names) + 1, np.int64)  # A code of -1 picks the last entry.
+        by_code[codes] = 1
+        used = by_code[:-1].nonzero()[0]
+        by_code[used], by_code[-1] = np.arange(len(used)), -1
+        codes = by_code[codes]
+    return Labels(codes, [names[code] for code in used.tolist()])
 
 
 def offsets(lengths: Ints | Sequence[int]) -> Ints:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Floats, Sparse, offsets, runs
+from tdserve.arrays import Floats, Labels, Observations, Shape, Sparse, offsets, runs
 from tdserve.errors import InvalidSnapshot
 
 State: TypeAlias = dict[str, NDArray[Any]]
@@ -122,3 +122,21 @@ def take_texts(state: State, name: str) -> list[str]:
         ]
     except UnicodeDecodeError:
         raise InvalidSnapshot(f"The saved state is inconsistent: {name!r} is not UTF-8.") from None
+
+
+def pack_observations(name: str, column: Observations) -> State:
+    if isinstance(column, Sparse):
+        return nest(name, column._asdict())
+    if isinstance(column, Labels):
+        return nest(name, {"codes": column.codes, **pack_texts("names", column.names)})
+    return {name: column}
+
+
+def take_observations(state: State, name: str, rows: int, shape: Shape) -> Observations:
+    if shape.kind == "sparse":
+        return take_sparse(state, name, rows, shape.size)
+    if shape.kind == "label":
+        names = take_texts(state, f"{name}.names")
+        codes = take(state, f"{name}.codes", np.int64, [rows], low=-1, high=len(names) - 1)
+        return Labels(codes, names)
+    return take(state, name, np.float64, [rows, shape.size])

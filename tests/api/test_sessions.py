@@ -17,6 +17,9 @@ def test_two_settings_are_enough_and_the_defaults_are_filled_in(http, remote):
         "anchored": True,
         "initial_theta": None,
         "statistics": True,
+        "terminal_states": None,
+        "period": None,
+        "episode_timeout": None,
     }
 
 

@@ -137,7 +137,10 @@ def test_an_interrupted_push_resumes(push, learnt, client, server, name, again):
         ('[{"s": 1, "r": 0},\n{"s" 1}]', "broken at line 2, column 6"),
         ('{"s": [1, 2], "r": [0, null]}', r"row 1 \(from 0\), column 'r'"),
         ("s,r\n1,0\n2.5,0\nabout 3,0\n", "line 4, column 's': Expected a number"),
-        ("s,r,episode\na,0,1\nb,0,2\nc,0,1\n", "line 4, column 'episode': Episode '1' comes back"),
+        (
+            "s,episode,r\na,1,0\nb,2,0\nc,,0\n",
+            "line 4, column 'episode': The row has no episode id",
+        ),
         ("x,y\n1,2\n", "among 'x', 'y'. Name it with --obs"),
         ("s,r\n", "no rows"),
         ("s,r\na,1\n", "none is a transition"),

@@ -73,6 +73,4 @@ def test_a_logged_path_holds_each_observation_once_and_comes_back_bit_for_bit():
     batch = Columns(path[:-1], np.ones(100), ahead, np.zeros(100, bool))
     data = write_batch(batch)
     assert len(data) < 0.55 * batch.nbytes
-    assert (
-        read_batch(decode(data).arrays, Shape("vector", 64)).next_obs.tobytes() == ahead.tobytes()
-    )
+    assert read_batch(decode(data), Shape("vector", 64)).next_obs.tobytes() == ahead.tobytes()

@@ -6,7 +6,7 @@ from functools import cache, partial
 
 from fastapi import FastAPI
 
-from tdserve import __version__, formats, learning
+from tdserve import __version__
 from tdserve.api import problems, reference
 from tdserve.api.bodies import Intake
 from tdserve.api.context import Worker
@@ -15,6 +15,7 @@ from tdserve.api.routes import answers, health, pages, sessions, snapshots, theo
 from tdserve.api.settings import Settings
 from tdserve.api.stopping import Stop
 from tdserve.sessions.registry import Registry
+from tdserve.sessions.warmup import warm_up
 
 
 def create_app(settings: Settings | None = None, *, migrate: bool = True) -> FastAPI:
@@ -41,8 +42,7 @@ def create_app(settings: Settings | None = None, *, migrate: bool = True) -> Fas
 async def _lifespan(
     settings: Settings, migrate: bool, _: FastAPI
 ) -> AsyncIterator[dict[str, Worker]]:
-    learning.warm_up()
-    formats.warm_up()
+    warm_up()
     worker = Worker(
         settings, Registry(settings.database, settings, migrate=migrate), Intake(settings)
     )

@@ -1,4 +1,4 @@
-"""A shortcut through FastAPI for the one route that takes thousands of tiny requests a second."""
+"""A shortcut through FastAPI for the routes that take thousands of tiny requests a second."""
 
 import re
 from collections.abc import Callable, Coroutine

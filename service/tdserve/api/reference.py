@@ -15,7 +15,7 @@ from pydantic.json_schema import models_json_schema
 from tdserve import errors
 from tdserve.api.context import LONGEST_KEY
 from tdserve.api.problems import MEDIA_TYPE, ProblemDetails
-from tdserve.api.wire import Batch, Query, Transition
+from tdserve.api.wire import Batch, Event, EventBatch, Query, Transition
 from tdserve.learning.theory import TheoryRequest
 from tdserve.sessions.config import CONFIGS, DEFAULT_ALGORITHM
 
@@ -48,6 +48,8 @@ _ANY_BODY = (
 _BODY_MODELS: list[type[BaseModel]] = [
     Batch,
     Transition,
+    EventBatch,
+    Event,
     Query,
     TheoryRequest,
     ProblemDetails,
@@ -117,6 +119,29 @@ TRANSITIONS_BODY = (
         "text/csv",
         "A header, then one transition a row. A vector is `obs_0`, `obs_1`, and so on.",
         "obs_0,obs_1,obs_2,reward,next_obs_0,next_obs_1,next_obs_2\n1,0,0,1,0,1,0\n",
+    )
+    | _ARROW
+)
+EVENTS_BODY = (
+    _json(
+        {"anyOf": [_ref(EventBatch), _ref(Event), {"type": "array", "items": _ref(Event)}]},
+        columns={
+            "episode": ["u1", "u2", "u1"],
+            "obs": [[1, 0, 0], [1, 0, 0], [0, 1, 0]],
+            "reward": [0, 0, 20],
+            "terminated": [False, False, True],
+        },
+        one={"episode": "u2", "obs": [0, 0, 1], "reward": 0, "time": "2024-03-01T12:00:00Z"},
+    )
+    | _text(
+        "application/x-ndjson",
+        "One event, as a JSON object, on each line.",
+        '{"episode": "u3", "obs": [1, 0, 0], "reward": 1}\n',
+    )
+    | _text(
+        "text/csv",
+        "A header, then one event a row. A vector is `obs_0`, `obs_1`, and so on.",
+        "episode,obs_0,obs_1,obs_2,reward\nu4,1,0,0,1\n",
     )
     | _ARROW
 )

@@ -106,20 +106,20 @@ def _bind(host: str, port: int) -> socket.socket:
 
 def _load_kernels(announce: Callable[[str], None]) -> None:
     """Before any worker starts, so that they find the kernels cached and no request waits."""
-    from tdserve import learning
+    from tdserve.sessions.warmup import warm_up
 
     notice = threading.Timer(5, announce, ["Compiling the kernels. Only a first start does this."])
     notice.start()
     try:
-        learning.warm_up()
+        warm_up()
     finally:
         notice.cancel()
 
 
 def _start_worker(settings: Settings) -> "FastAPI":
     # Imported late: prometheus_client looks for its shared folder on import.
-    from tdserve import formats, learning
     from tdserve.api.app import create_app
+    from tdserve.sessions.warmup import warm_up
 
     # The launcher has migrated, so a worker can replace another while the database is away.
     app = create_app(settings, migrate=False)
@@ -127,8 +127,7 @@ def _start_worker(settings: Settings) -> "FastAPI":
     threadpool_limits(1)
     # Beside a large parse, a small request waits this long each time that it needs the GIL.
     sys.setswitchinterval(0.0002)
-    learning.warm_up()
-    formats.warm_up()
-    # A full collection would otherwise walk all that these and the imports made, pausing requests.
+    warm_up()
+    # A full collection would otherwise walk all that this and the imports made, pausing requests.
     gc.freeze()
     return app

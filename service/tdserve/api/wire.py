@@ -21,6 +21,10 @@ _NEXT_OBS = "The observation that followed. Ignored, and optional, where termina
 _TERMINATED = "The episode ended, and nothing follows. False by default."
 _TRUNCATED = "The episode was cut short, so `next_obs` still has a value. False by default."
 _DISCOUNT = "Overrides the session's discount."
+_EPISODE = "Whose row this is. Rows of one id are in order, and may be interleaved with others."
+_EVENT_REWARD = "The reward on the way from this event to the next of its episode."
+_EVENT_TRUNCATED = "The episode was cut short: this row is only a next observation."
+_TIME = "A number, or ISO 8601 text. `period` and `episode_timeout` need it."
 
 
 class Transition(BaseModel):
@@ -32,6 +36,7 @@ class Transition(BaseModel):
     terminated: bool = Field(False, description=_TERMINATED)
     truncated: bool = Field(False, description=_TRUNCATED)
     discount: Discount | None = Field(None, description=_DISCOUNT)
+    episode: str | int | None = Field(None, description=_EPISODE)
 
 
 class Batch(BaseModel):
@@ -43,6 +48,31 @@ class Batch(BaseModel):
     terminated: list[bool] | None = Field(None, description=_TERMINATED)
     truncated: list[bool] | None = Field(None, description=_TRUNCATED)
     discount: list[Discount] | None = Field(None, description=_DISCOUNT)
+    episode: list[str | int | None] | None = Field(None, description=_EPISODE)
+
+
+class Event(BaseModel):
+    """What just happened in one episode."""
+
+    episode: str | int = Field(description=_EPISODE)
+    obs: Observation = Field(description=_OBS)
+    reward: float = Field(description=_EVENT_REWARD)
+    terminated: bool = Field(False, description=_TERMINATED)
+    truncated: bool = Field(False, description=_EVENT_TRUNCATED)
+    discount: Discount | None = Field(None, description=_DISCOUNT)
+    time: float | str | None = Field(None, description=_TIME)
+
+
+class EventBatch(BaseModel):
+    """Events as columns of one length."""
+
+    episode: list[str | int] = Field(description=_EPISODE)
+    obs: list[Observation] = Field(description=_OBS)
+    reward: list[float] = Field(description=_EVENT_REWARD)
+    terminated: list[bool] | None = Field(None, description=_TERMINATED)
+    truncated: list[bool] | None = Field(None, description=_EVENT_TRUNCATED)
+    discount: list[Discount | None] | None = Field(None, description=_DISCOUNT)
+    time: list[float | str | None] | None = Field(None, description=_TIME)
 
 
 class Query(BaseModel):

@@ -1,5 +1,8 @@
-"""What a row continues: the rows of a log, paired into transitions within their episodes."""
+"""What a row continues: events, paired into transitions within their episodes."""
 
-from tdserve.episodes.pairing import Pairing, Steps
+from tdserve.episodes.links import Tally
+from tdserve.episodes.open import OpenEpisodes
+from tdserve.episodes.rules import EpisodeRules
+from tdserve.episodes.waiting import Steps
 
-__all__ = ["Pairing", "Steps"]
+__all__ = ["EpisodeRules", "OpenEpisodes", "Steps", "Tally"]

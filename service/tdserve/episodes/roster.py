@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdserve.arrays import Ints
+from tdserve.kernels import simd
 from tdserve.kernels.compiled import inlined, kernel, mixed
 from tdserve.state import State, require, take
 
@@ -20,6 +21,7 @@ ID, WEIGHT = range(2)
 
 NOWHERE = -1
 PLACE_BYTES = 24
+_AHEAD = 16
 
 
 class Places(NamedTuple):
@@ -35,9 +37,22 @@ class Places(NamedTuple):
 
 
 @inlined
+def _home(places: Places, episode: int) -> np.uint64:
+    half = np.uint64(32)
+    return (mixed(np.uint64(episode)) >> half) * np.uint64(len(places.slots)) >> half
+
+
+@inlined
+def foresee(places: Places, episodes: Ints, i: int) -> None:
+    """Start loading what `find` would wait for a few rows after row i: a slot, then its entry."""
+    if i + 2 * _AHEAD < len(episodes):
+        simd.prefetch(places.slots, np.int64(_home(places, episodes[i + 2 * _AHEAD])), 0)
+        simd.prefetch(places.entries, places.slots[_home(places, episodes[i + _AHEAD])] - 1, ID)
+
+
+@inlined
 def _slot(places: Places, episode: int) -> np.uint64:
-    half, count = np.uint64(32), np.uint64(len(places.slots))
-    slot = (mixed(np.uint64(episode)) >> half) * count >> half
+    slot, count = _home(places, episode), np.uint64(len(places.slots))
     while places.slots[slot] and places.entries[np.uint64(places.slots[slot] - 1), ID] != episode:
         slot = slot + np.uint64(1) if slot + np.uint64(1) < count else np.uint64(0)
     return slot
@@ -88,6 +103,7 @@ def idlest(places: Places) -> int:
 def _enter_all(places: Places, entries: Ints) -> bool:
     """Whether no id occurs twice."""
     for i in range(len(entries)):
+        foresee(places, entries[:, ID], i)
         if find(places, entries[i, ID]) != NOWHERE:
             return False
         enter(places, entries[i, ID], entries[i, WEIGHT])

@@ -56,6 +56,8 @@ class Table(Features):
         self.labels: list[str] = []
         self.order = LabelOrder(self.labels)
         self._numbers: dict[str, int] = {}
+        self._reserved: dict[str, None] = {}
+        """Labels that events have named, and no transition yet."""
         self._max_states = spec.max_states
 
     def lookup(self, obs: Observations) -> Sparse:
@@ -74,15 +76,26 @@ class Table(Features):
             here, there = self._number(obs), self._number(following)
         return _one_hot(here), _one_hot(there)
 
+    def reserve(self, obs: Labels) -> None:
+        """Keep room for all of these labels or for none. They get their numbers when learnt."""
+        new = _firsts(obs, np.flatnonzero(self._number(obs) == UNSEEN))
+        self._check_room(new, ("obs",))
+        self._hold([label for label in new if label not in self._reserved])
+
     def state(self) -> State:
-        return pack_texts("labels", self.labels)
+        state = pack_texts("labels", self.labels)
+        return state | pack_texts("reserved", list(self._reserved)) if self._reserved else state
 
     def load(self, state: State) -> None:
         labels = take_texts(state, "labels")
-        require(len(labels) <= self._max_states, "it has more labels than max_states")
+        reserved = take_texts(state, "reserved") if "reserved.utf8" in state else []
+        count = len(labels) + len(reserved)
+        require(count <= self._max_states, "it has more labels than max_states")
+        for run in runs(len(reserved)):
+            self._hold(reserved[run])
         for run in runs(len(labels)):
             self._append(labels[run])
-        require(len(self._numbers) == len(labels), "it lists a label twice")
+        require(len(self._numbers) + len(self._reserved) == count, "it lists a label twice")
 
     def _number(self, column: Labels) -> Ints:
         """Each row's state. A label is looked up once, however many rows bear it."""
@@ -93,30 +106,53 @@ class Table(Features):
 
     def _learn(self, obs: Labels, following: Labels, places: Ints) -> None:
         """Add the labels at `places` in the stream obs₀, next_obs₀, obs₁, …, or none of them."""
-        names = obs.names + following.names
-        codes = np.column_stack((obs.codes, following.codes + len(obs.names))).ravel()[places]
-        firsts = np.sort(np.unique(codes, return_index=True)[1])
-        new: dict[str, int] = {}
-        for code, place in zip(codes[firsts].tolist(), places[firsts].tolist(), strict=True):
-            new.setdefault(names[code], place)
-        room = self._max_states - self.size
-        if len(new) > room:
-            label, place = list(new.items())[room]
+        codes = np.column_stack((obs.codes, following.codes + len(obs.names))).ravel()
+        new = _firsts(Labels(codes, obs.names + following.names), places)
+        self._check_room(new, ("obs", "next_obs"))
+        self._append(new)
+
+    def _check_room(self, new: dict[str, int], columns: tuple[str, ...]) -> None:
+        """`new` has each label's place in a stream that takes a cell from each column in turn."""
+        wanting = [label for label in new if label not in self._reserved]
+        taken = self.size + len(self._reserved)
+        if taken + len(wanting) > self._max_states:
+            label = wanting[self._max_states - taken]
+            row, column = divmod(new[label], len(columns))
             raise TableFull(
                 f"The table has no room for the state {reprlib.repr(label)}: max_states is "
-                f"{self._max_states:,}, and this batch needs {self.size + len(new):,}. Create a "
+                f"{self._max_states:,}, and this batch needs {taken + len(wanting):,}. Create a "
                 'session with a larger one: {"kind": "table", "max_states": …}. If the '
                 'observations are measurements, use "tiles" features.',
-                row=place // 2,
-                column=("obs", "next_obs")[place % 2],
+                row=row,
+                column=columns[column],
             )
-        self._append(new)
+
+    def _hold(self, labels: Collection[str]) -> None:
+        self._reserved.update(dict.fromkeys(labels))
+        self.nbytes += _weight(labels)
 
     def _append(self, labels: Collection[str]) -> None:
         self._numbers.update(zip(labels, range(self.size, self.size + len(labels)), strict=True))
         self.labels.extend(labels)
         self.size = len(self.labels)
-        self.nbytes += sum(map(sys.getsizeof, labels)) + ENTRY_BYTES * len(labels)
+        held = [label for label in labels if label in self._reserved] if self._reserved else []
+        for label in held:
+            del self._reserved[label]
+        self.nbytes += _weight(labels) - _weight(held)
+
+
+def _firsts(column: Labels, places: Ints) -> dict[str, int]:
+    """The labels at these places, each with the first of them at which it occurs, in that order."""
+    firsts: dict[str, int] = {}
+    if len(places):
+        places = places[np.sort(np.unique(column.codes[places], return_index=True)[1])]
+        for code, place in zip(column.codes[places].tolist(), places.tolist(), strict=True):
+            firsts.setdefault(column.names[code], place)
+    return firsts
+
+
+def _weight(labels: Collection[str]) -> int:
+    return sum(map(sys.getsizeof, labels)) + ENTRY_BYTES * len(labels)
 
 
 def _one_hot(numbers: Ints) -> Sparse:

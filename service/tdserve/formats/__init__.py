@@ -5,7 +5,7 @@ the `roles`, and `checks` holds every rule about values, so all formats accept a
 things.
 """
 
-from tdserve.formats.bodies import Query, read_json, read_query, read_transitions, warm_up
+from tdserve.formats.bodies import Query, read_events, read_json, read_query, read_transitions
 from tdserve.formats.csv.writer import write_csv
 from tdserve.formats.json.writer import write_json
 from tdserve.formats.registry import TRANSITION_MEDIA_TYPES
@@ -15,10 +15,10 @@ __all__ = [
     "TRANSITION_MEDIA_TYPES",
     "Body",
     "Query",
+    "read_events",
     "read_json",
     "read_query",
     "read_transitions",
-    "warm_up",
     "write_csv",
     "write_json",
 ]

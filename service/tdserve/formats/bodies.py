@@ -1,24 +1,25 @@
 """Request bodies: from a media type and bytes to checked columns."""
 
 import re
-from collections.abc import Iterator
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 from itertools import chain
 from typing import NamedTuple
 
-from tdserve.arrays import Columns, Observations, Shape, count_rows
+from tdserve.arrays import Columns, Events, Observations, Shape, count_rows
 from tdserve.errors import MalformedBody, Problem
 from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC
-from tdserve.formats.checks import check_observations, check_transitions
+from tdserve.formats.batches import check_events, check_transitions
+from tdserve.formats.checks import check_observations
 from tdserve.formats.csv.tables import find_header
-from tdserve.formats.gather import Pile, gather, read_each
+from tdserve.formats.gather import Pile, Read, gather, read_each
 from tdserve.formats.json.query import query_table
 from tdserve.formats.json.reading import json_text, read_json_body
 from tdserve.formats.json.syntax import Broken, check_depth, parse
 from tdserve.formats.json.tables import load
 from tdserve.formats.json.values import Values
 from tdserve.formats.names import has_role
-from tdserve.formats.registry import ARROW, CSV, BodyReader, body_reader
+from tdserve.formats.registry import ARROW, BodyReader, body_reader
 from tdserve.formats.table import Body, Table
 from tdserve.limits import Limits
 
@@ -31,12 +32,20 @@ class Query(NamedTuple):
     confidence: float | None
 
 
-def read_transitions(body: Body, content_type: str | None, shape: Shape, limits: Limits) -> Columns:
-    read, charset = _reader(content_type)
-    try:
-        return _transitions(read(body, charset, limits), shape, limits)
-    except Broken as error:
-        raise _explained(error, json_text(body, charset)) from None
+def read_transitions(
+    body: Body, content_type: str | None, shape: Shape, limits: Limits, *, traced: bool = False
+) -> Columns:
+    """With `traced`, an episode id that cannot be read is refused, and not just ignored."""
+    check = partial(check_transitions, shape=shape, limits=limits, traced=traced)
+    return _read_batch(body, content_type, limits, check)
+
+
+def read_events(
+    body: Body, content_type: str | None, shape: Shape, limits: Limits, *, timed: bool = False
+) -> Events:
+    """With `timed`, an event that has no time is refused."""
+    check = partial(check_events, shape=shape, limits=limits, timed=timed)
+    return _read_batch(body, content_type, limits, check)
 
 
 def read_query(body: Body, content_type: str | None, shape: Shape, limits: Limits) -> Query:
@@ -62,12 +71,6 @@ def read_json(body: Body, limits: Limits) -> object:
         raise error.placed(text) from None
 
 
-@cache  # A worker asks before it freezes the heap, and the app asks again.
-def warm_up() -> None:
-    """Pay now for what pyarrow loads on first use, pandas included where that is installed."""
-    read_transitions(b"s,r,sp\na,0,b", CSV, Shape("label"), Limits())
-
-
 @lru_cache(64)
 def _reader(content_type: str | None) -> tuple[BodyReader, str | None]:
     """What reads a body of this type, and the charset that the type names."""
@@ -76,13 +79,20 @@ def _reader(content_type: str | None) -> tuple[BodyReader, str | None]:
     return body_reader(media_type), charset[1] if charset else None
 
 
-def _transitions(tables: Table | Iterator[Table], shape: Shape, limits: Limits) -> Columns:
-    if isinstance(tables, Table):
-        return check_transitions(tables, shape, limits)
-    parts = read_each(tables, lambda table: check_transitions(table, shape, limits), len)
-    if (first := next(parts, None)) is None:
-        return check_transitions(_NO_ROWS, shape, limits)
-    return gather(chain([first], parts), limits)
+def _read_batch(
+    body: Body, content_type: str | None, limits: Limits, check: Callable[[Table], Read]
+) -> Read:
+    read, charset = _reader(content_type)
+    try:
+        tables = read(body, charset, limits)
+        if isinstance(tables, Table):
+            return check(tables)
+        parts = read_each(tables, check, len)
+        if (first := next(parts, None)) is None:
+            return check(_NO_ROWS)
+        return gather(chain([first], parts), limits)
+    except Broken as error:
+        raise _explained(error, json_text(body, charset)) from None
 
 
 def _observations(tables: Table | Iterator[Table], shape: Shape, limits: Limits) -> Observations:

@@ -3,24 +3,25 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tdserve.arrays import (
     Columns,
+    Events,
     Flags,
     Floats,
+    Ints,
     Labels,
     Observations,
     Shape,
     Sparse,
-    blanks,
     offsets,
 )
 from tdserve.errors import InvalidData, LimitExceeded, Problem
 from tdserve.formats.names import Layout, layout_of, listed, missing_column, shortened
-from tdserve.formats.roles import OPTIONAL, ROLES
+from tdserve.formats.roles import OPTIONAL_NUMBERS, ROLES
 from tdserve.formats.table import (
     LABEL,
     Column,
@@ -48,7 +49,7 @@ class Reader:
     def transitions(self, layout: Layout) -> Columns:
         obs = self.observations(layout.obs)
         reward = self._read(self.leading, _numbers)
-        terminated, _ = self._ends(layout)
+        terminated, truncated = self._ends(layout)
         next_obs = self._next_observations(layout.next_obs, terminated, obs)
         notes = self.table.notes + layout.notes
         if isinstance(obs, Labels) and isinstance(next_obs, Labels) and _floated(next_obs, obs):
@@ -56,16 +57,25 @@ class Reader:
             notes += (f"Read the labels in {listed(layout.next_obs)} as whole numbers.",)
         elif isinstance(obs, Labels) and _are_floats(obs):
             notes += (f"Kept labels such as {obs.names[0]!r} as text, with their '.0'.",)
-        return Columns(obs, reward, next_obs, terminated, notes=notes, **self._optional(layout))
+        optional = self._optional(layout)
+        return Columns(
+            obs, reward, next_obs, terminated, truncated=truncated, notes=notes, **optional
+        )
 
-    def steps(self, layout: Layout) -> tuple[Columns, Flags]:
-        """Each row of a log as a transition to itself, and which rows are truncated."""
+    def events(self, layout: Layout, episode: Ints) -> Events:
         obs = self.observations(layout.obs)
         reward = self._read(self.leading, _numbers)
         terminated, truncated = self._ends(layout)
+        optional = self._optional(layout)
+        for name in layout.time:
+            optional["time"] = self._with_blanks(name, lambda column: _finite(column.times()))
         notes = self.table.notes + layout.notes
-        columns = Columns(obs, reward, obs, terminated, notes=notes, **self._optional(layout))
-        return columns, np.zeros(self.rows, np.bool_) if truncated is None else truncated
+        return Events(
+            obs, reward, terminated, episode, truncated=truncated, notes=notes, **optional
+        )
+
+    def ids(self, name: str) -> Ints:
+        return self._read(name, lambda column: column.ids())
 
     def labels(self, name: str, keep: Flags | None = None) -> Labels:
         return self._read(name, lambda column: _labels(column, self.limits), keep)
@@ -101,16 +111,19 @@ class Reader:
             terminated = terminated & ~truncated
         return terminated, truncated
 
-    def _optional(self, layout: Layout) -> dict[str, Floats]:
-        """The optional columns that the table has, by role."""
-        columns = {}
-        for role in OPTIONAL:
-            for name in layout.columns[role]:
-                given = ~self._read(name, lambda column: column.missing())
-                keep = None if given.all() else given
-                columns[role] = blanks(self.rows)
-                columns[role][given] = self._read(name, partial(_bounded, role), keep)
-        return columns
+    def _optional(self, layout: Layout) -> dict[str, Any]:
+        """The optional numbers that the table has, by role."""
+        return {
+            role: self._with_blanks(name, partial(_bounded, role))
+            for role in OPTIONAL_NUMBERS
+            for name in layout.columns[role]
+        }
+
+    def _with_blanks(self, name: str, decode: Callable[[Column], Floats]) -> Floats:
+        given = ~self._read(name, lambda column: column.missing())
+        numbers = np.full(self.rows, np.nan)
+        numbers[given] = self._read(name, decode, None if given.all() else given)
+        return numbers
 
     def _next_observations(
         self, names: Sequence[str], terminated: Flags, obs: Observations
@@ -118,9 +131,7 @@ class Reader:
         if not names:
             if (row := first_row(~terminated)) is None:
                 return obs
-            problem = missing_column("next_obs", self.table.names)
-            problem.row = row
-            raise problem
+            raise missing_column("next_obs", self.table.names, row)
         try:
             return self.observations(names)
         except (InvalidData, LimitExceeded):
@@ -143,11 +154,6 @@ class Reader:
             if keep is not None and problem.row is not None:
                 problem.row = int(np.flatnonzero(keep)[problem.row])
             raise
-
-
-def check_transitions(table: Table, shape: Shape, limits: Limits) -> Columns:
-    layout = layout_of(table.names)
-    return transition_reader(table, layout, shape, limits).transitions(layout)
 
 
 def transition_reader(table: Table, layout: Layout, shape: Shape, limits: Limits) -> Reader:

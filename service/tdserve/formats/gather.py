@@ -7,13 +7,25 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from tdserve.arrays import Columns, Flags, Labels, Observations, Sparse, blanks, count_rows, offsets
+from tdserve.arrays import (
+    Columns,
+    Events,
+    Flags,
+    Ints,
+    Labels,
+    Observations,
+    Sparse,
+    blanks,
+    count_rows,
+    offsets,
+)
 from tdserve.errors import InvalidData, Problem, at_line
 from tdserve.formats.table import Table, check_expansion, shift_row
 from tdserve.limits import Limits
 
 T = TypeVar("T")
-Part = TypeVar("Part", bound=Observations | Flags)
+Part = TypeVar("Part", bound=Observations | Flags | Ints)
+Read = TypeVar("Read", Columns, Events)
 
 _MOST_NOTES = 8
 
@@ -52,7 +64,7 @@ class Pile(Generic[Part]):
         return whole  # type: ignore[no-any-return]
 
 
-def gather(parts: Iterable[Columns], limits: Limits) -> Columns:
+def gather(parts: Iterable[Read], limits: Limits) -> Read:
     """One batch from one or more."""
     parts = iter(parts)
     head = list(islice(parts, 2))
@@ -65,18 +77,18 @@ def gather(parts: Iterable[Columns], limits: Limits) -> Columns:
         nbytes += part.nbytes
         check_expansion(nbytes, limits)
         for name, column in part.by_name().items():
-            _filled(piles[name], rows).add(column)
+            _filled(piles[name], name, rows).add(column)
         rows += len(part)
         if len(notes) < _MOST_NOTES:
             notes |= dict.fromkeys(part.notes)
-    columns = {name: _filled(pile, rows).whole() for name, pile in piles.items()}
-    return Columns(**columns, notes=tuple(notes))
+    columns = {name: _filled(pile, name, rows).whole() for name, pile in piles.items()}
+    return type(head[0])(**columns, notes=tuple(notes))
 
 
-def _filled(pile: Pile[Any], rows: int) -> Pile[Any]:
+def _filled(pile: Pile[Any], name: str, rows: int) -> Pile[Any]:
     """The pile with that many rows. An optional column falls behind where parts lack it."""
     if pile.rows < rows:
-        pile.add(blanks(rows - pile.rows))
+        pile.add(blanks(name, rows - pile.rows))
     return pile
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from tdserve.errors import InvalidData
-from tdserve.formats.roles import DONE, OBSERVATIONS, ROLES
+from tdserve.formats.roles import DONE, OBSERVATIONS, OF_TRANSITIONS, ROLES
 
 _BY_SPELLING = {word: name for name, role in ROLES.items() for word in role.spellings.split()}
 _PUNCTUATION = re.compile(r"[\s_.\-\ufeff]+")
@@ -20,7 +20,7 @@ Wanted: TypeAlias = Callable[[str], bool]
 
 
 class Layout:
-    """The names of the columns in each role: none, one, or several for the parts of a vector.
+    """The names of the columns in each role: none, one, or the parts of a vector or of an id.
 
     Every role is also an attribute. Those declared here have rules of their own.
     """
@@ -30,6 +30,8 @@ class Layout:
     next_obs: tuple[str, ...]
     terminated: tuple[str, ...]
     truncated: tuple[str, ...]
+    episode: tuple[str, ...]
+    time: tuple[str, ...]
 
     def __init__(self, columns: Mapping[str, tuple[str, ...]], ignored: tuple[str, ...]) -> None:
         self.columns = {role: columns.get(role, ()) for role in ROLES}
@@ -69,20 +71,37 @@ def role_of(name: str) -> tuple[str, int | None] | None:
 
 
 def has_role(name: str) -> bool:
-    return role_of(name) is not None
+    """Whether a name shows where a CSV's header is, and its column how numbers are written.
+
+    Ids and times do not: their names are common words, and their cells only look like numbers.
+    """
+    return (role := role_of(name)) is not None and ROLES[role[0]].type not in ("id", "time")
 
 
-def layout_of(names: tuple[str, ...]) -> Layout:
+def plays(name: str, role: str) -> bool:
+    return (found := role_of(name)) is not None and found[0] == role
+
+
+def layout_of(names: tuple[str, ...], among: tuple[str, ...] = OF_TRANSITIONS) -> Layout:
     """`find_layout`, remembered: a producer sends the same few names with every request."""
-    return _remembered(names) if sum(map(len, names)) + len(names) < 4096 else find_layout(names)
+    find = _remembered if sum(map(len, names)) + len(names) < 4096 else find_layout
+    return find(names, among=among)
 
 
-def find_layout(names: Sequence[str], chosen: Mapping[str, Sequence[str]] = {}) -> Layout:
-    """Give each role the columns `chosen` for it, or else those whose names stand for it."""
+def find_layout(
+    names: Sequence[str],
+    chosen: Mapping[str, Sequence[str]] = {},
+    among: tuple[str, ...] = OF_TRANSITIONS,
+) -> Layout:
+    """Give each role the columns `chosen` for it, or else those whose names stand for it.
+
+    A column is ignored unless its role is `among` those given.
+    """
     taken = {name for columns in chosen.values() for name in columns}
+    wanted = set(among).difference(chosen)
     found: dict[str, list[tuple[int | None, str]]] = {}
     for name in names:
-        if name not in taken and (role := role_of(name)) and role[0] not in chosen:
+        if name not in taken and (role := role_of(name)) and role[0] in wanted:
             found.setdefault(role[0], []).append((role[1], name))
     roles = {role: _in_order(role, columns) for role, columns in found.items()}
     roles |= {role: tuple(columns) for role, columns in chosen.items()}
@@ -95,8 +114,8 @@ _remembered = lru_cache(256)(find_layout)
 
 
 def _in_order(role: str, columns: list[tuple[int | None, str]]) -> tuple[str, ...]:
-    if len(columns) == 1 and columns[0][0] is None:
-        return (columns[0][1],)
+    if role == "episode" or (len(columns) == 1 and columns[0][0] is None):
+        return tuple(name for _, name in columns)
     numbered: dict[int, str] = {}
     first = columns[0][1]
     for number, name in columns:
@@ -122,9 +141,10 @@ def _stem(name: str) -> str:
     return plain(name).rstrip("0123456789[]")
 
 
-def missing_column(role: str, names: Sequence[str]) -> InvalidData:
+def missing_column(role: str, names: Sequence[str], row: int | None = None) -> InvalidData:
     among = f" among {listed(names)}" if names else ""
-    return InvalidData(f"There is no {role} column{among}. {ROLES[role].advice}", column=role)
+    detail = f"There is no {role} column{among}. {ROLES[role].advice}"
+    return InvalidData(detail, row=row, column=role)
 
 
 def listed(names: Iterable[str]) -> str:

@@ -1,21 +1,23 @@
 """The roles that a column can play: how each is spelt, what it holds, and what its absence means.
 
-An optional column needs an entry here and a field of the same name in `Columns`. It is then found,
-checked, joined, pushed and logged like the others.
+An optional column of numbers needs an entry here, a field of the same name in `Columns`, and one in
+`BLANKS`. It is then found, checked, joined, pushed and logged like the others.
 """
 
 import math
 from typing import Literal, NamedTuple
 
+from tdserve.arrays import Columns, Events
+
 
 class Role(NamedTuple):
-    type: Literal["observation", "number", "flag"]
+    type: Literal["observation", "number", "flag", "id", "time"]
     spellings: str
     """Compared without letter case, spaces or punctuation, so `nextstate` is `Next State` too."""
     default: Literal["false", "blank"] | None = None
     """What the rows hold where there is no such column; with None, there must be one.
 
-    A column whose default is blank is optional. It may have empty cells too, which become NaN.
+    A column whose default is blank is optional. It may have empty cells too.
     """
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """The least and the greatest that an optional number may be."""
@@ -51,8 +53,25 @@ ROLES = {
         default="false",
     ),
     "discount": Role("number", "discount discounts", default="blank", bounds=(0, 1)),
+    "episode": Role(
+        "id",
+        "episode episodes episodeid epsid trajectory envid",
+        default="blank",
+        advice="Give every row an 'episode', as text or an integer; for a single stream, any "
+        "constant will do.",
+    ),
+    "time": Role(
+        "time",
+        "time",
+        default="blank",
+        advice="With period or episode_timeout, every event needs a 'time': a number, or ISO 8601 "
+        "text.",
+    ),
 }
 
-OPTIONAL = tuple(name for name, role in ROLES.items() if role.default == "blank")
+OF_TRANSITIONS, OF_EVENTS = Columns.names(), Events.names()
+OPTIONAL_NUMBERS = tuple(
+    name for name, role in ROLES.items() if role.type == "number" and role.default
+)
 # Only these may be spread over several columns.
 OBSERVATIONS = tuple(name for name, role in ROLES.items() if role.type == "observation")

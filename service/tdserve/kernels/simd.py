@@ -38,9 +38,10 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
-    """Of `matrix[i, k]`, where those are the first three arguments."""
+    """Of `matrix[i, k]`, where those are the first three arguments. A vector ignores k."""
     matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
-    address = cgutils.get_item_pointer(context, builder, signature.args[0], matrix, arguments[1:3])
+    at = arguments[1 : 1 + signature.args[0].ndim]
+    address = cgutils.get_item_pointer(context, builder, signature.args[0], matrix, at)
     return builder.bitcast(address, kind.as_pointer())
 
 

@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from functools import reduce
 from operator import or_
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
 
-from pydantic import Field, ValidationError, create_model
+from pydantic import Field, ValidationError, create_model, model_validator
 
+from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidRequest
 from tdserve.features import FeatureSpec
 from tdserve.learning import ALGORITHMS, AlgorithmSettings
 from tdserve.limits import Limits
 from tdserve.sessions.complaints import explain, quote
+from tdserve.sessions.episode_settings import Duration, TerminalStates, seconds
 
 DEFAULT_ALGORITHM = "averaged_td"
 
@@ -28,6 +30,34 @@ class Config(AlgorithmSettings):
         description='What an observation is: a vector\'s length, `"table"`, or a kind of features.',
         examples=[3],
     )
+    terminal_states: TerminalStates = Field(
+        None, description="For a table, the labels at which an episode ends. They are no states."
+    )
+    period: Duration | None = Field(
+        None,
+        description="For events: `discount` applies to this much `time`, and not to a step. A "
+        'number in that column\'s units, or a duration such as `"1d"` or `"90s"`.',
+    )
+    episode_timeout: Duration | None = Field(
+        None,
+        description="For events: an episode that is silent for longer than this has terminated. "
+        "It is given as `period` is.",
+    )
+
+    @model_validator(mode="after")
+    def _check_terminal_states(self) -> Self:
+        if self.terminal_states and self.features.shape.kind != "label":
+            raise ValueError(
+                f'terminal_states are labels, so they need "table" features, not '
+                f'"{self.features.kind}". Remove them, and set terminated on an episode\'s last row'
+            )
+        return self
+
+    def episode_rules(self) -> EpisodeRules:
+        terminal = frozenset(self.terminal_states or ())
+        return EpisodeRules(
+            self.discount, terminal, seconds(self.period), seconds(self.episode_timeout)
+        )
 
 
 CONFIGS: dict[str, type[Config]] = {
@@ -83,6 +113,9 @@ def describe_difference(stored: Config, asked: Config) -> str:
     for field, default in asked.first_defaults(capacity).items():
         if getattr(asked, field) is None and old.get(field) == default:
             new[field] = default
+    for field in ("period", "episode_timeout"):
+        if seconds(old[field]) == seconds(new[field]):
+            del old[field]
     if not any(stored.initial_theta or ()) and not any(wanted.initial_theta or ()):
         del old["initial_theta"]  # Null stands for zeros.
     return "; ".join(_differences(old, new))

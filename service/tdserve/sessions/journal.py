@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from tdserve.arrays import Columns
+from tdserve.arrays import Columns, Events
+from tdserve.episodes import Tally
 from tdserve.errors import InvalidSnapshot, LimitExceeded, Problem, SessionDamaged
 from tdserve.limits import Limits
 from tdserve.sessions import records
@@ -91,17 +92,18 @@ class Journal:
         self._copy = uncommitted
         return result
 
-    def append(self, store: Store, columns: Columns, keys: Sequence[Key]) -> None:
+    def append(self, store: Store, batch: Columns | Events, keys: Sequence[Key]) -> Tally | None:
         """Learn a batch on top of `current`, and store it or the new state, whichever is less."""
         copy = self._copy
         assert copy is not None
         started = time.thread_time()
-        batch = copy.session.prepare(columns)
+        update = copy.session.stage(batch)
         self._copy = None
-        copy.session.learn(batch)
+        tally = update()
         copy.replay_seconds += time.thread_time() - started
-        logged = None if copy.wants_checkpoint(columns.nbytes) else columns
+        logged = None if copy.wants_checkpoint(batch.nbytes) else batch
         self._save(store, copy, logged, keys, time.time())
+        return tally
 
     def checkpoint(self) -> None:
         """Fold the log into a checkpoint, unless another process has written since."""
@@ -116,7 +118,7 @@ class Journal:
         self,
         store: Store,
         copy: _Copy,
-        batch: Columns | None,
+        batch: Columns | Events | None,
         keys: Sequence[Key],
         updated_at: float | None,
     ) -> None:
@@ -154,8 +156,8 @@ class Journal:
         require(copy and entry.version == copy.head.version + 1, "its log has a gap")
         assert copy is not None
         session, started = copy.session, time.thread_time()
-        columns = records.read_batch(document.arrays, session.config.features.shape)
-        session.learn(session.prepare(columns))
+        update = session.stage(records.read_batch(document, session.config.features.shape))
+        update()
         copy.head = reached
         copy.log_bytes += len(entry.data)
         copy.replay_seconds += time.thread_time() - started

@@ -64,12 +64,13 @@ class Mailbox:
             await asyncio.sleep(0)
 
     def _take(self) -> list[_Letter]:
-        """The next job, or the next run of small writes."""
+        """The next job, or the next run of small writes of one kind."""
         taken: list[_Letter] = []
-        size = 0
+        size, kinds = 0, set()
         while self._letters and isinstance(job := self._letters[0].job, Write):
             size += len(job.body)
-            if size > _GROUP_BYTES or len(taken) == _GROUP_WRITES:
+            kinds.add(job.events)
+            if size > _GROUP_BYTES or len(taken) == _GROUP_WRITES or len(kinds) > 1:
                 break
             taken.append(self._letters.popleft())
         return taken or [self._letters.popleft()]

@@ -1,21 +1,22 @@
 """Sessions and batches as bytes. See docs/storage-format.md."""
 
+from dataclasses import MISSING, fields
 from typing import Any
 
 import numpy as np
 
-from tdserve.arrays import COLUMN_NAMES, Columns, Flags, Floats, Labels, Observations, Shape, Sparse
+from tdserve.arrays import BLANKS, Columns, Events, Flags, Floats, Ints, Observations, Shape
 from tdserve.errors import InvalidRequest, InvalidSnapshot
-from tdserve.formats.roles import OPTIONAL, ROLES
+from tdserve.formats.roles import ROLES
 from tdserve.learning import RULES, from_format_1
 from tdserve.limits import Limits
 from tdserve.sessions.config import Config, resolve_config, upgrade_config
 from tdserve.sessions.session import Session
-from tdserve.state import State, nest, pack_texts, require, take, take_sparse, take_texts, unnest
+from tdserve.state import State, nest, pack_observations, require, take, take_observations, unnest
 from tdserve.storage import HASH_BYTES, Contents, PackedKeys
 from tdserve.storage.encoding import Document, decode, encode
 
-BATCH, CHECKPOINT, SNAPSHOT = "batch", "checkpoint", "snapshot"
+BATCH, EVENTS, CHECKPOINT, SNAPSHOT = "batch", "events", "checkpoint", "snapshot"
 
 _INITIAL = "initial_theta"
 _FOLLOWS = "next_obs.follows"
@@ -84,16 +85,16 @@ def read_snapshot(data: bytes, limits: Limits) -> Contents:
     )
 
 
-def write_batch(columns: Columns) -> bytes:
+def write_batch(batch: Columns | Events) -> bytes:
     arrays: State = {}
-    for name, column in columns.by_name().items():
-        if isinstance(column, np.ndarray):
-            arrays[name] = column.view(np.uint8) if ROLES[name].type == "flag" else column
+    for name, column in batch.by_name().items():
+        if ROLES[name].type == "observation":
+            arrays |= pack_observations(name, column)
         else:
-            arrays |= nest(name, _pack(column))
-    if "next_obs" in arrays and len(columns) > 1:
+            arrays[name] = column.view(np.uint8) if ROLES[name].type == "flag" else column
+    if "next_obs" in arrays and len(batch) > 1:
         arrays |= _without_repeats(arrays["obs"], arrays["next_obs"])
-    return encode(Document(BATCH, arrays))
+    return encode(Document(EVENTS if isinstance(batch, Events) else BATCH, arrays))
 
 
 def _without_repeats(obs: Floats, next_obs: Floats) -> State:
@@ -112,35 +113,25 @@ def _with_repeats(arrays: State, rows: int, size: int) -> State:
     return arrays | {"next_obs": next_obs}
 
 
-def read_batch(arrays: State, shape: Shape) -> Columns:
+def read_batch(document: Document, shape: Shape) -> Columns | Events:
+    arrays, kind = document.arrays, Events if document.kind == EVENTS else Columns
     reward = take(arrays, "reward", np.float64, [None])
     if _FOLLOWS in arrays:
         arrays = _with_repeats(arrays, len(reward), shape.size)
     columns: dict[str, Any] = {"reward": reward}
-    for name in COLUMN_NAMES:
-        if name not in columns and (name in arrays or name not in OPTIONAL):
-            columns[name] = _unpack(arrays, name, len(reward), shape)
-    return Columns(**columns)
+    for field in fields(kind):
+        if field.name not in columns and (field.name in arrays or field.default is MISSING):
+            columns[field.name] = _unpack(arrays, field.name, len(reward), shape)
+    return kind(**columns)
 
 
-def _pack(column: Sparse | Labels) -> State:
-    if isinstance(column, Sparse):
-        return column._asdict()
-    return {"codes": column.codes, **pack_texts("names", column.names)}
-
-
-def _unpack(arrays: State, name: str, rows: int, shape: Shape) -> Observations | Flags:
+def _unpack(arrays: State, name: str, rows: int, shape: Shape) -> Observations | Flags | Ints:
     role = ROLES[name]
+    if role.type == "observation":
+        return take_observations(arrays, name, rows, shape)
     if role.type == "flag":
         return np.not_equal(take(arrays, name, np.uint8, [rows]), 0)
-    if role.type == "number":
-        low, high = role.bounds
-        optional = name in OPTIONAL
-        return take(arrays, name, np.float64, [rows], low=low, high=high, allow_nan=optional)
-    if shape.kind == "sparse":
-        return take_sparse(arrays, name, rows, shape.size)
-    if shape.kind == "label":
-        names = take_texts(arrays, f"{name}.names")
-        codes = take(arrays, f"{name}.codes", np.int64, [rows], low=-1, high=len(names) - 1)
-        return Labels(codes, names)
-    return take(arrays, name, np.float64, [rows, shape.size])
+    if role.type == "id":
+        return take(arrays, name, np.int64, [rows])
+    low, high = role.bounds
+    return take(arrays, name, np.float64, [rows], low=low, high=high, allow_nan=name in BLANKS)

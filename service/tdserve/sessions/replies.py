@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import Annotated
 
 from pydantic import BaseModel, Field
+from pydantic.json_schema import SkipJsonSchema
 
 from tdserve import learning
 from tdserve.sessions.config import AnyConfig
@@ -52,6 +53,16 @@ class Receipt(BaseModel):
         "and this one changed nothing."
     )
     notes: Notes
+
+
+class EventReceipt(Receipt):
+    """The events are on disk, and the transitions that they completed are learnt."""
+
+    open_episodes: int = Field(
+        description="The episodes whose last event waits for its next.", examples=[1]
+    )
+    completed: SkipJsonSchema[int] = Field(0, exclude=True)
+    """The transitions that this batch made, for the metrics."""
 
 
 class StreamReceipt(BaseModel):

@@ -1,12 +1,18 @@
-"""A session in memory: features and a learner, with no thought of storage or threads."""
+"""A session in memory: open episodes, features and a learner. It knows no storage or threads."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from tdserve.arrays import Columns
-from tdserve.errors import LimitExceeded, TooLarge
+from tdserve.arrays import Columns, Events, runs
+from tdserve.episodes import OpenEpisodes, Tally
+from tdserve.errors import LimitExceeded, Problem, TooLarge
 from tdserve.features import Table
 from tdserve.learning import RULES, Analysis, Learner, Transitions
 from tdserve.limits import Limits, in_units
+from tdserve.sessions.admission import admit, readmit
 from tdserve.sessions.config import Config
 from tdserve.sessions.listing import STATE_BYTES, Listing
 from tdserve.state import State, nest, unnest
@@ -38,6 +44,11 @@ class Session:
         )
         if state:
             self.learner.load(unnest("learner", state))
+        self.events = OpenEpisodes(
+            config.episode_rules(), limits.max_open_episodes, limits.open_episode_bytes
+        )
+        if state and (waiting := self.events.load(unnest("events", state), config.features.shape)):
+            readmit(waiting, self.features)
         self.listed: Listing | None = None
         """This version's listing, once a reader has asked for it."""
 
@@ -49,12 +60,14 @@ class Session:
     def nbytes(self) -> int:
         """The memory that it holds."""
         held = self.learner.nbytes + self.features.nbytes + self._config_bytes + _OBJECT_BYTES
+        held += self.events.nbytes
         return held + (STATE_BYTES * self.listed.size if self.listed else 0)
 
     @property
     def saved_bytes(self) -> int:
         """About what its checkpoint would weigh."""
-        return self.learner.saved_bytes + self.features.nbytes + self._config_bytes
+        learnt = self.learner.saved_bytes + self.features.nbytes
+        return learnt + self.events.saved_bytes + self._config_bytes
 
     @property
     def _config_bytes(self) -> int:
@@ -68,7 +81,8 @@ class Session:
         return self.listed
 
     def state(self) -> State:
-        return nest("features", self.features.state()) | nest("learner", self.learner.state())
+        learnt = nest("features", self.features.state()) | nest("learner", self.learner.state())
+        return learnt | nest("events", self.events.state())
 
     def check_expansion(self, rows: int, columns: int) -> None:
         expanded = columns * self.features.expanded_bytes(rows)
@@ -79,9 +93,39 @@ class Session:
                 "Send fewer rows at a time."
             )
 
+    def stage(self, batch: Columns | Events) -> Callable[[], Tally | None]:
+        """Refuse a batch with nothing changed, or else return the rest of its update.
+
+        Where that rest refuses it, the session must be thrown away.
+        """
+        if isinstance(batch, Columns):
+            return partial(self.learn, self.prepare(batch))
+        self.check_expansion(len(batch), columns=2)
+        admit(batch, self.features, self.events.rules)
+        return partial(self._follow, batch)
+
+    def _follow(self, events: Events) -> Tally:
+        columns, tally = self.events.pair(events)
+        # One event can time out every open episode, and they need not all fit at once.
+        fitting = self.limits.max_expanded_bytes // (2 * self.features.expanded_bytes(1) + 1)
+        for run in runs(max(len(columns), 1), max(fitting, 1)):
+            part = (
+                columns.take(np.arange(run.start, run.stop)) if len(columns) > fitting else columns
+            )
+            try:
+                self.learn(self.prepare(part))
+            except Problem as problem:
+                if problem.row is not None:  # It is the row of the event that made the transition.
+                    problem.row = int(tally.transitions.searchsorted(run.start + problem.row + 1))
+                    problem.column = problem.column and "obs"
+                raise
+        return tally
+
     def prepare(self, columns: Columns) -> Transitions:
         """The first half of an update. Where it refuses a batch, nothing has changed."""
         self.check_expansion(len(columns), columns=2)
+        if (terminal := self.events.rules.terminal(columns.next_obs)) is not None:
+            columns = replace(columns, terminated=columns.terminated | terminal)
         obs, next_obs = self.features.expand(columns)
         discount = np.where(columns.terminated, 0.0, self.config.discount)
         if columns.discount is not None:

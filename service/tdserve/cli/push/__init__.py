@@ -30,6 +30,13 @@ def push(
             help="A new session's features, or just their kind. What is left out is inferred.",
         ),
     ] = None,
+    trace_decay: Annotated[
+        float | None, typer.Option(help="A new session's λ, from 0 to 1.")
+    ] = None,
+    terminal_states: Annotated[
+        str | None,
+        typer.Option(metavar="LABELS", help="For a new table, the labels at which episodes end."),
+    ] = None,
     obs: Annotated[
         str | None, typer.Option(metavar="COLS", help=f"The observation. {_COLUMNS}")
     ] = None,
@@ -45,7 +52,8 @@ def push(
         str | None, typer.Option(metavar="COL", help="Set where an episode was cut short.")
     ] = None,
     episode: Annotated[
-        str | None, typer.Option(metavar="COL", help="Rows are paired only while this is the same.")
+        str | None,
+        typer.Option(metavar="COLS", help="Whose row it is. Episodes may be interleaved."),
     ] = None,
     episode_end: Annotated[
         Literal["terminated", "truncated"] | None,
@@ -79,6 +87,16 @@ def push(
         "episode": episode,
     }
     chosen = {role: names for role, names in columns.items() if names is not None}
-    options = Options(discount, algorithm, features, chosen, episode_end, encoding, again)
+    options = Options(
+        discount,
+        algorithm,
+        features,
+        chosen,
+        episode_end,
+        encoding,
+        again,
+        trace_decay,
+        terminal_states,
+    )
     with connect(url, key) as client:
         run(client, name, file, options)

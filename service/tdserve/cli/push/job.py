@@ -16,14 +16,14 @@ from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
 from tdserve.cli.push.options import Options
 from tdserve.cli.push.source import Source
-from tdserve.cli.push.spool import Spool
+from tdserve.cli.push.spool import Spool, as_first_released
 from tdserve.cli.push.target import Target
 from tdserve.cli.terminal import complain, counted, printable
-from tdserve.errors import InvalidData, InvalidRequest, Problem
+from tdserve.errors import InvalidData, InvalidRequest, KeyReused, Problem
 from tdserve.formats.files import DataFile
 from tdserve.formats.registry import ARROW
 from tdserve.limits import Limits
-from tdserve_client import Client, ConnectionFailed, Session, TDServeError, Unavailable
+from tdserve_client import Client, ConnectionFailed, Receipt, Session, TDServeError, Unavailable
 
 _RETRIES_ONCE_REACHED = 8
 _HOW_TO_RESUME = "Run the same command to resume."
@@ -47,13 +47,16 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
             source = Source(DataFile(stream, path, options.encoding, cleanup), options, limits)
             spec = target.choose_features(source)
             spool = Spool(cleanup.enter_context(TemporaryFile()), spec.build())
-            for rows in spool.fill(source.transitions(spec.shape)):
+            rules = target.episode_rules(source)
+            for rows in spool.fill(source.transitions(spec.shape, rules, traced=target.traced)):
                 progress.update(task, completed=rows)
             if not spool.rows:
                 raise InvalidData("No row has a next one in its episode, so none is a transition.")
-            session = target.open(spool.labels)
+            session = target.open(spool.labels - rules.terminal_states)
         _say(*source.describe(), *spool.notes)
-        if unpaired := source.pairing.unpaired:
+        for doubt in source.doubts():
+            print(printable(f"Warning: {doubt}"), file=sys.stderr)
+        if unpaired := source.unpaired:
             _say(f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off.")
         if not target.exists:
             _say(*_creation(name, target, spool, inferred=options.features is None))
@@ -80,7 +83,7 @@ def _send(session: Session, spool: Spool, prefix: str) -> Outcome:
         task = progress.add_task("Sending", total=spool.rows)
         for number, body in enumerate(spool.bodies()):
             try:
-                receipt = session.send_body(body, ARROW, key=f"{prefix}-{number}")
+                receipt = _deliver(session, body, f"{prefix}-{number}")
             except TDServeError as error:
                 raise _stopped(error, done, spool.rows) from None
             except KeyboardInterrupt:
@@ -92,9 +95,19 @@ def _send(session: Session, spool: Spool, prefix: str) -> Outcome:
     return Outcome(added, total)
 
 
+def _deliver(session: Session, body: bytes, key: str) -> Receipt:
+    """A key is bound to the exact body, and the first release may have used this one."""
+    try:
+        return session.send_body(body, ARROW, key=key)
+    except TDServeError as error:
+        if error.code != KeyReused.code:
+            raise
+    return session.send_body(as_first_released(body), ARROW, key=key)
+
+
 def _stopped(error: TDServeError, done: int, rows: int) -> TDServeError:
     detail = error.detail
-    if error.code == "idempotency_key_reused":
+    if error.code == KeyReused.code:
         detail = "This file was pushed before, but read in another way. Push it to a new session."
     elif error.row is not None:
         detail = f"At transition {done + error.row + 1:,}: {detail}"

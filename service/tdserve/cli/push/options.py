@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tdserve.errors import InvalidData, InvalidRequest
 from tdserve.formats.names import Layout, find_layout, has_role, listed, plain
@@ -19,7 +19,6 @@ class Plan(NamedTuple):
     layout: Layout
     chosen: dict[str, tuple[str, ...]]
     """The roles that options gave out; later rows may spell the others in their own way."""
-    episode: str | None
     ends_terminate: bool
 
     @property
@@ -37,6 +36,19 @@ class Options:
     episode_end: str | None
     encoding: str | None
     again: bool
+    trace_decay: float | None = None
+    terminal_states: str | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """Those that were given, other than the features, as a session spells them."""
+        labels = [label.strip() for label in (self.terminal_states or "").split(",")]
+        settings = {
+            "discount": self.discount,
+            "algorithm": self.algorithm,
+            "trace_decay": self.trace_decay,
+            "terminal_states": sorted(set(labels) - {""}) or None,
+        }
+        return {name: value for name, value in settings.items() if value is not None}
 
     def wants(self, name: str) -> bool:
         patterns = (part for text in self.columns.values() for part in (text, *text.split(",")))
@@ -57,15 +69,18 @@ class Options:
                 raise InvalidData(
                     f"There is no {role} column among {listed(names)}. Name it with --{role}."
                 )
+        unused = (*layout.episode, *layout.ignored)
         if layout.next_obs:
-            return Plan(layout, chosen, None, ends_terminate=False)
-        episodes = chosen.get("episode", tuple(filter(_is_episode, layout.ignored)))
-        if len(episodes) > 1:
-            raise InvalidData(f"Choose one of {listed(episodes)} with --episode.")
-        chosen |= {"next_obs": (), "episode": episodes}
+            ids = tuple(name for name in unused if name in layout.episode or _is_episode(name))
+            chosen.setdefault("episode", ids)
+            return Plan(find_layout(names, chosen), chosen, ends_terminate=False)
+        # Here ids change the transitions, so a name such as `env_id` has to be asked for.
+        ids = tuple(name for name in names if name in unused and _is_episode(name))
+        if len(ids) > 1 and "episode" not in chosen:
+            raise InvalidData(f"Choose one or more of {listed(ids)} with --episode.")
+        chosen = {"episode": ids} | chosen | {"next_obs": ()}
         end = self.episode_end or ("truncated" if layout.terminated else "terminated")
-        episode = episodes[0] if episodes else None
-        return Plan(find_layout(names, chosen), chosen, episode, end == "terminated")
+        return Plan(find_layout(names, chosen), chosen, end == "terminated")
 
 
 def _find(role: str, text: str, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -80,7 +95,7 @@ def _find(role: str, text: str, names: tuple[str, ...]) -> tuple[str, ...]:
         if len(matches) > 1 and (len(set(matches)) < len(matches) or "*" not in pattern):
             raise InvalidData(f"{option} could mean any of {listed(matches)}. Rename them.")
         found += sorted(matches, key=_numeric_order)
-    if len(found) > 1 and role not in OBSERVATIONS:
+    if len(found) > 1 and role not in (*OBSERVATIONS, "episode"):
         raise InvalidRequest(f"{option} takes one column, not {listed(found)}.")
     return tuple(found)
 

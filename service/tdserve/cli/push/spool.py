@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
+import pyarrow as pa
 
 from tdserve.arrays import Columns, Labels
 from tdserve.features import Features
-from tdserve.formats.arrow.writer import write_arrow
+from tdserve.formats.arrow.writer import write_arrow, write_batch
 
 # A batch's number is part of its idempotency key. If the cuts ever change, a file pushed before
 # is refused rather than counted twice, since its first key then comes with another body.
 # With a table's labels on top, a body stays under the megabyte that proxies allow by default.
 _BODY_BYTES = 2**19
 _FEATURE_BYTES = 2**25
+# The first release sent neither, so they have no say in the cuts.
+_EPISODIC = ("truncated", "episode")
 
 
 class Spool:
@@ -50,7 +54,8 @@ class Spool:
     def _weight(self, columns: Columns) -> float:
         """How many requests the columns would fill."""
         expanded = self._features.expanded_bytes(len(columns))
-        return max(columns.nbytes / _BODY_BYTES, expanded / _FEATURE_BYTES)
+        weighed = replace(columns, truncated=None, episode=None)
+        return max(weighed.nbytes / _BODY_BYTES, expanded / _FEATURE_BYTES)
 
     def _write(self, columns: Columns) -> None:
         step = math.ceil(len(columns) / math.ceil(self._weight(columns)))
@@ -60,3 +65,9 @@ class Spool:
                 reached = np.unique(batch.next_obs.codes[~batch.terminated]).tolist()
                 self.labels.update(batch.obs.names, map(batch.next_obs.names.__getitem__, reached))
             self._sizes.append(self._file.write(write_arrow(batch)))
+
+
+def as_first_released(body: bytes) -> bytes:
+    """The very bytes that the first release sent for this batch."""
+    batch = pa.ipc.open_stream(body).read_next_batch()
+    return write_batch(batch.select([n for n in batch.schema.names if n not in _EPISODIC]))

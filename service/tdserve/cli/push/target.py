@@ -7,6 +7,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from tdserve.cli.push.options import Options
 from tdserve.cli.push.source import Source
+from tdserve.episodes import EpisodeRules
 from tdserve.errors import (
     InvalidData,
     InvalidRequest,
@@ -40,6 +41,8 @@ class Target:
                 ) from None
             if not 0 <= options.discount <= 1:
                 raise InvalidRequest("--discount must be from 0 to 1.") from None
+        if not 0 <= (options.trace_decay or 0) <= 1:
+            raise InvalidRequest("--trace-decay must be from 0 to 1.")
         self.exists = bool(self.config)
         if self.exists:
             self._check_agreement()
@@ -59,6 +62,27 @@ class Target:
                 'fewer, or hash tiles into a "size".'
             )
         return self._spec
+
+    @property
+    def traced(self) -> bool:
+        return bool((self.config or self._options.settings()).get("trace_decay"))
+
+    def episode_rules(self, source: Source) -> EpisodeRules:
+        """The session's, so that a log gives the transitions that it would as events."""
+        settings = self.config or self._options.settings()
+        timed = [name for name in ("period", "episode_timeout") if settings.get(name)]
+        if timed and source.plan.pairs_rows:
+            raise InvalidRequest(
+                f"The session {self._name!r} has {timed[0]} set, and push reads no times. "
+                f"Send the rows to /v1/sessions/{self._name}/events."
+            )
+        terminal = frozenset(settings.get("terminal_states") or ())
+        if terminal and self._spec.shape.kind != "label":
+            raise InvalidRequest(
+                f"--terminal-states names labels, but the features are {self._spec.kind!r}. "
+                "Name a column of flags with --terminated."
+            )
+        return EpisodeRules(settings["discount"], terminal)
 
     def open(self, labels: set[str]) -> Session:
         """The session, created if it is missing, once it is known to have room for `labels`."""
@@ -80,10 +104,7 @@ class Target:
             )
         if self.exists:
             return self._client.session(self._name)
-        settings: dict[str, Any] = {"discount": self._options.discount, "features": features}
-        if self._options.algorithm is not None:
-            settings["algorithm"] = self._options.algorithm
-        session = self._client.create(self._name, **settings)
+        session = self._client.create(self._name, features=features, **self._options.settings())
         self.config = session.info().config
         return session
 
@@ -109,8 +130,8 @@ class Target:
         return {"low": low.tolist(), "high": high.tolist()} | asked
 
     def _check_agreement(self) -> None:
-        asked = {"discount": self._options.discount, "algorithm": self._options.algorithm}
-        pairs = [(key, value, self.config[key]) for key, value in asked.items()]
+        asked = self._options.settings()
+        pairs = [(key, value, self.config.get(key)) for key, value in asked.items()]
         pairs += [
             (f"features.{k}", v, self.config["features"].get(k)) for k, v in self._asked.items()
         ]

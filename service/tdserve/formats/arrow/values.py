@@ -7,14 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse, offsets
+from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels, Sparse, offsets
 from tdserve.errors import InvalidData, MalformedBody
+from tdserve.formats.ids import GREATEST_ID, LEAST_ID, UNREADABLE, ids_of_floats, ids_of_text
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
     FLAG,
     LABEL,
     NUMBER,
     SPARSE,
+    TIME,
     Table,
     check_expansion,
     first_row,
@@ -24,6 +26,7 @@ from tdserve.formats.table import (
     vector_of,
     wrong_length,
 )
+from tdserve.formats.times import seconds_of_moments, seconds_of_text
 from tdserve.limits import Limits
 
 _NAMES_AT_ONCE = 2**14
@@ -100,6 +103,19 @@ class ArrowValues:
         if not (_is_text(names.type) or types.is_integer(names.type)):
             raise _wrong_type(LABEL, names)
         return Labels(codes, to_strings(names.cast(pa.large_string())))
+
+    def ids(self) -> Ints:
+        return _ids(self._validated())
+
+    def times(self) -> Floats:
+        array = self._complete(TIME)
+        if types.is_dictionary(array.type):
+            return type(self)(_takable(array.dictionary).take(array.indices), self._limits).times()
+        if _is_text(array.type):
+            return seconds_of_text(_takable(array))
+        if types.is_boolean(array.type):
+            raise _wrong_type(TIME, array)
+        return seconds_of_moments(array) if _is_moment(array.type) else _floats(array, TIME)
 
     def vectors(self, size: int) -> Floats:
         array = self._complete(vector_of(size))
@@ -186,6 +202,10 @@ def _is_numeric(kind: Any) -> bool:
     return bool(_is_real(kind) or types.is_integer(kind) or types.is_boolean(kind))
 
 
+def _is_moment(kind: Any) -> bool:
+    return bool(types.is_timestamp(kind) or types.is_date(kind))
+
+
 def _is_list(kind: Any) -> bool:
     return bool(types.is_fixed_size_list(kind) or types.is_list(kind) or types.is_large_list(kind))
 
@@ -201,7 +221,7 @@ def _is_supported(kind: Any) -> bool:
         return bool(_is_numeric(kind.value_type) or types.is_null(kind.value_type))
     if types.is_dictionary(kind):
         kind = kind.value_type
-    return bool(_is_numeric(kind) or _is_text(kind) or types.is_null(kind))
+    return bool(_is_numeric(kind) or _is_text(kind) or _is_moment(kind) or types.is_null(kind))
 
 
 def _decoded_bytes(array: Any) -> int:
@@ -245,6 +265,23 @@ def _ragged(lists: Any, given: Flags | None = None) -> tuple[Ints, Any]:
     if entries.null_count:
         raise not_a(NUMBER, "null", row_of_entry(offsets(lengths), int(_nulls(entries).argmax())))
     return lengths, entries
+
+
+def _ids(array: Any) -> Ints:
+    if types.is_dictionary(array.type):
+        by_index = np.append(_ids(array.dictionary), NO_EPISODE)
+        ids: Ints = by_index[array.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+        return ids
+    if types.is_integer(array.type):
+        numbers = array.fill_null(0).to_numpy()
+        if numbers.min(initial=0) >= LEAST_ID and numbers.max(initial=0) <= GREATEST_ID:
+            ids = np.require(numbers, np.int64, ["C", "A"])
+            return np.where(_nulls(array), NO_EPISODE, ids) if array.null_count else ids
+    if _is_text(array.type) or types.is_integer(array.type):
+        return ids_of_text(array)
+    if _is_real(array.type):
+        return ids_of_floats(_floats(array))
+    return np.where(_nulls(array), NO_EPISODE, UNREADABLE)
 
 
 def _floats(array: Any, expected: str = NUMBER) -> Floats:

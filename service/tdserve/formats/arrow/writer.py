@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdserve.arrays import Columns, Flags, Labels, Observations, Sparse
+from tdserve.arrays import NO_EPISODE, Columns, Flags, Labels, Observations, Sparse
 
 
 def write_arrow(columns: Columns) -> bytes:
-    batch = pa.record_batch({name: _array(c) for name, c in columns.by_name().items()})
+    return write_batch(pa.record_batch({name: _array(c) for name, c in columns.by_name().items()}))
+
+
+def write_batch(batch: Any) -> bytes:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
@@ -24,5 +27,6 @@ def _array(column: Observations | Flags) -> Any:
         lists = [pa.LargeListArray.from_arrays(column.indptr, part) for part in column[1:]]
         return pa.StructArray.from_arrays(lists, ["indices", "values"])
     if column.ndim == 1:
-        return pa.array(column, mask=np.isnan(column))
+        blank = column == NO_EPISODE if column.dtype == np.int64 else np.isnan(column)
+        return pa.array(column, mask=blank)
     return pa.FixedSizeListArray.from_arrays(column.ravel(), column.shape[1])

@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdserve.arrays import Flags, Floats, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
 from tdserve.errors import InvalidData, Problem
 from tdserve.formats.arrow.values import to_strings
 from tdserve.formats.csv.numbers import read_number
+from tdserve.formats.ids import UNREADABLE, ids_of_text
 from tdserve.formats.json.syntax import check_depth, parse
 from tdserve.formats.json.values import Values
 from tdserve.formats.names import shortened
@@ -22,12 +23,14 @@ from tdserve.formats.table import (
     LABEL,
     NUMBER,
     SPARSE,
+    TIME,
     first_row,
     not_a,
     vector_of,
     wrong_length,
 )
 from tdserve.formats.text import HOW_TO_NAME
+from tdserve.formats.times import DATED, seconds_of_text
 from tdserve.limits import Limits
 
 # Spreadsheets write TRUE and FALSE in the language that they are set to.
@@ -58,7 +61,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def numbers(self) -> Floats:
+    def numbers(self, expected: str = NUMBER) -> Floats:
         cells = self.cells
         if not self.dialect.comma_separated and self.dialect.decimal_mark() == ",":
             # A dot may group thousands here. Spoiling it leaves such a cell to `read_number`.
@@ -67,7 +70,7 @@ class Cells:
             with suppress(pa.ArrowInvalid):
                 numbers = (pc.utf8_trim_whitespace(cells) if trim else cells).cast(pa.float64())
                 return np.asarray(numbers)
-        return np.asarray(self._each(self._number), np.float64)
+        return np.asarray(self._each(lambda cell: self._number(cell, expected)), np.float64)
 
     def flags(self) -> Flags:
         return np.asarray(self._each(self._flag), np.bool_)
@@ -82,6 +85,25 @@ class Cells:
                 row=first_row(codes == names.index(spoilt[0])),
             )
         return labels
+
+    def ids(self) -> Ints:
+        ids = ids_of_text(self._trimmed(), untyped=True)
+        if self.dialect.is_garbled:  # Ids that differed may have been spoilt into one.
+            ids[np.asarray(pc.match_substring(self.cells, "\ufffd"))] = UNREADABLE
+        return ids
+
+    def times(self) -> Floats:
+        cells, times = self._trimmed(), np.empty(len(self))
+        dated = np.asarray(pc.match_substring_regex(cells, DATED), np.bool_)
+        rows = np.flatnonzero(dated)
+        try:
+            times[rows] = seconds_of_text(cells.take(rows))
+            rows = np.flatnonzero(~dated)
+            times[rows] = replace(self, cells=cells.take(rows)).numbers(TIME)
+        except Problem as problem:
+            problem.row = int(rows[problem.row or 0])
+            raise
+        return times
 
     def vectors(self, size: int) -> Floats:
         if size == 1 and not self._has_lists():
@@ -145,10 +167,10 @@ class Cells:
             raise
         return np.array(values)[codes]
 
-    def _number(self, cell: str) -> float:
+    def _number(self, cell: str, expected: str = NUMBER) -> float:
         number = read_number(cell, self.dialect.decimal_mark)
         if number is None:
-            raise not_a(NUMBER, _described(cell), None)
+            raise not_a(expected, _described(cell), None)
         return number
 
     def _flag(self, cell: str) -> bool:

@@ -15,7 +15,7 @@ from tdserve.errors import InvalidData, LimitExceeded, MalformedBody, at_line
 from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.csv.numbers import decimal_mark
 from tdserve.formats.files import DataFile
-from tdserve.formats.names import Wanted, has_role, listed, shortened
+from tdserve.formats.names import Wanted, has_role, listed, role_of, shortened
 from tdserve.formats.table import MAX_COLUMNS, SLICE_BYTES, Body, Table
 from tdserve.formats.text import (
     WINDOWS,
@@ -111,7 +111,8 @@ def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
             known = sum(map(wanted, distinct))
             score = (known, 0 if known else len(distinct))
             # Words with spaces between them are a title, unless every one is a column's name.
-            if score > most and (delimiter != " " or known == len(distinct)):
+            named = known + sum(bool(known > 1 and role_of(n) and not wanted(n)) for n in distinct)
+            if score > most and (delimiter != " " or named == len(distinct)):
                 best, most = Header(names, delimiter, number), score
         if most[0] >= 3:
             break

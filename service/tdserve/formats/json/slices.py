@@ -7,7 +7,7 @@ array of its own.
 import re
 from bisect import bisect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import pairwise
@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdserve.arrays import Flags, Floats, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
 from tdserve.errors import LimitExceeded, Problem
 from tdserve.formats.gather import Part, Pile
 from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key, scan
@@ -39,6 +39,8 @@ class Array:
     length: int
     limits: Limits
     keep: Flags | None = None
+    parsed: set[int] = field(default_factory=set)
+    """The cuts whose pieces are known to be sound JSON."""
 
     def __len__(self) -> int:
         return self.length if self.keep is None else int(np.count_nonzero(self.keep))
@@ -54,6 +56,12 @@ class Array:
 
     def labels(self) -> Labels:
         return self._decode(Values.labels)
+
+    def ids(self) -> Ints:
+        return self._decode(Values.ids)
+
+    def times(self) -> Floats:
+        return self._decode(Values.times)
 
     def vectors(self, size: int) -> Floats:
         if simdjson is None:
@@ -74,6 +82,12 @@ class Array:
 
     def first(self) -> object:
         return next(self.slices())[0]
+
+    def finish(self) -> None:
+        """Parse what nothing has read, so that broken JSON is refused at any size."""
+        if len(self.parsed) < len(self.cuts) - 1:
+            for _ in self.slices():
+                pass
 
     def _decode(
         self,
@@ -98,6 +112,7 @@ class Array:
                     raise
                 kept += len(values)
             pile.add(part)
+            self.parsed.add(start)
         return pile.whole()
 
     def _pieces(self) -> Iterator[tuple[bytes, int]]:

@@ -39,7 +39,9 @@ def json_tables(document: Any) -> Iterator[Table]:
     """The rows of an object of columns, of one transition, or of an array of transitions."""
     if isinstance(document, dict):
         yield object_table(document)
-        finish(document, layout_of(tuple(document)).ignored)
+        for member in document.values():
+            if isinstance(member, Array):
+                member.finish()
     elif isinstance(document, list | Array):
         for rows in document.slices() if isinstance(document, Array) else [document]:
             yield from _record_tables(rows, None)
@@ -85,14 +87,6 @@ def in_full(value: Any) -> Any:
     if not isinstance(value, Array):
         return value
     return parse(bytes(value.text[value.cuts[0] : value.cuts[-1] + 1]), value.limits)
-
-
-def finish(members: dict[str, Any], unread: Iterable[str]) -> None:
-    """Parse the arrays that nothing has read, so that broken JSON is refused at any size."""
-    for name in unread:
-        if isinstance(array := members[name], Array):
-            for _ in array.slices():
-                pass
 
 
 def line_tables(blocks: Iterable[bytes], limits: Limits) -> Iterator[Table]:

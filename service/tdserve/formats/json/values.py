@@ -7,21 +7,25 @@ from itertools import chain, compress
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
-from tdserve.arrays import Flags, Floats, Labels, Sparse, offsets
+from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels, Sparse, offsets
 from tdserve.errors import InvalidData
+from tdserve.formats.ids import GREATEST_ID, LEAST_ID, UNREADABLE, ids_of_strings
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
     FLAG,
     LABEL,
     NUMBER,
     SPARSE,
+    TIME,
     not_a,
     row_of_entry,
     unequal_entries,
     vector_of,
     wrong_length,
 )
+from tdserve.formats.times import seconds_of_text
 
 # Stands for a key that one row lacks, which a flag allows and null does not.
 ABSENT: Any = type("Absent", (), {})()
@@ -29,6 +33,7 @@ ABSENT: Any = type("Absent", (), {})()
 # Exact types, since Python's bool is an int and JSON's is not.
 _NUMBERS = frozenset({int, float})
 _FLAGS = {False: False, True: True, ABSENT: False}
+_A_DATE = "1970-01-01"  # holds the place of a number among dates
 _SPARSE_KEYS = ({"indices"}, {"indices", "values"})
 
 
@@ -61,6 +66,26 @@ class Values:
         if not _is_unicode("".join(names)):
             raise self._fault("valid Unicode text", lambda value: _is_unicode(str(value)))
         return Labels(np.array(list(map(codes.__getitem__, values)), np.int64), names)
+
+    def ids(self) -> Ints:
+        values, kinds = self.values, set(map(type, self.values))
+        if kinds == {int} and min(values) >= LEAST_ID and max(values) <= GREATEST_ID:
+            return np.array(values, np.int64)
+        if kinds <= {str}:
+            return ids_of_strings(values)
+        ids = ids_of_strings([_spelt(value) if _is_label(value) else "" for value in values])
+        blank = [value in (None, ABSENT, "") or value != value for value in values]
+        return np.where((ids != NO_EPISODE) | blank, ids, UNREADABLE)
+
+    def times(self) -> Floats:
+        if _NUMBERS.issuperset(map(type, self.values)):
+            return self.numbers()
+        if not all(map(_is_time, self.values)):
+            raise self._fault(TIME, _is_time)
+        is_text = [type(value) is str for value in self.values]
+        cells = list(zip(self.values, is_text, strict=True))
+        dates = seconds_of_text(pa.array([cell if text else _A_DATE for cell, text in cells]))
+        return np.where(is_text, dates, Values([0 if t else cell for cell, t in cells]).numbers())
 
     def vectors(self, size: int) -> Floats:
         rows = self.values
@@ -126,6 +151,14 @@ def _is_label(value: object) -> bool:
     if type(value) is float:
         return value.is_integer() and abs(value) <= 2**53
     return type(value) in (str, int)
+
+
+def _spelt(label: str | float) -> str:
+    return label if isinstance(label, str) else str(int(label))
+
+
+def _is_time(value: object) -> bool:
+    return _is_unicode(value) if type(value) is str else type(value) in _NUMBERS
 
 
 def _is_unicode(text: str) -> bool:

@@ -1,0 +1,152 @@
+"""What is kept of an event until the next of its episode arrives, in arrays that only grow."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdserve.arrays import (
+    Batch,
+    Floats,
+    Ints,
+    Labels,
+    Observations,
+    Shape,
+    Sparse,
+    blanks,
+    runs,
+)
+from tdserve.state import State, pack_observations, take, take_observations
+
+_NUMBERS_BYTES = 32  # an id, a reward, a discount and a time
+_LABEL_BYTES = 80  # a dictionary entry, a list slot and a number
+_OPTIONAL = {"discount": (0, 1), "time": (None, None)}
+
+
+@dataclass(frozen=True, slots=True)
+class Steps(Batch):
+    """The part of each event that belongs to the transition which leaves it."""
+
+    obs: Observations
+    reward: Floats
+    discount: Floats | None = None
+    time: Floats | None = None
+
+    def weights(self) -> Ints:
+        """The bytes that each row is saved in. A label's text is counted by its table."""
+        if isinstance(self.obs, Sparse):
+            entries: Ints = np.diff(self.obs.indptr)
+            return _NUMBERS_BYTES + 8 + 16 * entries
+        width = 1 if isinstance(self.obs, Labels) else self.obs.shape[1]
+        return np.full(len(self), _NUMBERS_BYTES + 8 * width)
+
+    def state(self) -> State:
+        """The same for the same rows, whichever batches they came in."""
+        obs = _by_first_use(self.obs) if isinstance(self.obs, Labels) else self.obs
+        state = pack_observations("obs", obs) | {"reward": self.reward}
+        for name, column in self.by_name().items():
+            if name in _OPTIONAL and not np.isnan(column).all():
+                state[name] = column
+        return state
+
+    @staticmethod
+    def load(state: State, shape: Shape) -> "Steps":
+        reward = take(state, "reward", np.float64, [None])
+        optional = {
+            name: take(state, name, np.float64, [len(reward)], low=low, high=high, allow_nan=True)
+            for name, (low, high) in _OPTIONAL.items()
+            if name in state
+        }
+        return Steps(take_observations(state, "obs", len(reward), shape), reward, **optional)
+
+
+class Waiting:
+    """Steps by their place in a roster. Those at its gaps stay until a new `Waiting` is made."""
+
+    def __init__(self, steps: Steps) -> None:
+        self._kind = type(steps.obs)
+        self._arrays: dict[str, _Growing] = {}
+        self._names: list[str] = []
+        self._codes: dict[str, int] = {}
+        self._names_bytes = 0
+        self._rows = 0
+        self.weight = 0
+        """Of all its rows, gaps included."""
+        if isinstance(steps.obs, Sparse):
+            self._extend("indptr", np.zeros(1, np.int64))
+        self.append(steps)
+
+    @property
+    def nbytes(self) -> int:
+        return self._names_bytes + sum(array.nbytes for array in self._arrays.values())
+
+    def append(self, steps: Steps) -> None:
+        if isinstance(steps.obs, Sparse):
+            self._extend("indptr", steps.obs.indptr[1:] + self._arrays["indptr"].filled[-1])
+            self._extend("indices", steps.obs.indices)
+            self._extend("values", steps.obs.values)
+        else:
+            self._extend("obs", self._coded(steps.obs))
+        self._extend("reward", steps.reward)
+        for name in _OPTIONAL:
+            column = getattr(steps, name)
+            if column is not None and name not in self._arrays:
+                self._extend(name, blanks(name, self._rows))
+            if name in self._arrays:
+                self._extend(name, blanks(name, len(steps)) if column is None else column)
+        self._rows += len(steps)
+        self.weight += int(steps.weights().sum())
+
+    def steps(self) -> Steps:
+        """A view of every place."""
+        columns: dict[str, Any] = {name: array.filled for name, array in self._arrays.items()}
+        if self._kind is Sparse:
+            columns["obs"] = Sparse(*map(columns.pop, Sparse._fields))
+        elif self._kind is Labels:
+            columns["obs"] = Labels(columns["obs"], self._names)
+        return Steps(**columns)
+
+    def _extend(self, name: str, rows: NDArray[Any]) -> None:
+        if name not in self._arrays:
+            self._arrays[name] = _Growing(rows)
+        self._arrays[name].extend(rows)
+
+    def _coded(self, obs: Floats | Labels) -> Floats | Ints:
+        """Each label is kept once, however many rows bear it."""
+        if not isinstance(obs, Labels):
+            return obs
+        by_code = np.empty(len(obs.names), np.int64)
+        for run in runs(len(obs.names)):
+            new = [name for name in dict.fromkeys(obs.names[run]) if name not in self._codes]
+            self._codes.update((name, code) for code, name in enumerate(new, len(self._names)))
+            self._names += new
+            self._names_bytes += sum(map(sys.getsizeof, new)) + _LABEL_BYTES * len(new)
+            by_code[run] = list(map(self._codes.__getitem__, obs.names[run]))
+        return by_code[obs.codes]
+
+
+class _Growing:
+    def __init__(self, like: NDArray[Any]) -> None:
+        self._room = self.filled = np.empty((0, *like.shape[1:]), like.dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return self._room.nbytes
+
+    def extend(self, rows: NDArray[Any]) -> None:
+        start, stop = len(self.filled), len(self.filled) + len(rows)
+        if stop > len(self._room):
+            self._room = np.empty((2 * stop, *rows.shape[1:]), rows.dtype)
+            self._room[:start] = self.filled
+        self._room[start:stop] = rows
+        self.filled = self._room[:stop]
+
+
+def _by_first_use(labels: Labels) -> Labels:
+    """Every name must be used, and none listed twice."""
+    firsts = np.full(len(labels.names), len(labels.codes))
+    np.minimum.at(firsts, labels.codes, np.arange(len(labels.codes)))
+    order = firsts.argsort()
+    return Labels(order.argsort()[labels.codes], [labels.names[code] for code in order.tolist()])
