@@ -13,8 +13,8 @@ from tdserve_client.ipc import Array, Type, bitmap, write
 from tdserve_client.rows import Column, Columns, Route, SparseRows
 
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
-# A type that the route refuses in any role. An event's `time` may be a date.
-_REFUSED = {"transitions": Type("date32"), "events": Type("interval_months")}
+# A type that the route refuses in any role. An event's `time` may be a date, but not a time of day.
+_REFUSED = {"transitions": Type("date32"), "events": Type("time32", parameter="s")}
 
 
 def encode(

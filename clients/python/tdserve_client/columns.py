@@ -16,13 +16,13 @@ from tdserve_client.rows import OPTIONAL, Column, Columns, Route, SparseRows
 
 NUMERIC_KINDS = "biuf"
 _IMMUTABLE = (str, int, float, np.generic, type(None))
-_TAGS = (UUID, date, timedelta)
 _REWARD_NAMES = ("reward", "rewards", "r")
 _SHARED_NAMES = ("terminated", *OPTIONAL)  # one value may stand for every row
 # A row's tags say whose it is and when. They are known by name, not by type, so that a frame's
 # other columns keep the bytes to which an idempotency key may be bound.
-_ID_NAMES = ("episode", "episodeid", "epsid", "trajectory", "envid")
+_ID_NAMES = ("episode", "episodes", "episodeid", "epsid", "trajectory", "envid")
 _TAG_NAMES = {"transitions": _ID_NAMES, "events": (*_ID_NAMES, "time")}
+_TAG_TYPES = (UUID, date, timedelta)  # besides text and numbers
 
 
 def gather(route: Route, obs: Any, **others: Any) -> Columns:
@@ -85,7 +85,7 @@ def check_lengths(columns: Columns, reference: str, alternative: str = "") -> No
 
 
 def _is_scalar(value: Any) -> bool:
-    return getattr(value, "ndim", None) == 0 or np.isscalar(value) or isinstance(value, _TAGS)
+    return getattr(value, "ndim", None) == 0 or np.isscalar(value) or isinstance(value, _TAG_TYPES)
 
 
 def is_sparse_matrix(value: Any) -> bool:

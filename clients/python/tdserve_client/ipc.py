@@ -27,7 +27,7 @@ class Type(NamedTuple):
     """The nanoarrow function that makes it."""
     fields: tuple[tuple[str, "Type"], ...] = ()
     parameter: int | str | None = None
-    """A fixed-size list's width, or a timestamp's unit."""
+    """A fixed-size list's width, or a time's unit."""
 
 
 class Array(NamedTuple):
