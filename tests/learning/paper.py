@@ -5,7 +5,8 @@ import numpy as np
 
 def f(batch, i, theta):
     phi, ahead = batch.obs[i], batch.next_obs[i]
-    return (batch.reward[i] + batch.discount[i] * (theta @ ahead) - theta @ phi) * phi
+    z = batch.trace[i] if batch.traced else phi
+    return (batch.reward[i] + batch.discount[i] * (theta @ ahead) - theta @ phi) * z
 
 
 def step_at(step_size, n):

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tdserve.arrays import Sparse
-from tdserve.learning import ALGORITHMS, Transitions
+from tdserve.arrays import Sparse, take_rows
+from tdserve.learning import ALGORITHMS, Links, Transitions
 from tests.support.learners import compressed, dense_batch
 
 SCHEDULE = {"c0": 0.1, "c": 50.0, "alpha": 0.7}
@@ -62,6 +62,19 @@ def coded(count, size, active, seed=0):
     return Transitions(obs, rng.normal(1, 1, count), ahead, discount, discount == 0)
 
 
+def tangled(batch, ids=9, seed=0):
+    """A trajectory cut into stretches, which some ids then tell in turns.
+
+    Some rows are truncated, and some are lost, so that the next does not follow on.
+    """
+    rng, count = np.random.default_rng(seed), len(batch.reward)
+    kept = np.flatnonzero(rng.random(count) > 0.03)
+    owners = rng.permutation(kept * ids // count)
+    rows = kept[owners.argsort(kind="stable").argsort()]
+    mixed = Transitions(*(take_rows(column, rows) for column in batch[:5]))
+    return mixed, Links(owners - 3, rng.random(len(rows)) < 0.03)
+
+
 def laid_out(batch, sparse):
     if not sparse:
         return batch
@@ -69,7 +82,7 @@ def laid_out(batch, sparse):
 
 
 def arrays_of(batch):
-    return [a for column in batch for a in (column if isinstance(column, Sparse) else [column])]
+    return [a for column in batch[:5] for a in (column if isinstance(column, Sparse) else [column])]
 
 
 def copied(state):

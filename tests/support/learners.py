@@ -1,9 +1,10 @@
 """Running a `Learner` in process on a problem, for tests and benchmarks."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tdserve.arrays import Sparse
-from tdserve.learning import ALGORITHMS, RULES, Learner, Transitions
+from tdserve.learning import ALGORITHMS, RULES, Learner, Links, Transitions
 from tdserve.limits import Limits
 
 SELF_TUNED = ["ctd", "averaged_td", "td"]
@@ -34,6 +35,15 @@ def compressed(matrix, rows=None):
     indptr = np.concatenate([[0], widths.cumsum()])
     taken = (offsets[rows] - indptr[:-1]).repeat(widths) + np.arange(indptr[-1])
     return Sparse(indptr, indices[taken], matrix[owners, indices][taken])
+
+
+def densified(batch, size):
+    def dense(rows):
+        if not isinstance(rows, Sparse):
+            return rows
+        return csr_array(rows[::-1], (len(batch.reward), size)).toarray()
+
+    return batch._replace(obs=dense(batch.obs), next_obs=dense(batch.next_obs))
 
 
 def is_sparse(problem):
@@ -69,9 +79,9 @@ def active_in(problem):
     return int(counts[0]) if is_code else None
 
 
-def trained(problem, batch, **config):
+def trained(problem, batch, episode=(), **config):
     sparse = isinstance(batch.obs, Sparse)
     active = active_in(problem) if sparse else None
     learner = new_learner(problem.features.shape[1], sparse, active=active, **config)
-    learner.update(batch)
+    learner.update(batch, Links(np.asarray(episode, np.int64)))
     return learner

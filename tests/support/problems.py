@@ -46,6 +46,11 @@ class Problem:
     start: int = 0
     noise: float = 0.0
     """The standard deviation of normal noise added to each reward."""
+    trace_decay: float = 0.0
+    """The λ whose fixed point is meant."""
+
+    def at(self, trace_decay):
+        return replace(self, trace_decay=trace_decay)
 
     @classmethod
     def of_outcomes(cls, outcomes, discount, basis=None, **options):
@@ -94,6 +99,9 @@ class Problem:
         phi = self.features
         scale = 1 / np.sqrt(self.occupancy @ phi**2 + 1e-300)
         weighted = (phi * scale).T * self.occupancy
+        if self.trace_decay:
+            onward = np.eye(self.states) - self.trace_decay * self.discount * self.moves
+            weighted = np.linalg.solve(onward.T, weighted.T).T
         a = weighted @ (phi - self.discount * self.moves @ phi) * scale
         return np.linalg.lstsq(a, weighted @ rewards, rcond=1e-12)[0] * scale
 

@@ -56,11 +56,6 @@ def inlined(function: Function) -> Function:
     )
 
 
-def pasted(function: Function) -> Function:
-    """Like `inlined`, for a function that returns an array, which a compiled one may not."""
-    return cast("Function", numba.njit(inline="always")(function))
-
-
 def reduction(function: Function) -> Function:
     """Like `inlined`, for a loop that stores nothing and whose sums may be reordered."""
     flags = {"reassoc", "contract"}

@@ -3,9 +3,11 @@
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Estimator
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
+from tdserve.learning.diagnostics.case import Intake
 from tdserve.learning.diagnostics.history import HistoryPoint
 from tdserve.learning.diagnostics.report import Diagnostics, DiagnosticWarning
 from tdserve.learning.learner import Learner
+from tdserve.learning.links import Links, fingerprints
 from tdserve.learning.settings import RULES, AlgorithmSettings, StepSchedule
 from tdserve.learning.transitions import Transitions
 from tdserve.learning.upgrade import from_format_1
@@ -21,9 +23,12 @@ __all__ = [
     "Diagnostics",
     "Estimator",
     "HistoryPoint",
+    "Intake",
     "Learner",
+    "Links",
     "StepSchedule",
     "Transitions",
+    "fingerprints",
     "from_format_1",
     "warm_up",
 ]

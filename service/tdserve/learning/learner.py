@@ -1,6 +1,6 @@
 """One session's mathematics: an estimator, and all that watches over it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,13 +10,16 @@ from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
+from tdserve.learning.diagnostics.case import UNEVENTFUL, Intake
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.links import UNLINKED, Links
 from tdserve.learning.parts import Overflow, Part, once, spacing
 from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level
+from tdserve.learning.traces import Traces
 from tdserve.learning.transitions import Transitions, values_of
 from tdserve.limits import Limits, in_units
 from tdserve.state import State
@@ -40,17 +43,20 @@ class Learner:
         capacity: int | None = None,
         active: int | None = None,
         rules: int = RULES,
+        labels: Sequence[str] = (),
     ) -> None:
-        """`size` is the number of features now. See `Blueprint` for the rest."""
+        """`size` is the number of features now, and `labels` is a table's list of them, which only
+        grows. See `Blueprint` for the rest."""
         initial = np.array(settings.initial_theta or [], np.float64)
         self._blueprint = blueprint = Blueprint(
-            capacity or size, sparse, active, initial, limits, rules
+            capacity or size, sparse, active, initial, limits, rules, settings.trace_decay
         )
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
-        self._size = size
+        self._size, self._labels = size, labels
         self._piece = _PIECE if sparse else max(_PIECE // max(size, 1), 32)
         self._monitor = monitor = Monitor(size, sparse)
+        self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
         self._statistics = self._level = None
         if settings.statistics:
             self._statistics = Statistics(blueprint, size, monitor, not self._kind.iterates)
@@ -62,6 +68,7 @@ class Learner:
             monitor, partial(_point, monitor, self._estimator, self._statistics)
         )
         parts = {
+            "traces.": self._traces,
             "statistics.": self._statistics,
             "level.": self._level,
             "estimator.": self._estimator,
@@ -93,29 +100,35 @@ class Learner:
             for part in self._parts.values():
                 part.grow(size)
 
-    def update(self, batch: Transitions) -> None:
+    def update(self, batch: Transitions, links: Links = UNLINKED) -> None:
         """Learn from a batch, in pieces that end wherever a part's work falls due."""
         self._analysis = None
-        batch, first, parts = batch.frozen(), self.transitions, self._parts.values()
+        batch, links = batch.frozen(), links.frozen()
+        first, parts = self.transitions, self._parts.values()
         try:
             while (start := self.transitions - first) < len(batch.reward):
                 waits = [part.due_in for part in parts]
-                count = min(len(batch.reward) - start, self._piece, *waits)
-                self._take(batch.part(start, start + count))
+                stop = start + min(len(batch.reward) - start, self._piece, *waits)
+                count = self._take(batch.part(start, stop), links.part(start, stop))
                 for part, wait in zip(parts, waits, strict=True):
                     if wait == count:
                         part.settle()
         except Overflow as overflow:
             raise _diverged(overflow.transition - first) from None
-        if self._statistics:
-            self._statistics.forget_fit()
+        for part in parts:
+            part.rest()
 
-    def _take(self, piece: Transitions) -> None:
+    def _take(self, piece: Transitions, links: Links) -> int:
+        """Returns how many rows it took, which long traces can make fewer than all."""
+        if self._traces:
+            piece = self._traces.extend(piece, links)
+            links = links.part(0, len(piece.reward))
         if self._statistics and self._statistics.sums:
-            self._statistics.update(piece)
+            self._statistics.update(piece, links)
         if self._level:
             self._level.update(piece)
         self._monitor.update(piece, self._estimator.update(piece))
+        return len(piece.reward)
 
     def shed(self, excess: int) -> None:
         """Save this many bytes less, if giving up statistics can do that."""
@@ -139,7 +152,7 @@ class Learner:
     @property
     def nbytes(self) -> int:
         held = self._feature_bytes(self._size) + self._blueprint.initial.nbytes
-        held += sum(part.nbytes for part in (self._statistics, self._level) if part)
+        held += sum(part.nbytes for part in (self._traces, self._statistics, self._level) if part)
         return held + self._history.rows.nbytes + self._estimator.buffered_bytes
 
     @property
@@ -147,7 +160,7 @@ class Learner:
         """About what `state()` would weigh."""
         touched = max(self._monitor.touched, min(len(self._blueprint.initial), self._size))
         saved = self._feature_bytes(touched) + 16 * touched + self._history.rows.nbytes
-        saved += sum(part.saved_bytes for part in (self._statistics, self._level) if part)
+        saved += sum(p.saved_bytes for p in (self._traces, self._statistics, self._level) if p)
         return saved + self._estimator.buffered_bytes + 128
 
     def theta(self) -> Floats:
@@ -170,10 +183,15 @@ class Learner:
     def history(self) -> list[HistoryPoint]:
         return self._history.points()
 
-    def analysis(self, clipped: int = 0) -> Analysis:
-        """`clipped` counts the observations that lay out of the features' bounds."""
-        if self._analysis is None or self._analysis.clipped != clipped:
+    def analysis(self, intake: Intake = UNEVENTFUL) -> Analysis:
+        if traces := self._traces:  # An episode of events is open, or cut, in both places.
+            intake = intake._replace(
+                open_episodes=max(intake.open_episodes, traces.open),
+                cut_episodes=max(intake.cut_episodes, traces.cut),
+            )
+        if self._analysis is None or self._analysis.intake != intake:
             fit = self._statistics.fit() if self._statistics else None
+            returns = self._statistics.returns if self._statistics else None
             self._analysis = Analysis(
                 self._settings,
                 self._blueprint,
@@ -181,21 +199,22 @@ class Learner:
                 self._history.rows,
                 self._estimator.step_size,
                 self._estimator.epoch,
-                clipped,
+                intake,
                 fit,
                 self._later_theta(fit),
                 self._level,
                 self._monitor.visits,
+                returns.frozen() if returns else None,
+                self._labels,
             )
         return self._analysis
 
     def bytes_to_reach(self, depth: Depth) -> int:
         """About the memory that it would take to work the analysis out so far."""
-        sums = self._statistics.sums if self._statistics else None
         reached = self._analysis.depth if self._analysis else Depth.NOTHING
         if not self.solves_on_read:
             reached = max(reached, Depth.THETA)
-        return sums.solve_bytes if sums and reached < depth else 0
+        return self._statistics.solve_bytes if self._statistics and reached < depth else 0
 
     def _later_theta(self, fit: Fit | None) -> Callable[[], Floats]:
         live = partial(self._estimator.estimate, slice(self._size))

@@ -62,6 +62,9 @@ class Part(ABC):
     def grow(self, size: int) -> None:  # noqa: B027 (some parts hold nothing for a feature)
         """Make space for a table's new states."""
 
+    def rest(self) -> None:  # noqa: B027 (most parts borrow nothing)
+        """Free what was needed only while a batch was being learnt. It changes no result."""
+
     @abstractmethod
     def state(self) -> State: ...
 

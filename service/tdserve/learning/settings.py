@@ -38,6 +38,7 @@ class Blueprint:
     """`initial_theta`, or empty for zeros."""
     limits: Limits
     rules: int
+    trace_decay: float
 
     @property
     def sparse_sums(self) -> bool:
@@ -86,6 +87,13 @@ class AlgorithmSettings(BaseModel):
         None,
         description="Where θ starts: a number for each feature, or for each of a table's "
         "`max_states` in order of appearance. Null means zeros.",
+    )
+    trace_decay: Number = Field(
+        0.0,
+        ge=0,
+        le=1,
+        description="λ: how far a TD error reaches back along its episode. At 0 each observation "
+        "is trusted to hold all that matters. At 1 the values fit the returns that followed.",
     )
     statistics: StrictBool | None = Field(
         None,

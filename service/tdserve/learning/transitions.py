@@ -11,6 +11,8 @@ from tdserve.kernels.compiled import dot, inlined
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
+_SAME = np.zeros((0, 0))
+
 
 class Transitions(NamedTuple):
     """Row i went from features `obs[i]` to `next_obs[i]`.
@@ -23,28 +25,36 @@ class Transitions(NamedTuple):
     next_obs: Rows
     discount: Floats
     terminated: Flags
+    trace: Rows = _SAME
+    """The z that multiplies the TD error; see `traces.py`. Left out, `frozen` makes it `obs`."""
+
+    @property
+    def traced(self) -> bool:
+        """Whether z is anything other than φ."""
+        return self.trace is not _SAME and self.trace is not self.obs
+
+    def mapped(self, change: Callable[[Rows], Rows]) -> "Transitions":
+        """With this change made to φ, φ′ and z."""
+        obs, next_obs = change(self.obs), change(self.next_obs)
+        trace = change(self.trace) if self.traced else obs
+        return Transitions(obs, self.reward, next_obs, self.discount, self.terminated, trace)
 
     def frozen(self) -> "Transitions":
         """Read-only views. To Numba a writable array is another type, and another compilation."""
+        obs, reward, next_obs, discount, terminated, trace = self.mapped(frozen_rows)
         return Transitions(
-            _frozen_rows(self.obs),
-            _frozen(self.reward),
-            _frozen_rows(self.next_obs),
-            _frozen(self.discount),
-            _frozen(self.terminated),
+            obs, frozen(reward), next_obs, frozen(discount), frozen(terminated), trace
         )
 
     def part(self, start: int, stop: int) -> "Transitions":
-        """Views of some rows. Sparse rows keep their offsets into the whole batch's entries."""
+        """Views of some rows."""
         if start == 0 and stop == len(self.reward):
             return self
-        return Transitions(
-            _part(self.obs, start, stop),
-            self.reward[start:stop],
-            _part(self.next_obs, start, stop),
-            self.discount[start:stop],
-            self.terminated[start:stop],
+        rows = slice(start, stop)
+        obs, reward, next_obs, discount, terminated, trace = self.mapped(
+            lambda whole: part_of(whole, start, stop)
         )
+        return Transitions(obs, reward[rows], next_obs, discount[rows], terminated[rows], trace)
 
 
 @inlined
@@ -54,12 +64,6 @@ def value_drop(batch: Transitions, i: int, theta: Floats) -> float:
     if batch.discount[i] != 0:
         drop -= batch.discount[i] * dot(batch.next_obs, i, theta)
     return drop
-
-
-def _frozen_rows(rows: Rows) -> Rows:
-    if isinstance(rows, Sparse):
-        return Sparse(_frozen(rows.indptr), _frozen(rows.indices), _frozen(rows.values))
-    return _frozen(rows)
 
 
 def row_sums(rows: Sparse, terms: Floats) -> Floats:
@@ -78,13 +82,25 @@ def values_of(rows: Rows, weights: Callable[[slice | Ints], Floats]) -> Floats:
         return values
 
 
-def _frozen(array: Array) -> Array:
+def width_of(rows: Rows, i: int) -> int:
+    """How many entries row i stores."""
+    return int(rows.indptr[i + 1] - rows.indptr[i]) if isinstance(rows, Sparse) else rows.shape[1]
+
+
+def frozen(array: Array) -> Array:
     view: Array = np.ascontiguousarray(array).view()  # type: ignore[assignment]
     view.setflags(write=False)
     return view
 
 
-def _part(rows: Rows, start: int, stop: int) -> Rows:
+def frozen_rows(rows: Rows) -> Rows:
+    if isinstance(rows, Sparse):
+        return Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.values))
+    return frozen(rows)
+
+
+def part_of(rows: Rows, start: int, stop: int) -> Rows:
+    """Sparse rows keep their offsets into the whole's entries."""
     if isinstance(rows, Sparse):
         return Sparse(rows.indptr[start : stop + 1], rows.indices, rows.values)
     return rows[start:stop]

@@ -13,4 +13,5 @@ def from_format_1(state: State) -> State:
     if "statistics.open" not in state:
         return state | nest("level", Level.fresh_state())
     reference = take(state, "statistics.open", np.float64, [3, None])[REFERENCE]
-    return state | nest("statistics", {"kept": np.array([int(Kept.ALL)]), "reference": reference})
+    kept = np.array([int(Kept.INTERVALS), False])
+    return state | nest("statistics", {"kept": kept, "reference": reference})

@@ -1,13 +1,15 @@
 """Compiling every kernel, or loading it from the cache, before the first request."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.sparse import eye_array
 
-from tdserve.arrays import Sparse
+from tdserve.arrays import Rows, Sparse
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.learner import Learner
+from tdserve.learning.links import Links, fingerprints
 from tdserve.learning.settings import RULES
 from tdserve.learning.statistics.solvers.graphs import by_breadth
 from tdserve.learning.statistics.solvers.linear import sweeps
@@ -23,19 +25,18 @@ def warm_up() -> None:
     """Run each algorithm, with each kind of statistics and with none, on dense and sparse rows."""
     ones = np.ones(_ROWS)
     dense, one_hot = np.ones((_ROWS, 2)), Sparse(np.arange(_ROWS + 1), np.arange(_ROWS) % 2, ones)
-    for rows, active, rules in (
-        (dense, None, RULES),
-        (dense, None, 1),
-        (one_hot, 1, RULES),
-        (one_hot, 1, 1),
-    ):
+    links = Links(np.arange(_ROWS) % 3)
+    layouts: list[tuple[Rows, int | None]] = [(dense, None), (one_hot, 1)]
+    for (rows, active), (rules, decay) in product(layouts, [(1, 0), (RULES, 0), (RULES, 0.5)]):
         batch, sparse = Transitions(rows, ones, rows, ones / 2, ones == 0), rows is one_hot
         for kind in ALGORITHMS.values():
             for statistics in (True, False) if kind.iterates else (True,):
-                settings = kind.Settings.model_validate({"statistics": statistics}).resolve(2)
+                asked = {"statistics": statistics, "trace_decay": decay}
+                settings = kind.Settings.model_validate(asked).resolve(2)
                 Learner(
                     settings, size=2, sparse=sparse, active=active, rules=rules, limits=Limits()
-                ).update(batch)
+                ).update(batch, links)
+    fingerprints(dense)
     matrix = eye_array(2, format="csr")
     sweeps(matrix)(np.ones(2))
     thin_order(matrix)

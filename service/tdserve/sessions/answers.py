@@ -85,7 +85,8 @@ class Report(Question):
             analysis.diagnostics()
 
         def finish() -> list[bytes]:
-            report = SessionDiagnostics(**dict(analysis.diagnostics()), clipped=analysis.clipped)
+            clipped = analysis.intake.clipped
+            report = SessionDiagnostics(**dict(analysis.diagnostics()), clipped=clipped)
             return [report.model_dump_json().encode()]
 
         return finish

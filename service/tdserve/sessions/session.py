@@ -10,7 +10,7 @@ from tdserve.arrays import Columns, Events, runs
 from tdserve.episodes import OpenEpisodes, Tally
 from tdserve.errors import LimitExceeded, Problem, TooLarge
 from tdserve.features import Table
-from tdserve.learning import RULES, Analysis, Learner, Transitions
+from tdserve.learning import RULES, Analysis, Intake, Learner, Transitions
 from tdserve.limits import Limits, in_units
 from tdserve.sessions.admission import admit, readmit
 from tdserve.sessions.config import Config
@@ -74,7 +74,7 @@ class Session:
         return _FLOAT_BYTES * len(self.config.initial_theta or ())
 
     def analysis(self) -> Analysis:
-        return self.learner.analysis(self.features.clipped)
+        return self.learner.analysis(Intake(self.features.clipped))
 
     def listing(self, table: Table) -> Listing:
         self.listed = self.listed or Listing(table, self.learner, self.analysis())

@@ -17,9 +17,9 @@ _SMALLEST_SQUARE = 1e-280
 
 
 @inlined
-def search_time(horizon: float, active: float) -> float:
-    """The rule's c: for about how many visits steps stay large."""
-    return float(4 * horizon * active**0.5)
+def search_time(horizon: float, trace_decay: float, active: float) -> float:
+    """The rule's c: for about how many visits steps stay large. A trace shortens the horizon."""
+    return float(4 * (horizon * (1 - trace_decay) + trace_decay) * active**0.5)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""TD(0).
+"""TD(λ).
 
     θₙ₊₁ = θₙ + γₙ δₙ zₙ,    δₙ = rₙ + βₙ θₙᵀφ′ₙ − θₙᵀφₙ
 
@@ -16,7 +16,14 @@ from tdserve.kernels.compiled import LARGEST, kernel, schedule_step, scheduled
 from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.algorithms.tuning import STEP, TOTALS, Rule, retune
-from tdserve.learning.algorithms.weights import FIELDS, THETA, evaluate, move, weight_of_first
+from tdserve.learning.algorithms.weights import (
+    FIELDS,
+    THETA,
+    evaluate,
+    move,
+    traced_step,
+    weight_of_first,
+)
 from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State
@@ -35,7 +42,10 @@ def learn(
 
         errors[i] = batch.reward[i] + batch.discount[i] * row.next_value - row.value
         # A tuned step never goes past its own target.
-        step = 1 / max(row.effective_step, 1.0) if rule.tuned else scheduled(rule.schedule, n)
+        reach = row.effective_step
+        if rule.tuned and rule.trace_decay:
+            reach = np.sqrt(reach * traced_step(batch, i, cells))
+        step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, n)
         square = move(
             batch, i, step * errors[i], rule.tuned, weight_of_first(n, rule.recent), cells
         )
@@ -63,6 +73,7 @@ class TD(Estimator):
             tuned=settings.schedule is None,
             decay=self.decay,
             recent=False,
+            trace_decay=float(settings.trace_decay),
         )
         self._cells = Cells(FIELDS, size, context.blueprint.sparse, context.blueprint.initial)
         self._totals = np.zeros(len(TOTALS))

@@ -34,6 +34,7 @@ class Rule(NamedTuple):
     decay: float
     recent: bool
     """Iterate t has the weight t. Otherwise all have the weight 1."""
+    trace_decay: float
 
 
 @inlined
@@ -68,7 +69,7 @@ def _tune(
     totals[TUNED_ROWS] += stands_for * (count > 0)
     totals[TUNED_ENTRIES] += stands_for * count
     active = max(totals[TUNED_ENTRIES], 1.0) / max(totals[TUNED_ROWS], 1.0)
-    search_time = gains.search_time((n + 1) / (totals[ENDINGS] + 1), active)
+    search_time = gains.search_time((n + 1) / (totals[ENDINGS] + 1), rule.trace_decay, active)
     visits = -1.0
     for k in range(width(batch.obs, i)):
         j, x = entry(batch.obs, i, k)

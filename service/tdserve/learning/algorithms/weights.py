@@ -10,9 +10,8 @@ import numpy as np
 
 from tdserve.arrays import Floats
 from tdserve.kernels.chunks import chunk, fetch, get, put, stride, zero
-from tdserve.kernels.compiled import LARGEST, inlined, width
+from tdserve.kernels.compiled import LARGEST, entry, inlined, reduction, width
 from tdserve.kernels.simd import add_product, or_else, summed
-from tdserve.learning.traces import trace
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields
 
@@ -57,6 +56,16 @@ def evaluate(batch: Transitions, i: int, cells: Floats) -> Evaluation:
     return Evaluation(summed(value), summed(next_value), summed(step), summed(next_step))
 
 
+@reduction
+def traced_step(batch: Transitions, i: int, cells: Floats) -> float:
+    """Σ gⱼ zⱼ², which is the effective step where z is φ."""
+    step = 0.0
+    for k in range(width(batch.trace, i)):
+        j, x = entry(batch.trace, i, k)
+        step += x * x * cells[GAIN, j]
+    return step
+
+
 @inlined
 def move(
     batch: Transitions, i: int, size: float, tuned: bool, weight: float, cells: Floats
@@ -65,7 +74,7 @@ def move(
 
     Returns the squared norm of the weights that it wrote.
     """
-    z = trace(batch)
+    z = batch.trace
     count, square = width(z, i), zero(z)
     for k in range(0, count, stride(z)):
         fetch(batch.next_obs, i + _LEAD, k, cells)

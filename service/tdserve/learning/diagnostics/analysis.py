@@ -1,14 +1,16 @@
 """A session frozen at one moment, to be examined while it goes on learning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.learning.algorithms.estimator import Epoch
-from tdserve.learning.diagnostics.case import Case, ends_by_visits, ends_in
+from tdserve.learning.diagnostics.case import Case, Intake, ends_by_visits, ends_in
+from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.history import finite
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
@@ -17,6 +19,7 @@ from tdserve.learning.diagnostics.warnings import warnings_of
 from tdserve.learning.settings import AlgorithmSettings, Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level
+from tdserve.learning.statistics.returns import Sample
 from tdserve.learning.transitions import values_of
 
 _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.
@@ -31,6 +34,12 @@ class Depth(IntEnum):
     REPORT = 3
 
 
+class Bounds(NamedTuple):
+    lower: float
+    upper: float
+    standard_error: float
+
+
 @dataclass
 class Analysis:
     settings: AlgorithmSettings
@@ -39,12 +48,14 @@ class Analysis:
     history: Floats
     step_size: float | None
     epoch: Epoch | None
-    clipped: int
+    intake: Intake
     fit: Fit | None
     estimate: Callable[[], Floats]
     """This may solve. Without statistics it reads the live weights, which may be newer."""
     level: Level | None
     visits: Ints
+    returns: Sample | None
+    labels: Sequence[str]
     depth: Depth = field(default=Depth.NOTHING, init=False)
     # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
     _report: Diagnostics | None = field(default=None, init=False)
@@ -69,6 +80,33 @@ class Analysis:
         self.depth = max(self.depth, Depth.INTERVALS)
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
+    def combined(self, rows: Rows, weights: Floats, value: float, confidence: float) -> Bounds:
+        """Like `intervals`, for the `value` that is Σ weight · each row's."""
+        if self.fit is None:
+            return Bounds(np.nan, np.nan, np.nan)
+        with np.errstate(all="ignore"):
+            centre, half, error = self.fit.combined(rows, weights, confidence)
+            lower, upper = np.minimum(centre - half, value), np.maximum(centre + half, value)
+            known = np.isfinite(upper - lower)
+        self.depth = max(self.depth, Depth.INTERVALS)
+        return Bounds(lower, upper, error) if known else Bounds(np.nan, np.nan, np.nan)
+
+    def mean_returns(self) -> Floats:
+        """The mean return that followed each of a table's states; NaN where none was seen."""
+        theta = self.theta()
+        found = np.full(len(theta), np.nan)
+        with np.errstate(all="ignore"):
+            if gap := self._gap(theta):
+                found[gap.fit.system.features] = gap.observed()
+        return found
+
+    def _gap(self, theta: Floats | None = None) -> Gap | None:
+        """Of these weights, or else of the data's fixed point."""
+        if not (self.fit and self.returns and self.returns.shares.counts.any()):
+            return None
+        theta = self.fit.solution.theta if theta is None else theta[self.fit.system.features]
+        return Gap.of(self.returns, self.fit, theta, self.blueprint.active == 1)
+
     def diagnostics(self) -> Diagnostics:
         """Without a `fit` this reads the live session, so it must not run beside an update."""
         if self._report is None:
@@ -80,8 +118,10 @@ class Analysis:
     def _case(self) -> Case:
         seen, theta = self.observed, self.theta()
         fit = self.fit if seen.transitions else None
-        level, ends = None if fit else self.level, ends_in(fit, seen)
-        if level and self.blueprint.active == 1 and not seen.endings:
+        level, is_table = None if fit else self.level, self.blueprint.active == 1
+        ends, gap = ends_in(fit, seen, is_table), self._gap(theta)
+        distance = finite(fit.distance(theta)) if fit else None
+        if level and is_table and not seen.endings:
             ends = ends_by_visits(self.visits[: len(theta)], level)
         return Case(
             self.settings,
@@ -90,13 +130,16 @@ class Analysis:
             self.history,
             self.step_size,
             self.epoch,
-            self.clipped,
+            self.intake,
             theta,
             fit,
-            distance=finite(fit.distance(theta)) if fit else None,
+            distance=distance,
             sampling_error=finite(fit.sampling_error()) if fit else None,
             shortfall=level.shortfall(theta) if level else None,
             ends=ends,
+            return_gap=finite(gap.size()) if gap else None,
+            gap=gap if distance == 0 else self._gap(),
+            labels=self.labels,
         )
 
 
@@ -120,6 +163,9 @@ def _report(case: Case) -> Diagnostics:
         rank=rank,
         fixed_point_distance=case.distance,
         sampling_error=case.sampling_error,
+        return_gap=case.return_gap,
+        open_episodes=case.intake.open_episodes,
+        cut_episodes=case.intake.cut_episodes,
         epoch=case.epoch,
         assumptions=Assumptions(
             bounded_rewards=seen.largest_reward <= 1,

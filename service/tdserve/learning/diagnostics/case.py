@@ -1,11 +1,14 @@
 """The evidence from which a status and warnings are drawn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tdserve.arrays import Floats, Ints
 from tdserve.learning.algorithms.estimator import Epoch
+from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
 from tdserve.learning.statistics.fit import Fit
@@ -17,6 +20,18 @@ _EXACT = 1e-4
 """Data without noise has no sampling error. This close to its fixed point is close enough."""
 
 
+class Intake(NamedTuple):
+    """What befell the rows on their way to becoming a batch."""
+
+    clipped: int = 0
+    """The observations that lay out of the features' bounds."""
+    open_episodes: int = 0
+    cut_episodes: int = 0
+
+
+UNEVENTFUL = Intake()
+
+
 @dataclass(frozen=True)
 class Case:
     settings: AlgorithmSettings
@@ -25,7 +40,7 @@ class Case:
     history: Floats
     step_size: float | None
     epoch: Epoch | None
-    clipped: int
+    intake: Intake
     theta: Floats
     fit: Fit | None
     distance: float | None
@@ -34,6 +49,10 @@ class Case:
     """Only without statistics."""
     ends: Ends | None
     """Where the features are states, and some path may have no end."""
+    return_gap: float | None
+    gap: Gap | None
+    """That of the data's fixed point, since an estimate that lags has warnings of its own."""
+    labels: Sequence[str]
 
     @property
     def schedule(self) -> tuple[float, float, float] | None:
@@ -79,9 +98,9 @@ class Case:
         return not self.seen.endings and not (self.ends and self.ends.in_sight)
 
 
-def ends_in(fit: Fit | None, seen: Observed) -> Ends | None:
+def ends_in(fit: Fit | None, seen: Observed, is_table: bool) -> Ends | None:
     doubtful = fit is not None and not (seen.endings and fit.solution.unique)
-    if fit and doubtful and is_chain(fit.system, seen.endings):
+    if fit and doubtful and (is_table or is_chain(fit.system, seen.endings)):
         return ends_of(fit.system)
     return None
 

@@ -63,7 +63,9 @@ def _extent(rows: Rows, i: int) -> int:
 
 
 @kernel
-def _watch(batch: Transitions, errors: Floats, counts: Ints, levels: Floats, visits: Ints) -> int:
+def _watch(
+    batch: Transitions, traced: bool, errors: Floats, counts: Ints, levels: Floats, visits: Ints
+) -> int:
     """Returns the first row that overflows, or -1."""
     for i in range(len(errors)):
         reward, discount, error = batch.reward[i], batch.discount[i], errors[i]
@@ -72,6 +74,8 @@ def _watch(batch: Transitions, errors: Floats, counts: Ints, levels: Floats, vis
         levels[ENERGY] += square + reward * reward
         if discount != 0:
             levels[ENERGY] += squared_norm(batch.next_obs, i)
+        if traced:
+            levels[ENERGY] += squared_norm(batch.trace, i)
         if not (abs(error) <= LARGEST and levels[ENERGY] <= LARGEST**2):
             return i
 
@@ -112,7 +116,8 @@ class Monitor:
             self.visits = np.pad(self.visits, (0, max(size - capacity, capacity // 2)))
 
     def update(self, batch: Transitions, errors: Floats) -> None:
-        if (row := _watch(batch, errors, self._counts, self._levels, self.visits)) >= 0:
+        row = _watch(batch, batch.traced, errors, self._counts, self._levels, self.visits)
+        if row >= 0:
             raise Overflow(self.transitions + row)
         self.transitions += len(errors)
 

@@ -21,6 +21,8 @@ WarningCode = Literal[
     "no_statistics",
     "statistics_dropped",
     "no_fixed_point",
+    "values_differ_from_returns",
+    "episodes_cut",
 ]
 
 
@@ -78,6 +80,13 @@ class Diagnostics(BaseModel):
     sampling_error: float | None = Field(
         description="How far that solution is likely to be from the truth, in the same unit."
     )
+    return_gap: float | None = Field(
+        description="How far the values are from a regression on the returns that followed, in "
+        "the same unit. It includes the returns' own noise; a warning says when chance cannot "
+        "explain it. Null where no row continues another."
+    )
+    open_episodes: int = Field(description="The episodes whose next event or row is awaited.")
+    cut_episodes: int = Field(description="Those that were cut short for lack of room.")
     epoch: Epoch | None = Field(description="Null except for `ctd`.")
     assumptions: Assumptions = Field(description="The paper's A2 to A4, as observed.")
     warnings: list[DiagnosticWarning] = Field(description="Each says what to do.")

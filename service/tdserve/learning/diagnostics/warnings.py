@@ -201,12 +201,52 @@ def _badly_scaled_features(case: Case, status: Status) -> str | None:
 
 
 def _clipped_observations(case: Case, status: Status) -> str | None:
-    share = case.clipped / max(2 * case.seen.transitions - case.seen.episodes, 1)
+    share = case.intake.clipped / max(2 * case.seen.transitions - case.seen.episodes, 1)
     if share <= _MOST_CLIPPED:
         return None
     return (
         f"{share:.0%} of the observations lay outside `low` and `high`, and were treated "
         "as if on the edge. Create a session with wider bounds."
+    )
+
+
+def _values_differ_from_returns(case: Case, status: Status) -> str | None:
+    gap = case.gap
+    if not gap or status in ("warming_up", "diverging") or case.endless:
+        return None
+    if not gap.fit.solution.unique or (worst := gap.suspects()) is None:
+        return None
+    finding = f"The values are {gap.size():.0%} of their size from the returns that followed"
+    cause = "The observation hides something that the future depends on"
+    if len(worst):
+        observed, features = gap.observed(), gap.fit.system.features
+        finding += ": " + "; ".join(
+            f"{_name(case, features[j])} is valued at {gap.theta[j]:.4g} and returned "
+            f"{observed[j]:.4g}"
+            for j in worst
+        )
+    elif not gap.is_table:
+        cause += ", or the features cannot express its value"
+    return (
+        f"{finding}. That is more than chance allows, and the intervals leave it out. {cause}. "
+        "Add what is missing to it, or send the data to a new session with a trace_decay of 1, "
+        "which fits the returns themselves."
+    )
+
+
+def _name(case: Case, state: int) -> str:
+    return repr(case.labels[state]) if case.labels else f"state {state}"
+
+
+def _episodes_cut(case: Case, status: Status) -> str | None:
+    if not (cut := case.intake.cut_episodes):
+        return None
+    limits = case.blueprint.limits
+    return (
+        f"{cut:,} of the longest idle episodes were cut as if truncated, to keep within "
+        f"{limits.max_open_episodes:,} open ones and {in_units(limits.open_episode_bytes)}. Their "
+        "last steps are missing from the values. End episodes with terminated, terminal_states or "
+        "episode_timeout, or raise TDSERVE_MAX_OPEN_EPISODES and TDSERVE_MAX_SESSION_BYTES."
     )
 
 
@@ -222,6 +262,8 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("slow_progress", _slow_progress),
         ("slow_progress", _lagging_level),
     ],
+    [("values_differ_from_returns", _values_differ_from_returns)],
+    [("episodes_cut", _episodes_cut)],
     [("no_statistics", _no_statistics)],
     [("statistics_dropped", _statistics_dropped)],
     [("no_fixed_point", _no_fixed_point)],

@@ -1,29 +1,33 @@
-"""A session's statistics: the sums, the blocks, and when they are solved or given up."""
+"""A session's statistics: the sums, what checks them, and when they are solved or given up."""
 
 from enum import IntEnum
 from functools import partial
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints
+from tdserve.arrays import NO_EPISODE, Floats, Ints
 from tdserve.errors import LimitExceeded
 from tdserve.kernels.compiled import LARGEST, kernel
+from tdserve.learning.links import Links
 from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import SHORTEST, Blocks, block_length
 from tdserve.learning.statistics.dense_sums import DenseSums
 from tdserve.learning.statistics.exact_blocks import ExactBlocks
 from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.groups import Groups
 from tdserve.learning.statistics.reference_blocks import ReferenceBlocks
+from tdserve.learning.statistics.returns import Returns
 from tdserve.learning.statistics.sparse_sums import SparseSums
 from tdserve.learning.statistics.sums import Sums
 from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.limits import in_units
-from tdserve.state import State, require, take
+from tdserve.state import State, nest, require, take, unnest
 
 _WIDEST_EXACT = 1024
 """With more dense features, folding the blocks' matrices would cost more than learning does."""
 _PAIRS_BETWEEN_CHECKS = 2**18
+_GROUP_PAIR_BYTES = 8 * 2**20
 _HEADROOM = 15 / 16
 """Of the limit, so that statistics are shed at a fixed count and not where a batch ends."""
 _FEATURE_BYTES = 232
@@ -35,7 +39,9 @@ class Kept(IntEnum):
 
     NOTHING = 0
     SUMS = 1
-    ALL = 2
+    INTERVALS = 2
+    ALL = 3
+    """The check against returns too, which sessions of the first release never had."""
 
 
 @kernel
@@ -54,7 +60,7 @@ class Statistics(Part):
         self.sums: Sums | None
         self._blocks: Blocks | None
         if blueprint.sparse_sums:
-            self.sums = SparseSums(size, progress, is_table=blueprint.active == 1)
+            self.sums = SparseSums(size, progress, blueprint.active == 1, blueprint.trace_decay > 0)
         else:
             self.sums = DenseSums(size, progress)
         if blueprint.sparse_sums or (blueprint.capacity <= _WIDEST_EXACT and blueprint.rules > 1):
@@ -62,14 +68,19 @@ class Statistics(Part):
             self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
         else:
             self._blocks = ReferenceBlocks(size, progress, blueprint)
-            self._least = Kept.ALL
+            self._least = Kept.INTERVALS
         # Solves keep to the blocks' rhythm even after the blocks have been let go.
         self._block_length = partial(
             block_length, shortest=self._blocks.shortest, most=self._blocks.most
         )
         self.reference: Floats = np.zeros(0)
         """A recent solution, for every feature; then spare space."""
+        self._groups: Groups | None = None
+        """Made when the first id comes."""
+        self.returns: Returns | None = None
         self.grow(size)
+        if blueprint.rules > 1:
+            self.returns = Returns(blueprint, size, progress, self.reference)
         self._fit: Fit | None = None
         self.renewal: Fit | None = None
         """The fit behind the reference, if that has just been renewed."""
@@ -83,37 +94,67 @@ class Statistics(Part):
 
     @property
     def kept(self) -> Kept:
-        return Kept.ALL if self._blocks else Kept.SUMS if self.sums else Kept.NOTHING
+        return Kept(sum(part is not None for part in (self.sums, self._blocks, self.returns)))
+
+    @property
+    def _extras(self) -> list[Blocks | Groups | Returns]:
+        """What there is beside the sums."""
+        return [part for part in (self._blocks, self._groups, self.returns) if part]
 
     @property
     def nbytes(self) -> int:
-        held = self.reference.nbytes + (self._blocks.nbytes if self._blocks else 0)
+        held = self.reference.nbytes + sum(part.nbytes for part in self._extras)
         # A fit copies the sums, and its factors weigh about as much again.
         return held + (self.sums.nbytes * (3 if self._fit else 1) if self.sums else 0)
 
     @property
     def saved_bytes(self) -> int:
         saved = self.sums.saved_bytes + self.sums.features.nbytes if self.sums else 0
-        return saved + (self._blocks.saved_bytes if self._blocks else 0)
+        return saved + sum(part.saved_bytes for part in self._extras)
+
+    @property
+    def solve_bytes(self) -> int:
+        """About the most memory that a read of them takes."""
+        grouped = sum(part.saved_bytes for part in (self._groups, self.returns) if part)
+        return self.sums.solve_bytes + 4 * grouped if self.sums else 0
 
     def grow(self, size: int) -> None:
         if not self.sums:
             return
         self.sums.grow(size)
-        if self._blocks:
-            self._blocks.grow(size)
+        self._size = size
+        for part in self._extras:
+            part.grow(size)
         if size > len(old := self.reference):
             self.reference = self._blueprint.start(
                 min(max(size, len(old) * 3 // 2), self._blueprint.capacity)
             )
             self.reference[: len(old)] = old
 
-    def update(self, batch: Transitions) -> None:
+    def update(self, batch: Transitions, links: Links) -> None:
         assert self.sums
         self.forget_fit()
         self.sums.update(batch)
         if self._blocks:
             self._blocks.update(batch)
+            if len(links.episode):
+                self._group(batch, links)
+        if self.returns:
+            self.returns.update(batch, links)
+
+    def _group(self, batch: Transitions, links: Links) -> None:
+        blueprint, count = self._blueprint, len(batch.reward)
+        start = max(Groups.first_row(self._size, blueprint.sparse) - self._progress.transitions, 0)
+        episodes = links.episode[start:]
+        if self._groups is None and blueprint.rules > 1 and (episodes != NO_EPISODE).any():
+            self._groups = Groups(self._size, blueprint.sparse, self.reference)
+        if self._groups:
+            self._groups.update(batch.part(start, count), episodes)
+
+    def rest(self) -> None:
+        self.forget_fit()
+        if self.returns:
+            self.returns.rest()
 
     def td_errors(self, batch: Transitions) -> Floats:
         """Under the reference."""
@@ -130,7 +171,7 @@ class Statistics(Part):
         gap = self._block_length(count)
         if self._blueprint.sparse_sums:
             rows = _PAIRS_BETWEEN_CHECKS >> 2 * (self._blueprint.active or 1).bit_length()
-            gap = min(gap, max(rows, 1))
+            gap = min(gap, max(rows >> 6 * (self._blueprint.trace_decay > 0), 1))
         return until_multiple(gap, count)
 
     def settle(self) -> None:
@@ -144,9 +185,17 @@ class Statistics(Part):
         with np.errstate(all="ignore"):
             if self._blocks:
                 self._blocks.close(self.sums)
-            heavy = self._blocks and self._blocks.needs_solution
+            heavy = (self._blocks and self._blocks.needs_solution) or self._groups_load > 1
             if heavy or self._renewal_due(count, features):
                 self._renew()
+
+    @property
+    def _groups_load(self) -> float:
+        """The weight of the groups' pairs, as a share of what they may weigh before a fold."""
+        if not (self._groups and self.sums):
+            return 0
+        least = min(_GROUP_PAIR_BYTES, self._blueprint.limits.max_session_bytes // 8)
+        return self._groups.pair_bytes / max(least, 2 * self.sums.saved_bytes)
 
     def _renewal_due(self, count: int, features: int) -> bool:
         """Solves are dear, so they come at geometric counts, later and rarer the larger d is."""
@@ -163,10 +212,12 @@ class Statistics(Part):
         self.reference[fit.system.features] = fit.solution.theta
         if self._blocks:
             self._blocks.refer_to(fit.solution.theta)
+        if self._groups and self._groups_load > 0.5:
+            self._groups.fold(self.reference)
         self._fit = None  # Its guess and its blocks are not those that a later read would have.
 
     def shed(self, allowed: int) -> None:
-        """Let go of the blocks, and then of the sums, until the rest fits in `allowed` bytes."""
+        """Let go of one thing after another, until the rest fits in `allowed` bytes."""
         while self.kept > self._least and self.saved_bytes > allowed:
             self._keep(Kept(self.kept - 1))
         if self.sums and self._blueprint.sparse_sums and self.saved_bytes > allowed:
@@ -179,8 +230,10 @@ class Statistics(Part):
 
     def _keep(self, kept: Kept) -> None:
         self.forget_fit()
-        if kept < Kept.ALL and self.sums:
-            self._blocks = None
+        if kept < Kept.ALL:
+            self.returns = None
+        if kept < Kept.INTERVALS and self.sums:
+            self._blocks = self._groups = None
             self.sums.forget_moments()
         if kept < Kept.SUMS:
             self.sums, self.reference = None, np.zeros(0)
@@ -192,11 +245,12 @@ class Statistics(Part):
 
     def fit(self) -> Fit | None:
         if self._fit is None and self.sums:
-            system = self.sums.frozen()
+            system, count = self.sums.frozen(), self._progress.transitions
+            by_id = self._groups.measure(count) if self._groups else None
             self._fit = Fit(
                 system,
-                self._blocks.frozen(self.sums) if self._blocks else None,
-                self._progress.transitions,
+                by_id or (self._blocks.frozen(self.sums) if self._blocks else None),
+                count,
                 self.start(system.features),
                 self.reference[system.features],
             )
@@ -207,15 +261,17 @@ class Statistics(Part):
         self._fit = self.renewal = None
 
     def state(self) -> State:
-        state = {"kept": np.array([int(self.kept)])}
+        state = {"kept": np.array([int(self.kept), self._groups is not None])}
         if self.sums:
             state |= self.sums.state() | {"reference": self.reference[self.sums.features]}
+        for name, part in ("groups", self._groups), ("returns", self.returns):
+            state |= nest(name, part.state()) if part else {}
         return state | self._blocks.state() if self._blocks else state
 
     def load(self, state: State) -> None:
-        kept = Kept(take(state, "kept", np.int64, [1], low=0, high=Kept.ALL)[0])
+        kept, grouped = take(state, "kept", np.int64, [2], low=0, high=self.kept).tolist()
         require(kept >= self._least, "the statistics are incomplete")
-        self._keep(kept)
+        self._keep(Kept(kept))
         if self.sums:
             self.sums.load(state)
             features = self.sums.features
@@ -224,3 +280,8 @@ class Statistics(Part):
             )
             if self._blocks:
                 self._blocks.load(state, self.sums)
+            if self._blocks and grouped:
+                self._groups = Groups(self._size, self._blueprint.sparse, self.reference)
+                self._groups.load(unnest("groups", state), self._progress.extent)
+            if self.returns:
+                self.returns.load(unnest("returns", state))

@@ -22,11 +22,13 @@ FEWEST = 6
 class Moves(NamedTuple):
     rows: Floats
     """A⁻¹ times each block's residual: how far that block has moved the solution."""
-    length: int
+    length: float
     """The transitions in a block."""
     shown: Floats
     """How much of each feature's noise the blocks show: 1 if it is spread evenly over them, and
     0 if it lies in one, as in a sorted log."""
+    successive: bool = True
+    """Whether each block follows the last in time, and so may be correlated with it."""
 
 
 Measure: TypeAlias = Callable[[System, Solution], Moves | None]

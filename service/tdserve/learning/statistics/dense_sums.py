@@ -1,8 +1,8 @@
 """The sums as one dense matrix.
 
-With z = φ, all three are φ times something, so row j is [bⱼ | Aⱼ | Gⱼ], with only the lower
-triangle of G. Each entry takes its terms one at a time, in the order of the stream. Its bits
-therefore do not depend on how the stream was cut, which a BLAS product would not give.
+Row j is [bⱼ | Aⱼ | Gⱼ], with only the lower triangle of G, so that where z is φ one pass adds to
+all three. Each entry takes its terms one at a time, in the order of the stream. Its bits therefore
+do not depend on how the stream was cut, which a BLAS product would not give.
 """
 
 import math
@@ -28,17 +28,21 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
     obs, ahead, gram = batch.obs, batch.next_obs, 1 + len(sums)
     for i in range(len(batch.reward)):
         discount = batch.discount[i]
-        for k in range(width(obs, i)):
-            j, x = entry(obs, i, k)
-            sums[j, 0] += x * batch.reward[i]
+        for k in range(width(batch.trace, i)):
+            j, z = entry(batch.trace, i, k)
+            sums[j, 0] += z * batch.reward[i]
             for m in range(width(obs, i)):
                 other, y = entry(obs, i, m)
-                sums[j, 1 + np.int64(other)] += x * y
-                if other <= j:
-                    sums[j, gram + np.int64(other)] += x * y
+                sums[j, 1 + np.int64(other)] += z * y
             for m in range(width(ahead, i) if discount != 0 else 0):
                 other, y = entry(ahead, i, m)
-                sums[j, 1 + np.int64(other)] -= x * (discount * y)
+                sums[j, 1 + np.int64(other)] -= z * (discount * y)
+        for k in range(width(obs, i)):
+            j, x = entry(obs, i, k)
+            for m in range(width(obs, i)):
+                other, y = entry(obs, i, m)
+                if other <= j:
+                    sums[j, gram + np.int64(other)] += x * y
 
 
 @inlined
@@ -67,6 +71,26 @@ def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
         for j in range(0, size, _TILE):
             for k in range(0, gram + j + _TILE, LANES):
                 _add_tile(sums, j, k, lines, gram + j, count)
+
+
+@kernel
+def _add_traced(batch: Transitions, sums: Floats, lines: Floats, squares: Floats) -> None:
+    """One pass for b and A, and one for G. Zeros keep each out of the other's columns."""
+    size, gram, beyond = width(batch.obs, 0), 1 + len(sums), sums.shape[1]
+    for start in range(0, len(batch.reward), len(lines)):
+        count = min(len(lines), len(batch.reward) - start)
+        for t in range(count):  # lines[t] = [r | φ − β φ′ | 0 | z] and squares[t] = [0 | 0 | φ]
+            i = start + t
+            lines[t, 0], discount = batch.reward[i], batch.discount[i]
+            for k in range(size):
+                squares[t, gram + k] = x = entry(batch.obs, i, k)[1]
+                lines[t, 1 + k] = x - discount * entry(batch.next_obs, i, k)[1]
+                lines[t, beyond + k] = entry(batch.trace, i, k)[1]
+        for j in range(0, size, _TILE):
+            for k in range(0, gram, LANES):
+                _add_tile(sums, j, k, lines, beyond + j, count)
+            for k in range(gram - gram % LANES, gram + j + _TILE, LANES):
+                _add_tile(sums, j, k, squares, gram + j, count)
 
 
 def _shape(size: int) -> tuple[int, int]:
@@ -112,8 +136,12 @@ class DenseSums(Sums):
         rows: Rows = batch.obs
         if isinstance(rows, Sparse):
             _add_sparse(batch, self._sums)
+            return
+        lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
+        if batch.traced:
+            wider = np.zeros((len(lines), sum(self._sums.shape)))
+            _add_traced(batch, self._sums, wider, lines)
         else:
-            lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
             _add_dense(batch, self._sums, lines)
 
     def system(self) -> System:

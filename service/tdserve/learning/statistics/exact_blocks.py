@@ -17,7 +17,7 @@ from tdserve.learning.statistics.blocks import FEWEST, Blocks, Measure, Moves
 from tdserve.learning.statistics.share import Share, added, compressed, pack, unpack
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.solvers.solution import inverse
-from tdserve.learning.statistics.sums import SUM_BOUND, Moments, Sums, System
+from tdserve.learning.statistics.sums import Moments, Sums, System, bounded
 from tdserve.state import State, nest, require, take, unnest
 
 _ALLOWANCE = 8 * 2**20
@@ -76,7 +76,7 @@ class ExactBlocks(Blocks):
     def refer_to(self, theta: Floats) -> None:
         if self._load > 0.5:  # To fold now spares a solve soon.
             self._absorbed = added(self._absorbed, _absorbed_by(self._closed, self._total.energy))
-            residuals = (_bounded(block.residual(theta)) for block in self._closed)
+            residuals = (bounded(block.residual(theta)) for block in self._closed)
             self._hold([self._empty._replace(b=fixed) for fixed in residuals], self._total)
 
     def frozen(self, sums: Sums) -> Measure:
@@ -141,7 +141,7 @@ def _absorbed_by(blocks: list[Share], energy: Floats) -> Floats:
     for block in blocks:
         own = block.energy[: len(energy)]
         squares[: len(own)] += own * (own * shares[: len(own)])
-    return _bounded(np.abs(squares))
+    return bounded(np.abs(squares))
 
 
 def _squared_errors(moments: Moments, system: System, theta: Floats) -> Floats:
@@ -159,8 +159,3 @@ def _squared_errors(moments: Moments, system: System, theta: Floats) -> Floats:
     spread[spread < 1e-13 * squares] = 0  # only rounding
     unbiased: Floats = spread * visits / np.maximum(visits - 1, 1)
     return unbiased
-
-
-def _bounded(numbers: Floats) -> Floats:
-    """A wild solution is no reason to refuse a batch, nor to save what cannot be loaded."""
-    return np.where(np.abs(numbers) <= SUM_BOUND, numbers, 0.0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse, count_rows
+from tdserve.arrays import Flags, Floats, Rows, Sparse, count_rows
 from tdserve.learning.parts import once
 from tdserve.learning.statistics.blocks import FEWEST, Measure
 from tdserve.learning.statistics.solvers import Solution, solve
@@ -25,6 +25,14 @@ class Spread(NamedTuple):
     share of its noise that the blocks show."""
     relative: float
     """The root-mean-square of ‖θ̂ − θ*‖_G / ‖θ̂‖_G that they suggest."""
+
+    def errors(self, rows: Matrix, confidence: float) -> tuple[Floats, Floats]:
+        """Each row's standard error, or NaN, and how many of those make half an interval."""
+        weight, measured_weight, shown_weight = ((rows * rows) @ self.weights).T
+        shown = np.nan_to_num(shown_weight / measured_weight, nan=1)
+        error = np.sqrt(np.square(rows @ self.deviations).sum(axis=1) / shown)
+        factor = np.interp(shown, *_factors(self.deviations.shape[1], confidence))
+        return np.where(2 * measured_weight >= weight, error, np.nan), factor
 
 
 class Fit:
@@ -49,7 +57,7 @@ class Fit:
         self._spread = once(
             lambda: _spread(measure, system, solution(), norm(), transitions) if measure else None
         )
-        self._numbers = once(lambda: _numbers(system.features))
+        self._places = once(system.places)
 
     @property
     def solution(self) -> Solution:
@@ -60,6 +68,11 @@ class Fit:
         """The rank, or where that is unknown a bound on it."""
         rank = self.solution.rank
         return int(np.count_nonzero(self.energy > SMALLEST_ENERGY)) if rank is None else rank
+
+    @property
+    def norm(self) -> float:
+        """‖θ̂‖_G, or where θ̂ is 0 that of values of 1."""
+        return float(np.sqrt(self._norm().unit))
 
     def gap(self, theta: Floats) -> Floats:
         """θ − θ̂, over the system's features."""
@@ -78,38 +91,40 @@ class Fit:
         centre, half = np.full((2, count_rows(rows)), np.nan)
         if (spread := self._spread()) is None:
             return centre, half
-        matrix, beyond = self._renumbered(rows)
-        solution, weights = self.solution, spread.weights
-        step = _CHUNK // max(len(weights) if solution.dense else 0, 64)
-        factors = _factors(spread.deviations.shape[1], confidence)
+        matrix, beyond = self.renumbered(rows)
+        solution = self.solution
+        step = _CHUNK // max(len(spread.weights) if solution.dense else 0, 64)
         for start in range(0, len(centre), step):
             part = slice(start, start + step)
             known = matrix[part]
             centre[part] = known @ solution.theta
-            weight, measured_weight, shown_weight = ((known * known) @ weights).T
-            covered = solution.covers(known) & (2 * measured_weight >= weight) & ~beyond[part]
-            factor = np.interp(np.nan_to_num(shown_weight / measured_weight, nan=1), *factors)
-            error = np.sqrt(np.square(known @ spread.deviations).sum(axis=1))
-            half[part] = np.where(covered, factor * error, np.nan)
+            error, factor = spread.errors(known, confidence)
+            half[part] = np.where(solution.covers(known) & ~beyond[part], factor * error, np.nan)
         return centre, half
 
-    def _renumbered(self, rows: Rows) -> tuple[Matrix, Flags]:
+    def combined(
+        self, rows: Rows, weights: Floats, confidence: float
+    ) -> tuple[float, float, float]:
+        """The centre, the half-width and the standard error of Σ weight · value.
+
+        They are NaN unless each row that has a weight has an interval of its own.
+        """
+        spread = self._spread()
+        if spread is None or np.isnan(self.intervals(rows, confidence)[1][weights != 0]).any():
+            return np.nan, np.nan, np.nan
+        row = (weights @ self.renumbered(rows)[0])[None]
+        (error,), (factor,) = spread.errors(row, confidence)
+        return float(row[0] @ self.solution.theta), factor * error, error
+
+    def renumbered(self, rows: Rows) -> tuple[Matrix, Flags]:
         """The rows over the system's features, and which of them have others too."""
         features = self.system.features
         if not isinstance(rows, Sparse):
             return rows, np.zeros(len(rows), bool)
-        numbers = self._numbers().take(rows.indices, mode="clip")
+        numbers = self._places().take(rows.indices, mode="clip")
         shape = len(rows.indptr) - 1, len(features) + 1
         matrix = sparse.csr_array((rows.values, numbers, rows.indptr), shape)
         return matrix[:, 1:], abs(matrix[:, :1]).sum(axis=1) != 0
-
-
-def _numbers(features: Ints) -> Ints:
-    """Each feature's place among these, plus 1, or 0. The last entry stands for all beyond."""
-    # The operating system hands out untouched zeros for nothing.
-    numbers = np.zeros(features.max(initial=0) + 2, np.int64)
-    numbers[features] = np.arange(1, len(features) + 1)
-    return numbers
 
 
 def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
@@ -119,7 +134,7 @@ def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
     """
     shown = np.linspace(_LEAST_SHOWN, 1, 17)
     freedom = blocks / (blocks - shown * (blocks - 1)) - 1
-    return shown, -special.stdtrit(freedom, (1 - confidence) / 2) / np.sqrt(shown)
+    return shown, -special.stdtrit(freedom, (1 - confidence) / 2)
 
 
 class _Norm:
@@ -128,9 +143,9 @@ class _Norm:
     def __init__(self, system: System, theta: Floats, start: Floats, transitions: int) -> None:
         self._lower, self._energy = system.gram, system.energy
         self._diagonal = not isinstance(self._lower, np.ndarray) and self._lower.nnz <= len(theta)
-        self._unit = self.inner(theta, theta)
-        if not self._unit > 1e-14 * ((theta**2 + start**2) @ self._energy):  # only rounding
-            self._unit = max(transitions, 1)
+        self.unit = self.inner(theta, theta)
+        if not self.unit > 1e-14 * ((theta**2 + start**2) @ self._energy):  # only rounding
+            self.unit = max(transitions, 1)
 
     def inner(self, vectors: Floats, others: Floats) -> float:
         """Σ vᵀ G w over pairs of rows."""
@@ -141,7 +156,7 @@ class _Norm:
 
     def relative(self, vectors: Floats) -> float:
         """‖vectors‖_G / ‖θ̂‖_G, or the plain root-mean-square value where θ̂ is 0."""
-        return float(np.sqrt(max(self.inner(vectors, vectors), 0) / self._unit))
+        return float(np.sqrt(max(self.inner(vectors, vectors), 0) / self.unit))
 
 
 def _spread(
@@ -149,11 +164,13 @@ def _spread(
 ) -> Spread | None:
     if not solution.unique or (measured := measure(system, solution)) is None:
         return None
-    moves, length, shown = measured
+    moves, length, shown, successive = measured
     moves -= moves.mean(axis=0)
     # Blocks shorter than the chain's memory are correlated, and understate the error.
-    while len(moves) >= 2 * FEWEST and (
-        norm.inner(moves[1:], moves[:-1]) > 0.25 * (norm.inner(moves, moves) or 1)
+    while (
+        successive
+        and len(moves) >= 2 * FEWEST
+        and (norm.inner(moves[1:], moves[:-1]) > 0.25 * (norm.inner(moves, moves) or 1))
     ):
         moves = moves[len(moves) % 2 :]
         moves, length = moves[::2] + moves[1::2], 2 * length

@@ -1,7 +1,7 @@
 """The one statistic that costs O(d): the mean TD error of any θ over the whole stream.
 
 At long horizons the slow part of TD's error is nearly a constant, and this is what shows it. Each
-row is weighted by v = wᵀφ for a fixed probe w, which is 1 wherever the features allow. Then
+row is weighted by v = wᵀz, for a fixed probe w that makes wᵀφ 1 wherever the features allow. Then
 
     Σ v δ(θ) = Σ v r − θᵀ Σ v (φ − β φ′)
 
@@ -54,7 +54,7 @@ def _weight(rows: Rows, i: int, probe: Floats) -> float:
 @kernel
 def _add(batch: Transitions, probe: Floats, drops: Floats, totals: Floats) -> None:
     for i in range(len(batch.reward)):
-        v = _weight(batch.obs, i, probe)
+        v = _weight(batch.trace, i, probe)
         if not abs(v) <= _HEAVIEST:
             continue
         add_row(drops, v, batch.obs, i)

@@ -109,9 +109,10 @@ class Pairs:
     def state(self) -> State:
         return {"keys": self.keys, "sums": self.sums}
 
-    def load(self, state: State, size: int) -> None:
+    def load(self, state: State, rows: int, columns: int) -> None:
         keys = take(state, "keys", np.int64, [None], low=0)
         shape = [len(keys), self.table.sums.shape[1]]
         sums = take(state, "sums", np.float64, shape, low=-SUM_BOUND, high=SUM_BOUND)
         self._adopt(keys, sums, len(keys) * 9 // 8)
-        require(all((side < size).all() for side in self.indices()), "a pair names no feature")
+        row, column = self.indices()
+        require((row < rows).all() and (column < columns).all(), "a pair names no feature")

@@ -13,13 +13,12 @@ from functools import partial
 import numpy as np
 
 from tdserve.arrays import Floats
-from tdserve.kernels.compiled import LARGEST, entry, kernel, width
+from tdserve.kernels.compiled import LARGEST, add_row, entry, kernel, width
 from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import FEWEST, Blocks, Measure, Moves
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import SUM_BOUND, Sums, System
-from tdserve.learning.traces import trace
 from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.state import State, require, take
 
@@ -28,14 +27,13 @@ RESIDUAL, ENERGY, REFERENCE = range(3)
 
 @kernel
 def _add(batch: Transitions, block: Floats) -> None:
-    z = trace(batch)
     for i in range(len(batch.reward)):
         error = batch.reward[i] - value_drop(batch, i, block[REFERENCE])
         if not abs(error) <= LARGEST:
             error = 0.0  # A wild reference is no reason to refuse a batch.
-        for k in range(width(z, i)):
-            j, x = entry(z, i, k)
-            block[RESIDUAL, j] += error * x
+        add_row(block[RESIDUAL], error, batch.trace, i)
+        for k in range(width(batch.obs, i)):
+            j, x = entry(batch.obs, i, k)
             block[ENERGY, j] += x * x
 
 

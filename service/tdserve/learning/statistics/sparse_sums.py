@@ -1,21 +1,21 @@
 """The sums of a table or a tile code, at a cost that follows the features and pairs seen.
 
 With z = φ, A is G less N = Σ β φ φ′ᵀ. G has an entry for each two features seen together, and N
-for each two seen in succession. Features are numbered as they appear.
+for each two seen in succession. With traces G is no part of A, and N is all of −A. Features are
+numbered as they appear.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from tdserve.arrays import Floats, Ints, Sparse
-from tdserve.kernels.compiled import entry, inlined, kernel, width
+from tdserve.arrays import Floats, Ints, Rows, Sparse
+from tdserve.kernels.compiled import entry, kernel, width
 from tdserve.learning.parts import Progress
+from tdserve.learning.statistics.numbering import Numbering, Seen, number, unused
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
 from tdserve.learning.statistics.sums import MOST_DENSE_TILES, SUM_BOUND, Moments, Sums, System
-from tdserve.learning.transitions import Transitions
-from tdserve.state import Fields, State, nest, require, take, unnest
+from tdserve.learning.transitions import Transitions, width_of
+from tdserve.state import Fields, State, nest, unnest
 
 _FIELDS = Fields()
 REWARD = _FIELDS.add("a feature's sum of rewards", -SUM_BOUND, SUM_BOUND)
@@ -23,51 +23,48 @@ ENERGY = _FIELDS.add("a feature's sum of squares", 0, SUM_BOUND)
 REWARD_SQUARE = _FIELDS.add("a feature's sum of squared rewards", 0, SUM_BOUND)
 
 
-class _Seen(NamedTuple):
-    used: Ints
-    """One number: how many features have been seen."""
-    numbers: Ints
-    """For each feature, its number plus 1, or 0."""
-    features: Ints
-    sums: Floats
-
-
-@inlined
-def _number(seen: _Seen, feature: int) -> int:
-    if not seen.numbers[feature]:
-        seen.features[seen.used[0]] = feature
-        seen.used[0] += 1
-        seen.numbers[feature] = seen.used[0]
-    return int(seen.numbers[feature] - 1)
-
-
 @kernel
-def _add(batch: Transitions, first: int, seen: _Seen, together: Table, successive: Table) -> int:
+def _add(
+    batch: Transitions,
+    traced: bool,
+    first: int,
+    seen: Seen,
+    own: Floats,
+    together: Table,
+    successive: Table,
+) -> int:
     """Add rows from `first` on, for as long as there is space. Returns the row that it reached."""
     obs, ahead = batch.obs, batch.next_obs
     for i in range(first, len(batch.reward)):
         reward, discount = batch.reward[i], batch.discount[i]
         count, next_count = width(obs, i), width(ahead, i) if discount != 0 else 0
+        reach = width(batch.trace, i)
         if (
-            len(seen.features) - seen.used[0] < count + next_count
+            unused(seen) < reach + count + next_count
             or space(together) < count * (count - 1) // 2
-            or space(successive) < count * next_count
+            or space(successive) < reach * (next_count + traced * count)
         ):
             return i
         for k in range(count):
             feature, x = entry(obs, i, k)
-            j = _number(seen, feature)
-            seen.sums[j, REWARD] += x * reward
-            seen.sums[j, ENERGY] += x * x
-            seen.sums[j, REWARD_SQUARE] += reward * reward
+            j = number(seen, feature)
+            own[j, ENERGY] += x * x
+            own[j, REWARD_SQUARE] += reward * reward
             for m in range(k):
                 feature, y = entry(obs, i, m)
-                other = _number(seen, feature)
+                other = number(seen, feature)
                 together.sums[position(together, max(j, other), min(j, other)), 0] += x * y
+        for k in range(reach):
+            feature, z = entry(batch.trace, i, k)
+            j = number(seen, feature)
+            own[j, REWARD] += z * reward
+            for m in range(count if traced else 0):
+                feature, y = entry(obs, i, m)
+                successive.sums[position(successive, j, number(seen, feature)), 0] -= z * y
             for m in range(next_count):
                 feature, y = entry(ahead, i, m)
-                at = position(successive, j, _number(seen, feature))
-                successive.sums[at, 0] += x * (discount * y)
+                at = position(successive, j, number(seen, feature))
+                successive.sums[at, 0] += z * (discount * y)
                 if successive.sums.shape[1] > 1:
                     successive.sums[at, 1] += discount * reward
                     successive.sums[at, 2] += discount * discount
@@ -75,20 +72,20 @@ def _add(batch: Transitions, first: int, seen: _Seen, together: Table, successiv
 
 
 class SparseSums(Sums):
-    def __init__(self, size: int, progress: Progress, is_table: bool) -> None:
-        self._progress = progress
-        none, numbers = np.zeros(0, np.int64), np.zeros(size, np.int64)
-        self._seen = _Seen(np.array([0]), numbers, none, np.zeros((0, len(_FIELDS))))
+    def __init__(self, size: int, progress: Progress, is_table: bool, traced: bool) -> None:
+        self._progress, self._traced = progress, traced
+        self._numbering = Numbering(size)
+        self._rows: Floats = np.zeros((0, len(_FIELDS)))
         self._together = Pairs(1)
-        self._successive = Pairs(3 if is_table else 1)
+        self._successive = Pairs(3 if is_table and not traced else 1)
 
     @property
     def features(self) -> Ints:
-        return self._seen.features[: self._seen.used[0]]
+        return self._numbering.features
 
     @property
     def _own(self) -> Floats:
-        return self._seen.sums[: self._seen.used[0]]
+        return self._rows[: len(self._numbering)]
 
     @property
     def pairs(self) -> int:
@@ -96,7 +93,9 @@ class SparseSums(Sums):
 
     @property
     def nbytes(self) -> int:
-        return sum(a.nbytes for a in self._seen) + self._together.nbytes + self._successive.nbytes
+        return sum(
+            part.nbytes for part in (self._numbering, self._rows, self._together, self._successive)
+        )
 
     @property
     def saved_bytes(self) -> int:
@@ -109,35 +108,25 @@ class SparseSums(Sums):
         return 7 * self.saved_bytes + 80 * dense**2
 
     def grow(self, size: int) -> None:
-        numbers = self._seen.numbers
-        if size > len(numbers):
-            more = max(size - len(numbers), len(numbers) // 2)
-            self._seen = self._seen._replace(numbers=np.pad(numbers, (0, more)))
+        self._numbering.grow(size)
 
     def update(self, batch: Transitions) -> None:
-        obs, ahead, i = batch.obs, batch.next_obs, 0
-        assert isinstance(obs, Sparse)
-        assert isinstance(ahead, Sparse)
-        while (i := _add(batch, i, self._seen, self._together.table, self._successive.table)) < len(
-            batch.reward
-        ):
-            count, next_count = (int(rows.indptr[i + 1] - rows.indptr[i]) for rows in (obs, ahead))
-            self._reserve(count + next_count)
-            self._together.reserve(count * (count - 1) // 2)
-            self._successive.reserve(count * next_count)
+        i, together, successive = 0, self._together, self._successive
+        while True:
+            seen, own = self._numbering.seen, self._rows
+            i = _add(batch, self._traced, i, seen, own, together.table, successive.table)
+            if i == len(batch.reward):
+                return
+            reach, count, ahead = (width_of(r, i) for r in (batch.trace, batch.obs, batch.next_obs))
+            if added := self._numbering.reserve(reach + count + ahead):
+                self._rows = np.concatenate([own, np.zeros((added, len(_FIELDS)))])
+            together.reserve(count * (count - 1) // 2)
+            successive.reserve(reach * (ahead + self._traced * count))
 
-    def _reserve(self, more: int) -> None:
-        seen = self._seen
-        if len(self.features) + more > len(seen.features):
-            spare = len(seen.features) // 2 + 2 * more
-            self._seen = seen._replace(
-                features=np.concatenate([seen.features, np.zeros(spare, np.int64)]),
-                sums=np.concatenate([seen.sums, np.zeros((spare, len(_FIELDS)))]),
-            )
-
-    def renumbered(self, rows: Sparse) -> Sparse:
+    def renumbered(self, rows: Rows) -> Sparse:
         """Rows of features that have been seen, by their places in `features`."""
-        return rows._replace(indices=self._seen.numbers[rows.indices] - 1)
+        assert isinstance(rows, Sparse)
+        return rows._replace(indices=self._numbering.seen.numbers[rows.indices] - 1)
 
     def system(self) -> System:
         size = len(self.features)
@@ -145,9 +134,10 @@ class SparseSums(Sums):
         (high, low), shared = self._together.indices(), self._together.sums[:, 0]
         lower, upper = (high, low, shared), (low, high, shared)
         successive = *self._successive.indices(), -self._successive.sums[:, 0]
+        gram = () if self._traced else (diagonal, lower, upper)
         return System(
             self.features,
-            _matrix(size, diagonal, lower, upper, successive),
+            _matrix(size, *gram, successive),
             self._own[:, REWARD].copy(),
             _matrix(size, diagonal, lower),
         )
@@ -163,20 +153,18 @@ class SparseSums(Sums):
 
     def state(self) -> State:
         return {
-            "features": self.features,
+            **self._numbering.state(),
             "sums": self._own,
             **nest("together", self._together.state()),
             **nest("successive", self._successive.state()),
         }
 
     def load(self, state: State) -> None:
-        features = take(state, "features", np.int64, [None], low=0, high=self._progress.extent - 1)
-        sums, numbers = _FIELDS.take(state, "sums", [len(features)]), self._seen.numbers
-        numbers[features] = np.arange(1, len(features) + 1)
-        require(np.count_nonzero(numbers) == len(features), "the sums list a feature twice")
-        self._seen = _Seen(np.array([len(features)]), numbers, features.copy(), sums)
-        self._together.load(unnest("together", state), len(features))
-        self._successive.load(unnest("successive", state), len(features))
+        self._numbering.load(state, self._progress.extent)
+        size = len(self._numbering)
+        self._rows = _FIELDS.take(state, "sums", [size])
+        self._together.load(unnest("together", state), size, size)
+        self._successive.load(unnest("successive", state), size, size)
 
 
 def _matrix(size: int, *parts: tuple[Ints, Ints, Floats]) -> sparse.csr_array:

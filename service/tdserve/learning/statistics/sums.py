@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 from scipy import sparse
 
 from tdserve.arrays import Floats, Ints
@@ -17,6 +18,11 @@ MOST_DENSE_TILES = 1024
 """A tile code of up to so many features is solved as a dense matrix."""
 SUM_BOUND = 1e306
 """On a saved sum, so that all the blocks together stay finite."""
+
+
+def bounded(numbers: Floats) -> Floats:
+    """A wild solution is no reason to refuse a batch, nor to save what cannot be loaded."""
+    return np.where(np.abs(numbers) <= SUM_BOUND, numbers, 0.0)
 
 
 class Moments(NamedTuple):
@@ -44,6 +50,13 @@ class System(NamedTuple):
         """Each feature's sum of squares. For a table, that is a state's visits."""
         energy: Floats = self.gram.diagonal()
         return energy
+
+    def places(self) -> Ints:
+        """Each feature's place among these, plus 1, or 0. The last entry stands for all beyond."""
+        # The operating system hands out untouched zeros for nothing.
+        places = np.zeros(self.features.max(initial=0) + 2, np.int64)
+        places[self.features] = np.arange(1, len(self.features) + 1)
+        return places
 
 
 class Sums(ABC):

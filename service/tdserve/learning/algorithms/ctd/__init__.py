@@ -71,12 +71,13 @@ class CTD(Estimator):
         self._schedule = settings.schedule
         self._seed = settings.seed
         self._longest = settings.epoch_length
-        self._check_buffer(self._longest * (17 + (48 if blueprint.sparse else 16 * size)))
+        column = 24 if blueprint.sparse else 8 * size
+        self._check_buffer(self._longest * (17 + column * (3 if blueprint.trace_decay else 2)))
         self._pools = settings.centering == "pooled"
         statistics = context.statistics if self._pools else None
         self._pooled = Pool(statistics, context.progress) if statistics else None
         self._centre = Centre(size, blueprint.sparse, blueprint.initial, settings.radius)
-        self._buffer = Buffer(size, blueprint.sparse)
+        self._buffer = Buffer(size, blueprint.sparse, traced=blueprint.trace_decay > 0)
         self._index = 0
 
     @property

@@ -3,17 +3,19 @@
 import numpy as np
 
 from tdserve.arrays import Floats, Rows, Sparse, concatenate, nbytes
+from tdserve.learning.arena import empty, pack_rows, take_rows
 from tdserve.learning.transitions import Transitions
-from tdserve.state import State, nest, take, take_sparse
+from tdserve.state import State, take
 
 _MOST_PARTS = 64
 
 
 class Buffer:
-    def __init__(self, size: int, sparse: bool) -> None:
-        none = np.zeros(0, np.int64)
-        rows = Sparse(np.zeros(1, np.int64), none, np.zeros(0)) if sparse else np.zeros((0, size))
-        self._empty = Transitions(rows, np.zeros(0), rows, np.zeros(0), none.astype(bool))
+    def __init__(self, size: int, sparse: bool, traced: bool) -> None:
+        self._sparse = sparse
+        self._names = ("obs", "next_obs", "trace")[: 2 + traced]
+        rows, none = empty(size, sparse), np.zeros(0)
+        self._empty = _batch(none, none, *[rows] * len(self._names))
         self.clear()
 
     def clear(self) -> None:
@@ -23,42 +25,46 @@ class Buffer:
         self.nbytes = 0
 
     def append(self, batch: Transitions) -> None:
-        part = Transitions(
-            _copy(batch.obs, np.ones(len(batch.reward), bool)),
-            batch.reward.copy(),
-            _copy(batch.next_obs, batch.discount != 0),
-            batch.discount.copy(),
-            batch.discount == 0,
-        )
-        self._parts.append(part)
-        self.count += len(part.reward)
-        self.nbytes += sum(map(nbytes, part))
+        every = np.ones(len(batch.reward), bool)
+        wanted = {"obs": every, "next_obs": batch.discount != 0, "trace": every}
+        rows = [_copy(getattr(batch, name), wanted[name]) for name in self._names]
+        self._parts.append(_batch(batch.reward.copy(), batch.discount.copy(), *rows))
+        self.count += len(every)
+        self.nbytes += 17 * len(every) + sum(map(nbytes, rows))
         if len(self._parts) == _MOST_PARTS:  # One-row parts would weigh more than their rows.
-            self._joined.append(_join(self._parts))
+            self._joined.append(self._join(self._parts))
             self._parts = []
 
     def rows(self) -> Transitions:
         """Everything held. Where the discount is 0, `next_obs` is empty or zero."""
-        whole = _join(self._joined + self._parts or [self._empty])
+        whole = self._join(self._joined + self._parts or [self._empty])
         self._joined, self._parts = [whole], []
         return whole
 
     def state(self) -> State:
         rows = self.rows()
         state = {"reward": rows.reward, "discount": rows.discount}
-        for name, column in ("obs", rows.obs), ("next_obs", rows.next_obs):
-            state |= nest(name, column._asdict()) if isinstance(column, Sparse) else {name: column}
+        for name in self._names:
+            state |= pack_rows(name, getattr(rows, name))
         return state
 
     def load(self, state: State, count: int, extent: int) -> None:
-        def column(name: str) -> Rows:
-            if isinstance(self._empty.obs, Sparse):
-                return take_sparse(state, name, count, extent)
-            return take(state, name, np.float64, [count, extent])
-
         reward = take(state, "reward", np.float64, [count])
         discount = take(state, "discount", np.float64, [count], low=0, high=1)
-        self.append(Transitions(column("obs"), reward, column("next_obs"), discount, discount == 0))
+        rows = (take_rows(state, name, count, extent, self._sparse) for name in self._names)
+        self.append(_batch(reward, discount, *rows))
+
+    def _join(self, parts: list[Transitions]) -> Transitions:
+        if len(parts) == 1:
+            return parts[0]
+        names = "reward", "discount", *self._names
+        return _batch(*(concatenate([getattr(part, n) for part in parts]) for n in names))  # type: ignore[arg-type]
+
+
+def _batch(reward: Floats, discount: Floats, *rows: Rows) -> Transitions:
+    """The rows are φ, φ′ and, if it is not φ, z."""
+    obs, next_obs, trace, *_ = *rows, rows[0]
+    return Transitions(obs, reward, next_obs, discount, discount == 0, trace)
 
 
 def _copy(rows: Rows, wanted: np.typing.NDArray[np.bool_]) -> Rows:
@@ -72,9 +78,3 @@ def _copy(rows: Rows, wanted: np.typing.NDArray[np.bool_]) -> Rows:
     indptr = np.zeros(len(rows.indptr), np.int64)
     (widths * wanted).cumsum(out=indptr[1:])
     return Sparse(indptr, rows.indices[entries][kept], rows.values[entries][kept])
-
-
-def _join(parts: list[Transitions]) -> Transitions:
-    if len(parts) == 1:
-        return parts[0]
-    return Transitions(*map(concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]

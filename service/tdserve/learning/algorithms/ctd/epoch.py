@@ -1,13 +1,13 @@
 """One epoch of centered TD, over a full buffer.
 
-    θ ← Υ(θ + γ (fᵢ(θ) − fᵢ(θ̄) + F̂)),    fᵢ(θ) − fᵢ(θ̄) = −φᵢ (φᵢ − βᵢ φ′ᵢ)ᵀ(θ − θ̄)
+    θ ← Υ(θ + γ (fᵢ(θ) − fᵢ(θ̄) + F̂)),    fᵢ(θ) − fᵢ(θ̄) = −zᵢ (φᵢ − βᵢ φ′ᵢ)ᵀ(θ − θ̄)
 
 F̂ and the projection Υ touch every feature. To keep a sparse step at the cost of its row, θ is held
 as shrink · (u + push · F̂): adding F̂ changes `push`, projecting changes `shrink`, and ‖θ‖ follows
 from three running inner products.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from tdserve.kernels.compiled import (
     squared_norm,
     uniform,
 )
-from tdserve.learning.traces import trace
 from tdserve.learning.transitions import Transitions, row_sums, value_drop
 
 SAFE_STEP = 0.5
@@ -50,7 +49,7 @@ class Plan(NamedTuple):
 @kernel
 def _add_updates(batch: Transitions, theta: Floats, total: Floats) -> None:
     for i in range(len(batch.reward)):
-        add_row(total, batch.reward[i] - value_drop(batch, i, theta), trace(batch), i)
+        add_row(total, batch.reward[i] - value_drop(batch, i, theta), batch.trace, i)
 
 
 def mean_update(batch: Transitions, theta: Floats) -> Floats:
@@ -78,7 +77,7 @@ def _unfold(u: Floats, shrink: float, push: float, drift: Floats) -> None:
 def _descend(
     batch: Transitions, centre: Floats, drift: Floats, key: Key, plan: Plan, u: Floats
 ) -> float:
-    count, z = len(batch.reward), trace(batch)
+    count, z = len(batch.reward), batch.trace
     # Iterates after the one that becomes the centre would change nothing, so they are not run.
     steps = 1 + int(uniform(key.seed, key.epoch, count) * count) if plan.draw_centre else count
     shrink, push, folded = 1.0, 0.0, 1.0
@@ -115,22 +114,20 @@ def descend(
 
 def travel(batch: Transitions, drift: Floats, key: Key, largest_step: float = np.inf) -> Floats:
     """How far a self-tuned epoch moves the centre, where all features have a like scale."""
-    obs = batch.obs
-    squares = row_sums(obs, obs.values**2) if isinstance(obs, Sparse) else np.vecdot(obs, obs)
+    z = batch.trace
+    squares = row_sums(z, z.values**2) if isinstance(z, Sparse) else np.vecdot(z, z)
     step = min(SAFE_STEP / (float(squares.max()) or 1.0), largest_step)
     return descend(batch, np.zeros(len(drift)), drift, key, Plan((step, 1.0, 0.0)))[0]
 
 
 def compacted(batch: Transitions, extent: int) -> tuple[Transitions, slice | Ints]:
     """The batch over just the features that it touches, and which those are."""
-    obs, ahead = batch.obs, batch.next_obs
-    if not (isinstance(obs, Sparse) and isinstance(ahead, Sparse)):
+    columns = [batch.obs, batch.next_obs, *[batch.trace] * batch.traced]
+    if not (used := [rows.indices for rows in columns if isinstance(rows, Sparse)]):
         return batch, slice(extent)
-    features, local = np.unique(np.concatenate([obs.indices, ahead.indices]), return_inverse=True)
-    return batch._replace(
-        obs=obs._replace(indices=local[: len(obs.indices)]),
-        next_obs=ahead._replace(indices=local[len(obs.indices) :]),
-    ), features
+    features, local = np.unique(np.concatenate(used), return_inverse=True)
+    indices = iter(np.split(local, np.cumsum([len(part) for part in used])))
+    return batch.mapped(lambda rows: cast("Sparse", rows)._replace(indices=next(indices))), features
 
 
 def scaled(batch: Transitions, scale: Floats) -> Transitions:
@@ -141,4 +138,4 @@ def scaled(batch: Transitions, scale: Floats) -> Transitions:
             return rows._replace(values=rows.values * scale[rows.indices])
         return rows * scale
 
-    return batch._replace(obs=apply(batch.obs), next_obs=apply(batch.next_obs))
+    return batch.mapped(apply)

@@ -6,6 +6,7 @@ last few, in the proportions that leave the smallest F̂.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -52,10 +53,8 @@ class Pool:
 
     def renumbered(self, batch: Transitions) -> tuple[Transitions, slice | Ints]:
         """The batch over the features of the sums, and which those are."""
-        sums, obs, ahead = self._sums, batch.obs, batch.next_obs
-        if isinstance(sums, SparseSums) and isinstance(obs, Sparse) and isinstance(ahead, Sparse):
-            batch = batch._replace(obs=sums.renumbered(obs), next_obs=sums.renumbered(ahead))
-            return batch, sums.features
+        if isinstance(sums := self._sums, SparseSums):
+            return batch.mapped(sums.renumbered), sums.features
         return batch, slice(self._progress.extent)
 
     def mean_update(self, theta: Floats) -> Floats:
@@ -79,8 +78,7 @@ class Pool:
         else:
             whitener = self._current_whitener(system.gram, key.epoch)
             whiten = whitener.__rmatmul__
-            assert not isinstance(batch.next_obs, Sparse)
-            batch = batch._replace(obs=whiten(batch.obs), next_obs=whiten(batch.next_obs))
+            batch = batch.mapped(lambda rows: whiten(cast("Floats", rows)))
             proposal = whitener @ epoch.travel(batch, whiten(drift), key)
             steepest = whitener @ whiten(drift)
 

@@ -41,7 +41,7 @@ def _tune(
 ) -> None:
     """Write to `out` the share that each weight keeps, and its gain."""
     (old_visits, old_peaks), (visits, energy, peaks) = before, now
-    search_time = gains.search_time(horizon, active)
+    search_time = gains.search_time(horizon, 0.0, active)
     for j in range(len(visits)):
         out[0, j] = gains.kept_share(old_peaks[j], peaks[j])
         if visits[j] > 0:

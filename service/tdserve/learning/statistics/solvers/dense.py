@@ -99,6 +99,9 @@ class DenseSolution(Solution):
         )
         return covered
 
+    def whitened(self, residuals: Floats) -> Floats:
+        return self._basis.whiten(residuals)
+
     def stable(self) -> bool | None:
         if not (self.unique and self.rank):
             return None

@@ -42,6 +42,10 @@ class Solution(ABC):
         """Whether the data holds `FEWEST_VISITS` transitions like each row."""
 
     @abstractmethod
+    def whitened(self, residuals: Floats) -> Floats:
+        """Each row in coordinates where its squared length is about rowᵀ G⁻¹ row."""
+
+    @abstractmethod
     def stable(self) -> bool | None:
         """Whether the fixed point is a sum of discounted rewards, which it is on policy.
 
@@ -56,7 +60,7 @@ class Solution(ABC):
 class SparseSolution(Solution):
     def _restrict(self, system: System, free: Flags) -> sparse.csr_array:
         """A for the features to be solved for. The others stay at their start."""
-        self._energy, self._free = system.energy, free
+        self._gram, self._energy, self._free = system.gram, system.energy, free
         self._coverage = np.column_stack([np.ones(len(free)), inverse(self._energy), ~free])
         return sparse.csr_array(system.a if free.all() else system.a[free][:, free])
 
@@ -64,6 +68,12 @@ class SparseSolution(Solution):
         weight, rarity, fixed = ((rows * rows) @ self._coverage).T
         covered: Flags = (rarity * FEWEST_VISITS <= (1 + 1e-9) * weight) & (fixed == 0)
         return covered
+
+    def whitened(self, residuals: Floats) -> Floats:
+        """By G's row sums, which for a tile code is exact for a gap that varies slowly."""
+        lower = self._gram
+        sums = lower.sum(axis=0) + lower.sum(axis=1) - self._energy
+        return residuals * np.sqrt(inverse(sums))
 
 
 def inverse(energy: Floats) -> Floats:

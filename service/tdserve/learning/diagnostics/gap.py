@@ -1,0 +1,104 @@
+"""How far the values are from the returns that followed, and whether chance could explain it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from tdserve.arrays import Flags, Floats, Ints
+from tdserve.learning import arena
+from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.returns import GROUPS, Sample
+from tdserve.learning.statistics.solvers.solution import inverse
+
+_CHANCE = 0.004
+"""How often each of the two tests would pass by chance, were the values free of any error."""
+_MATTERS, _MATTERS_FOR_ONE_STATE = 0.05, 0.25
+_FEWEST_GROUPS, _FEWEST_VISITS = 5, 100
+_NAMED = 3
+
+
+class Gap(NamedTuple):
+    """Everything here goes by the features of the fit's system."""
+
+    fit: Fit
+    theta: Floats
+    residuals: Floats
+    """For each group, Σ φ (the return that followed − θᵀφ)."""
+    energy: Floats
+    counts: Floats
+    is_table: bool
+
+    @classmethod
+    def of(cls, sample: Sample, fit: Fit, theta: Floats, is_table: bool) -> "Gap":
+        residuals, energy = sample.shares.over(fit.system, theta)
+        traces, aheads = (
+            fit.renumbered(arena.gathered(rows, sample.places))[0]
+            for rows in (sample.traces, sample.aheads)
+        )
+        paths = np.arange(len(sample.places))
+        tails = sample.discounts * (aheads @ theta), (sample.groups, paths)
+        residuals += sparse.csr_array(tails, (GROUPS, len(paths))) @ traces
+        return cls(fit, theta, residuals, energy, sample.shares.counts, is_table)
+
+    def observed(self) -> Floats:
+        """The mean return that followed each of a table's states, or NaN."""
+        found: Floats = self.theta + self.residuals.sum(axis=0) / self.energy.sum(axis=0)
+        return found
+
+    def size(self) -> float:
+        """The root-mean-square gap between the values and a regression on the returns, as a
+        share of the values' own."""
+        return float(np.linalg.norm(self._standardised(self.residuals.sum(axis=0)[None])))
+
+    def _standardised(self, residuals: Floats) -> Floats:
+        """In coordinates where the length of a row is a gap, as `size` measures it."""
+        rows, all_rows = self.counts.sum(), self.fit.transitions
+        if self.is_table:
+            whitened = residuals * np.sqrt(inverse(self.energy.sum(axis=0)) * all_rows / rows)
+        else:
+            whitened = self.fit.solution.whitened(residuals) * all_rows / rows
+        found: Floats = whitened / self.fit.norm
+        return found
+
+    def suspects(self) -> Ints | None:
+        """None if the values pass. Otherwise a table's worst states, if any stand out."""
+        shares = self.counts / self.counts.sum()
+        groups = 1 / (shares @ shares)
+        if not groups >= _FEWEST_GROUPS:
+            return None
+        parts = self._standardised(self.residuals)
+        gaps = parts.sum(axis=0)
+        deviations = (parts - np.outer(shares, gaps)) / np.sqrt(1 - 1 / groups)
+        fails = _differs(gaps, deviations, groups)
+        if not self.is_table:
+            return np.zeros(0, np.int64) if fails else None
+        errors, culprits = self._by_state(gaps, deviations)
+        if not (fails or culprits.any()):
+            return None
+        ranked = np.flatnonzero(culprits | (fails & (np.abs(gaps) > 2 * errors)))
+        return ranked[np.argsort(-np.abs(gaps[ranked]), kind="stable")[:_NAMED]]
+
+    def _by_state(self, gaps: Floats, deviations: Floats) -> tuple[Floats, Flags]:
+        """Each state's standard error, and whether it is far off by itself."""
+        visits, variances = self.energy.sum(axis=0), np.square(deviations).sum(axis=0)
+        # A state whose rare rewards have not come yet shows no noise of its own.
+        errors = np.sqrt(np.maximum(variances, variances.sum() / np.count_nonzero(visits)))
+        groups = visits**2 / np.square(self.energy).sum(axis=0)
+        typical = self.fit.norm / np.sqrt(self.fit.transitions)
+        least = _MATTERS_FOR_ONE_STATE * np.maximum(np.abs(self.theta), typical / 5)
+        tested = (visits >= _FEWEST_VISITS) & (groups >= _FEWEST_GROUPS)
+        far = np.flatnonzero(tested & (np.abs(self.observed() - self.theta) > least))
+        limits = -special.stdtrit(groups[far] - 1, _CHANCE / 2 / max(tested.sum(), 1))
+        culprits = np.zeros(len(gaps), bool)
+        culprits[far] = np.abs(gaps[far]) > limits * errors[far]
+        return errors, culprits
+
+
+def _differs(gaps: Floats, deviations: Floats, groups: float) -> bool:
+    """An F test over all features, with as many dimensions as the noise is spread over."""
+    products = deviations @ deviations.T
+    square, noise = gaps @ gaps, products.trace()
+    dimensions = noise**2 / np.square(products).sum() if noise else 1.0
+    limit = special.fdtri(dimensions, dimensions * (groups - 1), 1 - _CHANCE)
+    return bool(square > limit * noise and square - noise > _MATTERS**2)
