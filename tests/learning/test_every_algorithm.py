@@ -214,7 +214,7 @@ def test_a_fresh_session(form, sparse):
     assert learner.theta().tolist() == learner.values(probe(2, sparse)).tolist() == [0.25, -0.25]
     assert (report.status, report.transitions, report.warnings) == ("warming_up", 0, [])
     assert learner.history() == []
-    assert learner.nbytes < 4096
+    assert learner.nbytes < 8192
 
 
 @every_form

@@ -12,7 +12,7 @@ from tdserve.learning.statistics.returns import GROUPS, Sample
 from tdserve.learning.statistics.solvers.solution import inverse
 
 _CHANCE = 0.004
-"""How often each of the two tests would pass by chance, were the values free of any error."""
+"""How often each of the three tests would pass by chance, were the values free of any error."""
 _MATTERS, _MATTERS_FOR_ONE_STATE = 0.05, 0.25
 _FEWEST_GROUPS, _FEWEST_VISITS = 5, 100
 _NAMED = 3
@@ -64,16 +64,16 @@ class Gap(NamedTuple):
     def suspects(self) -> Ints | None:
         """None if the values pass. Otherwise a table's worst states, if any stand out."""
         shares = self.counts / self.counts.sum()
-        groups = 1 / (shares @ shares)
-        if not groups >= _FEWEST_GROUPS:
+        if not 1 / (shares @ shares) >= _FEWEST_GROUPS:
             return None
         parts = self._standardised(self.residuals)
         gaps = parts.sum(axis=0)
-        deviations = (parts - np.outer(shares, gaps)) / np.sqrt(1 - 1 / groups)
-        fails = _differs(gaps, deviations, groups)
+        # All features together can drown in their noise a gap that runs along the values.
+        along = self.residuals @ self.theta * self.fit.transitions / self.counts.sum()
+        fails = _differs(parts, shares) or _differs(along[:, None] / self.fit.norm**2, shares)
         if not self.is_table:
             return np.zeros(0, np.int64) if fails else None
-        errors, culprits = self._by_state(gaps, deviations)
+        errors, culprits = self._by_state(gaps, _deviations(parts, shares))
         if not (fails or culprits.any()):
             return None
         ranked = np.flatnonzero(culprits | (fails & (np.abs(gaps) > 2 * errors)))
@@ -83,7 +83,7 @@ class Gap(NamedTuple):
         """Each state's standard error, and whether it is far off by itself."""
         visits, variances = self.energy.sum(axis=0), np.square(deviations).sum(axis=0)
         # A state whose rare rewards have not come yet shows no noise of its own.
-        errors = np.sqrt(np.maximum(variances, variances.sum() / np.count_nonzero(visits)))
+        errors = np.sqrt(np.maximum(variances, variances @ visits / visits.sum()))
         groups = visits**2 / np.square(self.energy).sum(axis=0)
         typical = self.fit.norm / np.sqrt(self.fit.transitions)
         least = _MATTERS_FOR_ONE_STATE * np.maximum(np.abs(self.theta), typical / 5)
@@ -95,8 +95,15 @@ class Gap(NamedTuple):
         return errors, culprits
 
 
-def _differs(gaps: Floats, deviations: Floats, groups: float) -> bool:
-    """An F test over all features, with as many dimensions as the noise is spread over."""
+def _deviations(parts: Floats, shares: Floats) -> Floats:
+    """Scaled so that their squares add up to the variance of the parts' sum."""
+    found: Floats = (parts - np.outer(shares, parts.sum(axis=0))) / np.sqrt(1 - shares @ shares)
+    return found
+
+
+def _differs(parts: Floats, shares: Floats) -> bool:
+    """An F test on the groups' parts of a gap, in as many dimensions as its noise takes up."""
+    gaps, deviations, groups = parts.sum(axis=0), _deviations(parts, shares), 1 / (shares @ shares)
     products = deviations @ deviations.T
     square, noise = gaps @ gaps, products.trace()
     dimensions = noise**2 / np.square(products).sum() if noise else 1.0

@@ -6,8 +6,8 @@ ends in θ's own estimate. Along a path that sum telescopes:
     Σ δ z = Σ r z − (Σ φ φᵀ − Σ β z φ′ᵀ) θ
 
 The last term, the tail, is needed only where a path breaks off or is still open. Paths go to groups
-in turn, and a long one moves on to the next group now and then, so that the groups' spread shows
-what chance alone would do.
+in turn, and move on to the next every few rows. Where the observation holds all that matters, TD
+errors are uncorrelated, so the groups' spread shows what chance alone would do.
 
 The check takes every row until it has spent an allowance of work, and then bursts of rows. Whether
 a row is taken depends only on those before it, and its return is followed to the end.
@@ -137,7 +137,7 @@ def _follow(
         if last != NOWHERE:
             close(places, last)
             group, age = int(paths.notes[last, GROUP]), paths.notes[last, AGE]
-        moves_on = continues and age >= max(32, totals[FOLLOWED] / 24)
+        moves_on = continues and age >= _stay(obs, inherited * tail, totals[FOLLOWED])
         if last != NOWHERE and (moves_on or not continues):
             _add_tail(paths, traces, aheads, last, 1.0, sums, group)
             totals[BROKEN] += not continues
@@ -174,6 +174,12 @@ def _follow(
             totals[BROKEN] += 1
             totals[WORK] += _cost(obs, width(traces, place) * next_count)
     return len(batch.reward)
+
+
+@inlined
+def _stay(rows: Rows, tail: int, followed: float) -> float:
+    """The rows after which a path moves to the next group. That costs two tails of this size."""
+    return 8.0 if is_dense(rows) else min(max(4.0, 1.0 * tail**2), max(32.0, followed / 24))
 
 
 @inlined
