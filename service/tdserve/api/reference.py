@@ -15,7 +15,7 @@ from pydantic.json_schema import models_json_schema
 from tdserve import errors
 from tdserve.api.context import LONGEST_KEY
 from tdserve.api.problems import MEDIA_TYPE, ProblemDetails
-from tdserve.api.wire import Batch, Event, EventBatch, Query, Transition
+from tdserve.api.wire import Batch, Event, EventBatch, Query, Transition, WeightedQuery
 from tdserve.learning.theory import TheoryRequest
 from tdserve.sessions.config import CONFIGS, DEFAULT_ALGORITHM
 
@@ -51,6 +51,7 @@ _BODY_MODELS: list[type[BaseModel]] = [
     EventBatch,
     Event,
     Query,
+    WeightedQuery,
     TheoryRequest,
     ProblemDetails,
     *CONFIGS.values(),
@@ -148,6 +149,15 @@ EVENTS_BODY = (
 QUERY_BODY = (
     _json(_ref(Query), vectors={"obs": [[1, 0, 0]], "confidence": 0.95}, labels={"obs": ["start"]})
     | _text("text/csv", "A header, then one observation a row.", "obs_0,obs_1,obs_2\n1,0,0\n")
+    | _ARROW
+)
+WEIGHTED_QUERY_BODY = (
+    _json(
+        _ref(WeightedQuery),
+        difference={"obs": [[1, 0, 0], [0, 1, 0]], "weights": [1, -1]},
+        mean={"obs": ["ad", "search"]},
+    )
+    | _text("text/csv", "A header, then one observation a row.", "obs,weights\nad,1\nsearch,-1\n")
     | _ARROW
 )
 THEORY_BODY = _json(_ref(TheoryRequest), settings={"discount": 0.9, "mu": 0.08, "size": 3})

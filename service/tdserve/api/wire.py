@@ -80,3 +80,11 @@ class Query(BaseModel):
 
     obs: list[Observation] = Field(description=_OBS)
     confidence: float | None = Field(None, gt=0, lt=1, description="Overrides the parameter.")
+
+
+class WeightedQuery(Query):
+    """Observations whose values are to be added up."""
+
+    weights: list[float] | None = Field(
+        None, description="One for each observation. Without them, the answer is the mean."
+    )

@@ -21,6 +21,8 @@ class Features(ABC):
     """
 
     sparse: ClassVar[bool]
+    blurs: ClassVar[bool] = False
+    """Whether unequal vectors can have equal features."""
     size: int
     """The number of features now. Only a table's changes."""
     clipped = 0

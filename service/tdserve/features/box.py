@@ -61,6 +61,8 @@ class BoxSpec(Spec):
 class Box(Features):
     """Clips observations to the bounds, and hands them to `encode` as points of the unit cube."""
 
+    blurs = True
+
     def __init__(self, spec: BoxSpec) -> None:
         self.size = spec.capacity
         self._low, self._high = np.array(spec.low), np.array(spec.high)

@@ -6,11 +6,11 @@ from functools import lru_cache, partial
 from itertools import chain
 from typing import NamedTuple
 
-from tdserve.arrays import Columns, Events, Observations, Shape, count_rows
-from tdserve.errors import MalformedBody, Problem
+from tdserve.arrays import Columns, Events, Floats, Observations, Shape, count_rows
+from tdserve.errors import InvalidData, MalformedBody, Problem
 from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC
 from tdserve.formats.batches import check_events, check_transitions
-from tdserve.formats.checks import check_observations
+from tdserve.formats.checks import check_query
 from tdserve.formats.csv.tables import find_header
 from tdserve.formats.gather import Pile, Read, gather, read_each
 from tdserve.formats.json.query import query_table
@@ -29,7 +29,8 @@ _NO_ROWS = Table(("obs", "reward"), lambda name: Values([]))
 
 class Query(NamedTuple):
     obs: Observations
-    confidence: float | None
+    weights: Floats | None
+    confidence: float | None = None
 
 
 def read_transitions(
@@ -48,15 +49,19 @@ def read_events(
     return _read_batch(body, content_type, limits, check)
 
 
-def read_query(body: Body, content_type: str | None, shape: Shape, limits: Limits) -> Query:
-    """The observations to predict for and, from JSON, the confidence."""
+def read_query(
+    body: Body, content_type: str | None, shape: Shape, limits: Limits, *, weighted: bool = False
+) -> Query:
+    """The observations to value, their weights if `weighted`, and from JSON the confidence."""
     read, charset = _reader(content_type)
+    check = partial(check_query, shape=shape, limits=limits, weighted=weighted)
     if read is not read_json_body:
-        return Query(_observations(read(body, charset, limits), shape, limits), None)
+        tables = read(body, charset, limits)
+        return Query(*check(tables)) if isinstance(tables, Table) else _joined(tables, check)
     text = json_text(body, charset)
     try:
-        table, confidence = query_table(load(text, limits), shape)
-        return Query(check_observations(table, shape, limits), confidence)
+        table, confidence = query_table(load(text, limits), shape, weighted)
+        return Query(*check(table), confidence)
     except Broken as error:
         raise _explained(error, text) from None
 
@@ -95,14 +100,17 @@ def _read_batch(
         raise _explained(error, json_text(body, charset)) from None
 
 
-def _observations(tables: Table | Iterator[Table], shape: Shape, limits: Limits) -> Observations:
-    if isinstance(tables, Table):
-        return check_observations(tables, shape, limits)
-    pile = Pile[Observations]()
-    tables = chain([_NO_ROWS], tables)
-    for part in read_each(tables, lambda t: check_observations(t, shape, limits), count_rows):
-        pile.add(part)
-    return pile.whole()
+def _joined(
+    tables: Iterator[Table], check: Callable[[Table], tuple[Observations, Floats | None]]
+) -> Query:
+    obs, weights = Pile[Observations](), Pile[Floats]()
+    for part, given in read_each(chain([_NO_ROWS], tables), check, lambda p: count_rows(p[0])):
+        obs.add(part)
+        if given is not None:
+            weights.add(given)
+    if 0 < weights.rows < obs.rows:
+        raise InvalidData("Only some rows have a weight. Give each row one.", column="weights")
+    return Query(obs.whole(), weights.whole() if weights.rows else None)
 
 
 def _explained(error: Broken, text: Body) -> Problem:

@@ -20,7 +20,14 @@ from tdserve.arrays import (
     offsets,
 )
 from tdserve.errors import InvalidData, LimitExceeded, Problem
-from tdserve.formats.names import Layout, layout_of, listed, missing_column, shortened
+from tdserve.formats.names import (
+    Layout,
+    layout_of,
+    listed,
+    missing_column,
+    shortened,
+    weights_among,
+)
 from tdserve.formats.roles import OPTIONAL_NUMBERS, ROLES
 from tdserve.formats.table import (
     LABEL,
@@ -48,7 +55,7 @@ class Reader:
 
     def transitions(self, layout: Layout) -> Columns:
         obs = self.observations(layout.obs)
-        reward = self._read(self.leading, _numbers)
+        reward = self.numbers(self.leading)
         terminated, truncated = self._ends(layout)
         next_obs = self._next_observations(layout.next_obs, terminated, obs)
         notes = self.table.notes + layout.notes
@@ -64,7 +71,7 @@ class Reader:
 
     def events(self, layout: Layout, episode: Ints) -> Events:
         obs = self.observations(layout.obs)
-        reward = self._read(self.leading, _numbers)
+        reward = self.numbers(self.leading)
         terminated, truncated = self._ends(layout)
         optional = self._optional(layout)
         for name in layout.time:
@@ -76,6 +83,9 @@ class Reader:
 
     def ids(self, name: str) -> Ints:
         return self._read(name, lambda column: column.ids())
+
+    def numbers(self, name: str) -> Floats:
+        return self._read(name, _numbers)
 
     def labels(self, name: str, keep: Flags | None = None) -> Labels:
         return self._read(name, lambda column: _labels(column, self.limits), keep)
@@ -163,11 +173,16 @@ def transition_reader(table: Table, layout: Layout, shape: Shape, limits: Limits
     return Reader(table, shape, limits, layout.reward[0])
 
 
-def check_observations(table: Table, shape: Shape, limits: Limits) -> Observations:
+def check_query(
+    table: Table, shape: Shape, limits: Limits, weighted: bool
+) -> tuple[Observations, Floats | None]:
+    """The observations and, if they are asked for and given, their weights."""
     names = layout_of(table.names).obs
     if not names:
         raise missing_column("obs", table.names)
-    return Reader(table, shape, limits, names[0]).observations(names)
+    reader = Reader(table, shape, limits, names[0])
+    weights = weights_among(table.names) if weighted else None
+    return reader.observations(names), reader.numbers(weights) if weights else None
 
 
 def row_bytes(shape: Shape) -> int:

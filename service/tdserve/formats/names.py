@@ -141,6 +141,16 @@ def _stem(name: str) -> str:
     return plain(name).rstrip("0123456789[]")
 
 
+def weights_among(names: Sequence[str]) -> str | None:
+    """The column that weights a query's observations."""
+    found = [name for name in names if plain(name) in ("weight", "weights")]
+    if len(found) > 1:
+        raise InvalidData(
+            f"The columns {listed(found)} all stand for weights. Keep one.", column=found[1]
+        )
+    return found[0] if found else None
+
+
 def missing_column(role: str, names: Sequence[str], row: int | None = None) -> InvalidData:
     among = f" among {listed(names)}" if names else ""
     detail = f"There is no {role} column{among}. {ROLES[role].advice}"

@@ -5,30 +5,35 @@ its `next_obs` equals this `obs`. Rows with no id are all of one episode. Observ
 by a 64-bit fingerprint, which is all that an open episode need keep of one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import NO_EPISODE, Flags, Ints, Rows, count_rows
+from tdserve.arrays import NO_EPISODE, Flags, Ints, Rows, count_rows, read_only
 from tdserve.kernels.compiled import entry, inlined, kernel, mixed, width
-from tdserve.learning.transitions import Transitions, frozen, frozen_rows
+from tdserve.learning.transitions import Transitions, frozen_rows
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_NO_NUMBERS = frozen(np.zeros(0, np.int64))
+_NO_NUMBERS = read_only(np.zeros(0, np.int64))
 
 
 class Links(NamedTuple):
     """For the rows of a batch. Each column is empty where the batch lacks it."""
 
     episode: Ints = _NO_NUMBERS
-    truncated: Flags = frozen(np.zeros(0, np.bool_))
+    truncated: Flags = read_only(np.zeros(0, np.bool_))
     origin: Ints = _NO_NUMBERS
     """The `fingerprints` of `obs`, where unequal observations can have equal features."""
     destination: Ints = _NO_NUMBERS
     """Those of `next_obs`."""
 
+    @classmethod
+    def of(cls, **columns: Ints | Flags | None) -> "Links":
+        given: dict[str, Any] = {name: c for name, c in columns.items() if c is not None}
+        return cls(**given) if given else UNLINKED
+
     def frozen(self) -> "Links":
-        return self if self is UNLINKED else Links._make(map(frozen, self))
+        return self if self is UNLINKED else Links._make(map(read_only, self))
 
     def part(self, start: int, stop: int) -> "Links":
         return self if self is UNLINKED else Links._make(column[start:stop] for column in self)

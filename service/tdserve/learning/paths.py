@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Floats, Ints, Rows, Sparse, nbytes
+from tdserve.arrays import Array, Floats, Ints, Rows, Sparse, nbytes
 from tdserve.episodes.roster import Places, Roster
 from tdserve.learning import arena
-from tdserve.learning.transitions import Array, Transitions, width_of
+from tdserve.learning.transitions import Transitions, width_of
 from tdserve.state import Fields, State, take
 
 _FEW = 32

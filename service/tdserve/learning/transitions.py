@@ -1,15 +1,12 @@
 """A batch as the kernels take it, and the few things that NumPy code does with its rows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse, read_only
 from tdserve.kernels.compiled import dot, inlined
-
-Array = TypeVar("Array", bound=NDArray[Any])
 
 _SAME = np.zeros((0, 0))
 
@@ -43,7 +40,7 @@ class Transitions(NamedTuple):
         """Read-only views. To Numba a writable array is another type, and another compilation."""
         obs, reward, next_obs, discount, terminated, trace = self.mapped(frozen_rows)
         return Transitions(
-            obs, frozen(reward), next_obs, frozen(discount), frozen(terminated), trace
+            obs, read_only(reward), next_obs, read_only(discount), read_only(terminated), trace
         )
 
     def part(self, start: int, stop: int) -> "Transitions":
@@ -87,16 +84,10 @@ def width_of(rows: Rows, i: int) -> int:
     return int(rows.indptr[i + 1] - rows.indptr[i]) if isinstance(rows, Sparse) else rows.shape[1]
 
 
-def frozen(array: Array) -> Array:
-    view: Array = np.ascontiguousarray(array).view()  # type: ignore[assignment]
-    view.setflags(write=False)
-    return view
-
-
 def frozen_rows(rows: Rows) -> Rows:
     if isinstance(rows, Sparse):
-        return Sparse(frozen(rows.indptr), frozen(rows.indices), frozen(rows.values))
-    return frozen(rows)
+        return Sparse(read_only(rows.indptr), read_only(rows.indices), read_only(rows.values))
+    return read_only(rows)
 
 
 def part_of(rows: Rows, start: int, stop: int) -> Rows:

@@ -7,15 +7,15 @@ the second part, which can then take its time without holding up ingestion. `rea
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from tdserve.arrays import Floats, Labels, Sparse, count_rows, runs
-from tdserve.errors import NotATable
+from tdserve.arrays import Floats, Labels, Rows, Sparse, count_rows, runs
+from tdserve.errors import InvalidData, NotATable
 from tdserve.features import Table
 from tdserve.formats import Body, read_query, write_csv, write_json
-from tdserve.learning import Depth
+from tdserve.learning import Analysis, Depth
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.listing import Order, bytes_to_rank, later
 from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
@@ -94,6 +94,7 @@ class Report(Question):
 
 @dataclass(eq=False)
 class Predictions(Question):
+    weighted: ClassVar[bool] = False
     depth = Depth.INTERVALS
     body: Body
     content_type: str | None
@@ -109,7 +110,9 @@ class Predictions(Question):
 
     def ask(self, session: Session) -> Finish:
         shape = session.config.features.shape
-        query = read_query(self.body, self.content_type, shape, session.limits)
+        query = read_query(
+            self.body, self.content_type, shape, session.limits, weighted=self.weighted
+        )
         self._rows = count_rows(query.obs)
         session.check_expansion(self._rows, columns=1)
         rows = session.features.lookup(query.obs)
@@ -119,19 +122,34 @@ class Predictions(Question):
 
         def finish() -> Iterator[bytes]:
             values = read_values()
-            columns = np.stack([values, *analysis.intervals(rows, values, confidence)])
             if isinstance(query.obs, Labels) and isinstance(rows, Sparse):
-                columns[:, np.diff(rows.indptr) == 0] = np.nan
-            estimate, lower, upper = map(_in_runs, columns)
-            return write_json(
-                values=estimate,
-                lower=lower,
-                upper=upper,
-                confidence=confidence,
-                transitions=transitions,
-            )
+                values[np.diff(rows.indptr) == 0] = np.nan
+            fields = self._fields(analysis, rows, values, query.weights, confidence)
+            return write_json(**fields, confidence=confidence, transitions=transitions)
 
         return finish
+
+    @staticmethod
+    def _fields(
+        analysis: Analysis, rows: Rows, values: Floats, weights: Floats | None, confidence: float
+    ) -> dict[str, Any]:
+        lower, upper = analysis.intervals(rows, values, confidence)
+        return {"values": _in_runs(values), "lower": _in_runs(lower), "upper": _in_runs(upper)}
+
+
+class WeightedSum(Predictions):
+    weighted = True
+
+    @staticmethod
+    def _fields(
+        analysis: Analysis, rows: Rows, values: Floats, weights: Floats | None, confidence: float
+    ) -> dict[str, Any]:
+        if not len(values):
+            raise InvalidData("There is no observation. Give one or more.", column="obs")
+        weights = np.full(len(values), 1 / len(values)) if weights is None else weights
+        with np.errstate(all="ignore"):
+            value = float(weights[weights != 0] @ values[weights != 0])
+        return {"value": value, **analysis.combined(rows, weights, value, confidence)._asdict()}
 
 
 @dataclass(frozen=True)
@@ -146,7 +164,7 @@ class States(Question):
     def own_bytes(self, session: Session) -> int:
         table = _table_of(session)
         rows = len(range(table.size)[self.offset :][: self.limit])
-        row_bytes = 4 * _NUMBER_BYTES + table.nbytes // max(table.size, 1)
+        row_bytes = 5 * _NUMBER_BYTES + table.nbytes // max(table.size, 1)
         return bytes_to_rank(table, session.listed, self.order) + rows * row_bytes
 
     def ask(self, session: Session) -> Finish:

@@ -38,7 +38,7 @@ class Write:
         body = self.body, self.content_type, session.config.features.shape, session.limits
         if self.events:
             return read_events(*body, timed=session.events.rules.timed)
-        return read_transitions(*body, traced=getattr(session.config, "trace_decay", 0) > 0)
+        return read_transitions(*body, traced=session.config.trace_decay > 0)
 
 
 def ingest(journal: Journal, writes: Sequence[Write]) -> Sequence[Receipt | Problem]:

@@ -9,13 +9,14 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Sparse, runs
 from tdserve.features import Table
 from tdserve.learning import Analysis, Learner
+from tdserve.learning.parts import once
 
 Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
-Row = tuple[str, float, float | None, float | None, int]
-"""A state, its value, its interval and its visits."""
+Row = tuple[str, float, float | None, float | None, int, float | None]
+"""A state, its value, its interval, its visits and the mean return that followed it."""
 
-STATE_BYTES = 32
-"""The most that a listing keeps for a state: its value, its visits and two ranks."""
+STATE_BYTES = 40
+"""The most that a listing keeps for a state: its value, visits, mean return and two ranks."""
 _LABEL_BYTES = 100  # while it is sorted
 _ROWS_AT_ONCE = 256
 
@@ -27,6 +28,7 @@ class Listing:
         self.size = table.size
         self._table, self._analysis, self._visits = table, analysis, learner.visits()
         self._values = later(learner, lambda: analysis, lambda source: source.theta())
+        self._observed = once(analysis.mean_returns) if analysis.returns else None
         self._ranked: dict[str, Ints] = {}
 
     def has(self, order: Order) -> bool:
@@ -48,10 +50,12 @@ class Listing:
         labels, values, visits = self._table.labels, self._values()[states], self._visits[states]
         one_hot = Sparse(np.arange(len(states) + 1), states.copy(), np.ones(len(states)))
         lower, upper = self._analysis.intervals(one_hot, values, confidence)
+        observed = self._observed()[states] if self._observed else np.full(len(states), np.nan)
         for run in runs(len(states), _ROWS_AT_ONCE):
             names = [labels[state] for state in states[run].tolist()]
-            bounds = _nullable(lower[run]), _nullable(upper[run])
-            yield list(zip(names, values[run].tolist(), *bounds, visits[run].tolist(), strict=True))
+            estimates = values[run].tolist(), _nullable(lower[run]), _nullable(upper[run])
+            evidence = visits[run].tolist(), _nullable(observed[run])
+            yield list(zip(names, *estimates, *evidence, strict=True))
 
 
 def bytes_to_rank(table: Table, listing: Listing | None, order: Order) -> int:

@@ -100,6 +100,22 @@ class Prediction(BaseModel):
     transitions: TransitionCount
 
 
+class Aggregate(BaseModel):
+    """A weighted sum of values, with an interval that allows for the errors that they share."""
+
+    value: float | None = Field(
+        description="Σ weight · value. Null for an unseen label, or where it overflows.",
+        examples=[0.25],
+    )
+    lower: float | None = Field(
+        description="The interval's lower end; null unless every observation has an interval."
+    )
+    upper: float | None = Field(description="The interval's upper end; null where `lower` is.")
+    standard_error: float | None = Field(description="Null where `lower` is.")
+    confidence: Confidence
+    transitions: TransitionCount
+
+
 class StateValue(BaseModel):
     """One state of a table."""
 
@@ -108,6 +124,10 @@ class StateValue(BaseModel):
     lower: float | None = Field(description="The interval's lower end; null where there is none.")
     upper: float | None = Field(description="The interval's upper end; null where there is none.")
     visits: int = Field(description="The transitions that started from it.", examples=[120])
+    observed: float | None = Field(
+        description="The mean discounted return that followed it, where an unfinished one ends in "
+        "the present estimate. On a long stream it is of a sample. Null where none was seen."
+    )
 
 
 class ValuePage(BaseModel):

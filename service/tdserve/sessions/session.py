@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from tdserve.arrays import Columns, Events, runs
+from tdserve.arrays import Columns, Events, Rows, runs
 from tdserve.episodes import OpenEpisodes, Tally
 from tdserve.errors import LimitExceeded, Problem, TooLarge
 from tdserve.features import Table
-from tdserve.learning import RULES, Analysis, Intake, Learner, Transitions
+from tdserve.learning import RULES, Analysis, Intake, Learner, Links, Transitions, fingerprints
 from tdserve.limits import Limits, in_units
 from tdserve.sessions.admission import admit, readmit
 from tdserve.sessions.config import Config
@@ -41,6 +42,7 @@ class Session:
             capacity=config.features.capacity,
             active=config.features.active,
             rules=rules,
+            labels=self.features.labels if isinstance(self.features, Table) else (),
         )
         if state:
             self.learner.load(unnest("learner", state))
@@ -74,7 +76,9 @@ class Session:
         return _FLOAT_BYTES * len(self.config.initial_theta or ())
 
     def analysis(self) -> Analysis:
-        return self.learner.analysis(Intake(self.features.clipped))
+        return self.learner.analysis(
+            Intake(self.features.clipped, self.events.open, self.events.cut)
+        )
 
     def listing(self, table: Table) -> Listing:
         self.listed = self.listed or Listing(table, self.learner, self.analysis())
@@ -121,7 +125,7 @@ class Session:
                 raise
         return tally
 
-    def prepare(self, columns: Columns) -> Transitions:
+    def prepare(self, columns: Columns) -> tuple[Transitions, Links]:
         """The first half of an update. Where it refuses a batch, nothing has changed."""
         self.check_expansion(len(columns), columns=2)
         if (terminal := self.events.rules.terminal(columns.next_obs)) is not None:
@@ -131,13 +135,18 @@ class Session:
         if columns.discount is not None:
             given = ~(np.isnan(columns.discount) | columns.terminated)
             np.copyto(discount, columns.discount, where=given)
-        return Transitions(obs, columns.reward, next_obs, discount, columns.terminated)
+        batch = Transitions(obs, columns.reward, next_obs, discount, columns.terminated)
+        links = Links.of(episode=columns.episode, truncated=columns.truncated)
+        if self.features.blurs:
+            here, there = (fingerprints(cast("Rows", c)) for c in (columns.obs, columns.next_obs))
+            links = links._replace(origin=here, destination=there)
+        return batch, links
 
-    def learn(self, batch: Transitions) -> None:
+    def learn(self, prepared: tuple[Transitions, Links]) -> None:
         """The second half. Where it refuses a batch, the session must be thrown away."""
         self.listed = None
         self.learner.grow(self.features.size)
-        self.learner.update(batch)
+        self.learner.update(*prepared)
         if (excess := self.saved_bytes - self.limits.max_session_bytes) > 0:
             self.learner.shed(excess)
         if self.saved_bytes > self.limits.max_session_bytes:

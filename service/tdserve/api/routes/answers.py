@@ -6,10 +6,11 @@ from fastapi import Query, Response
 
 from tdserve import errors
 from tdserve.api.context import Confidence, Name, Offset, Reader
-from tdserve.api.reference import LOADS, QUERY_BODY, documented, new_router
+from tdserve.api.reference import LOADS, QUERY_BODY, WEIGHTED_QUERY_BODY, documented, new_router
 from tdserve.sessions import answers
 from tdserve.sessions.listing import Order
 from tdserve.sessions.replies import (
+    Aggregate,
     History,
     Prediction,
     SessionDiagnostics,
@@ -29,6 +30,17 @@ async def predict(call: Reader, name: Name, confidence: Confidence = 0.95) -> Re
     """The value of each observation, with an interval for its sampling error."""
     async with call.body() as body:
         return await call.answer(name, answers.Predictions(body, call.content_type, confidence))
+
+
+@router.post(
+    "/aggregate",
+    response_model=Aggregate,
+    **documented(*LOADS, errors.InvalidData, body=WEIGHTED_QUERY_BODY),
+)
+async def aggregate(call: Reader, name: Name, confidence: Confidence = 0.95) -> Response:
+    """A difference, total or mean of values, with an interval for its sampling error."""
+    async with call.body() as body:
+        return await call.answer(name, answers.WeightedSum(body, call.content_type, confidence))
 
 
 @router.get("/theta", response_model=Theta, **documented(*LOADS))
@@ -65,7 +77,7 @@ async def get_values(
         Literal["json", "csv"] | None, Query(description="By default, as `Accept` says.")
     ] = None,
 ) -> Response:
-    """Every state of a table, with its value, interval and visits."""
+    """Every state of a table, with its value, interval, visits and observed return."""
     as_csv = format == "csv" if format else "text/csv" in call.request.headers.get("accept", "")
     limit = limit or (None if as_csv else _JSON_PAGE)
     question = answers.States(sort, offset, limit, confidence, as_csv)

@@ -7,11 +7,11 @@ from tdserve.errors import InvalidRequest
 from tdserve.formats.json.slices import Array
 from tdserve.formats.json.tables import as_column, in_full
 from tdserve.formats.json.values import Values, describe
-from tdserve.formats.names import layout_of, listed
+from tdserve.formats.names import layout_of, listed, weights_among
 from tdserve.formats.table import Column, Table
 
 
-def query_table(document: Any, shape: Shape) -> tuple[Table, float | None]:
+def query_table(document: Any, shape: Shape, weighted: bool) -> tuple[Table, float | None]:
     """The observations, and the confidence if there is one."""
     if not isinstance(document, dict):
         raise InvalidRequest('Send an object such as {"obs": [...], "confidence": 0.95}.')
@@ -22,11 +22,17 @@ def query_table(document: Any, shape: Shape) -> tuple[Table, float | None]:
         )
     names = tuple(document)
     obs = layout_of(names).obs
-    if obs and len(obs) < len(names):
-        unknown = listed(sorted(set(names) - set(obs)))
-        raise InvalidRequest(f"Unknown fields: {unknown}. A query has 'obs' and 'confidence'.")
+    weights = weights_among(names) if weighted else None
+    if obs and (unknown := sorted(set(names) - {*obs, weights})):
+        known = "'obs', 'weights'" if weighted else "'obs'"
+        raise InvalidRequest(
+            f"Unknown fields: {listed(unknown)}. A query has {known} and 'confidence'."
+        )
+    if weights and document[weights] is None:
+        names = obs
     width = shape.size if shape.kind == "vector" and len(obs) == 1 else 1
-    return Table(names, lambda name: _one_or_many(document[name], width)), confidence
+    widths = {name: 1 if name == weights else width for name in names}
+    return Table(names, lambda name: _one_or_many(document[name], widths[name])), confidence
 
 
 def _one_or_many(value: Any, width: int) -> Column:

@@ -89,7 +89,9 @@ class Analysis:
             lower, upper = np.minimum(centre - half, value), np.maximum(centre + half, value)
             known = np.isfinite(upper - lower)
         self.depth = max(self.depth, Depth.INTERVALS)
-        return Bounds(lower, upper, error) if known else Bounds(np.nan, np.nan, np.nan)
+        return (
+            Bounds(*map(float, (lower, upper, error))) if known else Bounds(np.nan, np.nan, np.nan)
+        )
 
     def mean_returns(self) -> Floats:
         """The mean return that followed each of a table's states; NaN where none was seen."""

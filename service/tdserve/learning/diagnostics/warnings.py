@@ -221,8 +221,8 @@ def _values_differ_from_returns(case: Case, status: Status) -> str | None:
     if len(worst):
         observed, features = gap.observed(), gap.fit.system.features
         finding += ": " + "; ".join(
-            f"{_name(case, features[j])} is valued at {gap.theta[j]:.4g} and returned "
-            f"{observed[j]:.4g}"
+            f"{_name(case, features[j])} is valued at {_rounded(gap.theta[j])} and returned "
+            f"{_rounded(observed[j])}"
             for j in worst
         )
     elif not gap.is_table:
@@ -232,6 +232,10 @@ def _values_differ_from_returns(case: Case, status: Status) -> str | None:
         "Add what is missing to it, or send the data to a new session with a trace_decay of 1, "
         "which fits the returns themselves."
     )
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 def _name(case: Case, state: int) -> str:
