@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import kernels
 from benchmarks.report import Report
-from benchmarks.speed import baselines, responsiveness, stages, throughput
+from benchmarks.speed import baselines, events, responsiveness, stages, throughput
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
@@ -27,6 +27,7 @@ CASES = {
         throughput.sparse,
         throughput.scaling,
         throughput.postgres,
+        events.events,
         responsiveness.predict,
         responsiveness.memory,
         responsiveness.start,
