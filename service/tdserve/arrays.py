@@ -82,6 +82,11 @@ class Batch:
         """A batch of these rows, with no notes."""
         return type(self)(**{name: take_rows(c, rows) for name, c in self.by_name().items()})
 
+    def part(self, run: slice) -> Self:
+        """Some consecutive rows."""
+        rows = range(len(self))[run]
+        return self if len(rows) == len(self) else self.take(np.arange(rows.start, rows.stop))
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """One batch with the rows of all `parts`, in order."""

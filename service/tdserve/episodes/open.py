@@ -1,10 +1,8 @@
 """Events to transitions. Each open episode has one event that waits for the next."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from tdserve.arrays import NO_EPISODE, Columns, Events, Flags, Floats, Ints, Labels, Shape
+from tdserve.arrays import NO_EPISODE, Columns, Events, Flags, Floats, Labels, Shape
 from tdserve.episodes.deadlines import new_deadlines
 from tdserve.episodes.links import Arrivals, Tally, link
 from tdserve.episodes.roster import Roster
@@ -16,6 +14,7 @@ from tdserve.state import State, require, take_count
 # So many places and bytes may lie unused, or a few episodes would be compacted at every write.
 _SPARE_PLACES, _SPARE_BYTES = 64, 2**14
 _NO_TIMES = np.empty(0)
+_NO_DEADLINES = new_deadlines(_NO_TIMES, 0, timeout=0)
 
 
 class OpenEpisodes:
@@ -28,6 +27,7 @@ class OpenEpisodes:
         """The episodes that were cut, and whose waiting events therefore became no transition."""
         self._roster = Roster(most, heaviest)
         self._waiting: Waiting | None = None
+        self._deadlines = _NO_DEADLINES
 
     @property
     def open(self) -> int:
@@ -37,7 +37,8 @@ class OpenEpisodes:
     def nbytes(self) -> int:
         if self._waiting is None:
             return 0
-        return self._roster.nbytes + self._waiting.nbytes + 2 * self._deadlines.times.nbytes
+        deadlines = self._deadlines.times.nbytes + self._deadlines.places.nbytes
+        return self._roster.nbytes + self._waiting.nbytes + deadlines
 
     @property
     def saved_bytes(self) -> int:
@@ -65,7 +66,7 @@ class OpenEpisodes:
             self._compact(steps)
         else:
             self._waiting.append(steps)
-        return replace(columns, notes=events.notes), tally
+        return columns, tally
 
     def _ends(self, events: Events) -> tuple[Flags, Flags | None, Flags | None]:
         """The rows that are terminated, truncated, and at a terminal state. None is two of them."""
@@ -82,22 +83,21 @@ class OpenEpisodes:
     def _compact(self, newest: Steps, spare: int = 0) -> None:
         """Keep only the steps that wait. The `newest` have the last places, and are not stored."""
         first = self._roster.end - len(newest)
-        kept: Ints = self._roster.compact(spare + self.open + _SPARE_PLACES)
-        stored, fresh = np.split(kept, [kept.searchsorted(first)])
-        parts = [self._waiting.steps().take(stored)] if self._waiting else []
-        self._adopt(*parts, newest.take(fresh - first))
-
-    def _adopt(self, first: Steps, *others: Steps) -> None:
-        """Start again from these steps, which have the roster's first places."""
-        self._waiting = Waiting(first)
-        for steps in others:
-            self._waiting.append(steps)
-        times: Floats | None = self._waiting.steps().time
-        if timeout := self.rules.timeout:
-            times = _NO_TIMES if times is None else times
-            self._deadlines = new_deadlines(times, self._roster.capacity, timeout)
+        kept = self._roster.compact(spare + self.open + _SPARE_PLACES)
+        stored = kept.searchsorted(first)
+        fresh = newest.take(kept[stored:] - first)
+        if self._waiting is None:
+            self._waiting = Waiting(fresh)
         else:
-            self._deadlines = new_deadlines(_NO_TIMES, 0, 0)
+            self._waiting = self._waiting.compacted(kept[:stored])
+            self._waiting.append(fresh)
+        self._schedule(self._waiting.steps().time)
+
+    def _schedule(self, times: Floats | None) -> None:
+        """Start the deadlines again, once the open episodes have the first places."""
+        if self.rules.timeout:
+            times = _NO_TIMES if times is None else times
+            self._deadlines = new_deadlines(times, self._roster.capacity, self.rules.timeout)
 
     def waiting(self) -> Steps | None:
         """The events that wait, from the longest idle to the newest."""
@@ -123,5 +123,6 @@ class OpenEpisodes:
         if self.rules.timed:
             timed = steps.time is not None and not np.isnan(steps.time).any()
             require(timed, "a waiting event has no time")
-        self._adopt(steps)
+        self._waiting = Waiting(steps)
+        self._schedule(steps.time)
         return steps

@@ -1,4 +1,4 @@
-"""What is kept of an event until the next of its episode arrives, in arrays that only grow."""
+"""What is kept of an event until the next of its episode arrives."""
 
 import sys
 from dataclasses import dataclass
@@ -63,7 +63,7 @@ class Steps(Batch):
 
 
 class Waiting:
-    """Steps by their place in a roster. Those at its gaps stay until a new `Waiting` is made."""
+    """Steps by their place in a roster. Those at its gaps stay until it is `compacted`."""
 
     def __init__(self, steps: Steps) -> None:
         self._kind = type(steps.obs)
@@ -99,6 +99,16 @@ class Waiting:
         self._rows += len(steps)
         self.weight += int(steps.weights().sum())
 
+    def compacted(self, places: Ints) -> "Waiting":
+        """The steps at these ascending places, and no others. This one must not be used again."""
+        if self._kind is not np.ndarray or 4 * len(places) <= self._arrays["reward"].peak:
+            return Waiting(self.steps().take(places))
+        # Vectors are bulky, and to move them costs less than to be given new pages.
+        for array in self._arrays.values():
+            array.keep(places)
+        self._rows, self.weight = len(places), self.weight // self._rows * len(places)
+        return self
+
     def steps(self) -> Steps:
         """A view of every place."""
         columns: dict[str, Any] = {name: array.filled for name, array in self._arrays.items()}
@@ -130,10 +140,12 @@ class Waiting:
 class _Growing:
     def __init__(self, like: NDArray[Any]) -> None:
         self._room = self.filled = np.empty((0, *like.shape[1:]), like.dtype)
+        self.peak = 0
+        """The most rows that it has held. Room beyond them has not been touched."""
 
     @property
     def nbytes(self) -> int:
-        return self._room.nbytes
+        return self._room[: self.peak].nbytes
 
     def extend(self, rows: NDArray[Any]) -> None:
         start, stop = len(self.filled), len(self.filled) + len(rows)
@@ -141,7 +153,12 @@ class _Growing:
             self._room = np.empty((2 * stop, *rows.shape[1:]), rows.dtype)
             self._room[:start] = self.filled
         self._room[start:stop] = rows
-        self.filled = self._room[:stop]
+        self.filled, self.peak = self._room[:stop], max(self.peak, stop)
+
+    def keep(self, rows: Ints) -> None:
+        for run in runs(len(rows)):
+            self._room[run] = self.filled.take(rows[run], axis=0)
+        self.filled = self._room[: len(rows)]
 
 
 def _by_first_use(labels: Labels) -> Labels:

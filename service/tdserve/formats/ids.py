@@ -42,7 +42,8 @@ def ids_of_text(array: Any, *, untyped: bool = False) -> Ints:
     """From Arrow strings. In `untyped` text, as of a CSV, `7.0` is a number and so the id 7."""
     if not len(array):
         return np.empty(0, np.int64)
-    array = array.cast(pa.large_string()).fill_null("")
+    array = array.cast(pa.large_string())
+    array = array.fill_null("") if array.null_count else array
     _, ends, data = array.buffers()
     bounds = np.frombuffer(ends, np.int64, len(array) + 1, 8 * array.offset)
     return _of_text(data or b"", np.require(bounds, requirements="A"), untyped)

@@ -55,7 +55,7 @@ ROLES = {
     "discount": Role("number", "discount discounts", default="blank", bounds=(0, 1)),
     "episode": Role(
         "id",
-        "episode episodes episodeid epsid trajectory envid",
+        "episode episodeid epsid trajectory envid",
         default="blank",
         advice="Give every row an 'episode', as text or an integer; for a single stream, any "
         "constant will do.",

@@ -113,11 +113,8 @@ class Session:
         # One event can time out every open episode, and they need not all fit at once.
         fitting = self.limits.max_expanded_bytes // (2 * self.features.expanded_bytes(1) + 1)
         for run in runs(max(len(columns), 1), max(fitting, 1)):
-            part = (
-                columns.take(np.arange(run.start, run.stop)) if len(columns) > fitting else columns
-            )
             try:
-                self.learn(self.prepare(part))
+                self.learn(self.prepare(columns.part(run)))
             except Problem as problem:
                 if problem.row is not None:  # It is the row of the event that made the transition.
                     problem.row = int(tally.transitions.searchsorted(run.start + problem.row + 1))

@@ -273,7 +273,7 @@ def _ids(array: Any) -> Ints:
         ids: Ints = by_index[array.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
         return ids
     if types.is_integer(array.type):
-        numbers = array.fill_null(0).to_numpy()
+        numbers = (array.fill_null(0) if array.null_count else array).to_numpy()
         if numbers.min(initial=0) >= LEAST_ID and numbers.max(initial=0) <= GREATEST_ID:
             ids = np.require(numbers, np.int64, ["C", "A"])
             return np.where(_nulls(array), NO_EPISODE, ids) if array.null_count else ids
