@@ -1,7 +1,7 @@
 """What a row continues: events, paired into transitions within their episodes."""
 
-from tdserve.episodes.links import Tally
 from tdserve.episodes.open import OpenEpisodes
+from tdserve.episodes.pairing import Tally
 from tdserve.episodes.rules import EpisodeRules
 from tdserve.episodes.waiting import Steps
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from tdserve.arrays import NO_EPISODE, Columns, Events, Flags, Floats, Labels, Shape
 from tdserve.episodes.deadlines import new_deadlines
-from tdserve.episodes.links import Arrivals, Tally, link
+from tdserve.episodes.pairing import Arrivals, Tally, pair_up
 from tdserve.episodes.roster import Roster
 from tdserve.episodes.rules import EpisodeRules
 from tdserve.episodes.transitions import transitions
@@ -59,8 +59,8 @@ class OpenEpisodes:
         times = events.time if self.rules.timeout and events.time is not None else _NO_TIMES
         assert not self.rules.timeout or len(times) == len(events)
         arrivals = Arrivals(events.episode, weights, terminated, times)
-        links, tally = link(self._roster.places, self._deadlines, arrivals)
-        columns = transitions(self._waiting.steps(), steps, links, truncated, terminal, self.rules)
+        pairs, tally = pair_up(self._roster.places, self._deadlines, arrivals)
+        columns = transitions(self._waiting.steps(), steps, pairs, truncated, terminal, self.rules)
         self.cut += int(tally.cut[-1]) if len(events) else 0
         if self._is_mostly_gaps(self._waiting.weight + added):
             self._compact(steps)

@@ -1,9 +1,9 @@
-"""The transitions that linked events stand for."""
+"""The transitions that paired events stand for."""
 
 import numpy as np
 
 from tdserve.arrays import Columns, Flags, Floats, read_only, take_rows
-from tdserve.episodes.links import Links
+from tdserve.episodes.pairing import Pairs
 from tdserve.episodes.rules import EpisodeRules
 from tdserve.episodes.waiting import Steps
 from tdserve.errors import InvalidData
@@ -13,20 +13,20 @@ from tdserve.kernels.compiled import kernel
 def transitions(
     stored: Steps,
     newest: Steps,
-    links: Links,
+    pairs: Pairs,
     truncated: Flags | None,
     terminal: Flags | None,
     rules: EpisodeRules,
 ) -> Columns:
     """The `newest` steps, which the flags describe, have the places after those `stored`."""
     # Number afresh, over the stored steps that are needed and then the newest.
-    is_stored = links.origins < len(stored)
-    earlier = stored.take(links.origins[is_stored])
+    is_stored = pairs.origins < len(stored)
+    earlier = stored.take(pairs.origins[is_stored])
     steps, shift = Steps.join([earlier, newest]), len(stored) - len(earlier)
-    origins = links.origins - shift
+    origins = pairs.origins - shift
     origins[is_stored] = np.arange(len(earlier))
-    terminated = links.origins == links.successors
-    successors = np.where(terminated, origins, links.successors - shift)
+    terminated = pairs.origins == pairs.successors
+    successors = np.where(terminated, origins, pairs.successors - shift)
 
     def on_arrival(flags: Flags) -> Flags:
         return np.concatenate([np.zeros(len(earlier), np.bool_), flags])[successors]
@@ -48,7 +48,7 @@ def transitions(
         reward, terminated = np.where(arrived, reward + final, reward), terminated | arrived
     next_obs = take_rows(steps.obs, successors)
     cut_short = None if truncated is None else on_arrival(truncated)
-    return Columns(left.obs, reward, next_obs, terminated, discount, cut_short, links.episodes)
+    return Columns(left.obs, reward, next_obs, terminated, discount, cut_short, pairs.episodes)
 
 
 def _filled(discount: Floats | None, rows: int, rules: EpisodeRules) -> Floats:

@@ -31,7 +31,7 @@ class Arrivals(NamedTuple):
     """Empty where episodes never time out."""
 
 
-class Links(NamedTuple):
+class Pairs(NamedTuple):
     """An entry for each transition. One that leads to its own origin is terminated."""
 
     origins: Ints
@@ -49,27 +49,27 @@ class Tally(NamedTuple):
     """The episodes cut since the batch began."""
 
 
-def link(places: Places, deadlines: Deadlines, arrivals: Arrivals) -> tuple[Links, Tally]:
+def pair_up(places: Places, deadlines: Deadlines, arrivals: Arrivals) -> tuple[Pairs, Tally]:
     """Give each row the next place. The roster and the deadlines must have room for all."""
     rows, waiting = len(arrivals.episodes), int(places.counts[OPEN])
     # Each row starts at most one transition, and only a timeout ends more than its own episode.
     most = rows + (waiting if deadlines.timeout else min(waiting, rows))
-    links, tally = np.empty((3, most), np.int64), Tally(*np.empty((3, rows), np.int64))
+    pairs, tally = np.empty((3, most), np.int64), Tally(*np.empty((3, rows), np.int64))
     frozen = Arrivals._make(map(read_only, arrivals))
-    count = _link(places, deadlines, frozen, Links(*links), tally)
-    return Links(*links[:, :count]), tally
+    count = _pair_up(places, deadlines, frozen, Pairs(*pairs), tally)
+    return Pairs(*pairs[:, :count]), tally
 
 
 @inlined
-def _emit(links: Links, count: int, origin: int, successor: int, episode: int) -> int:
-    links.origins[count], links.successors[count] = origin, successor
-    links.episodes[count] = episode
+def _emit(pairs: Pairs, count: int, origin: int, successor: int, episode: int) -> int:
+    pairs.origins[count], pairs.successors[count] = origin, successor
+    pairs.episodes[count] = episode
     return count + 1
 
 
 @kernel
-def _link(
-    places: Places, deadlines: Deadlines, arrivals: Arrivals, links: Links, tally: Tally
+def _pair_up(
+    places: Places, deadlines: Deadlines, arrivals: Arrivals, pairs: Pairs, tally: Tally
 ) -> int:
     count = cut = 0
     for i in range(len(arrivals.episodes)):
@@ -78,7 +78,7 @@ def _link(
             silent = pop(deadlines)
             if places.entries[silent, WEIGHT]:
                 close(places, silent)
-                count = _emit(links, count, silent, silent, places.entries[silent, ID])
+                count = _emit(pairs, count, silent, silent, places.entries[silent, ID])
 
         episode = arrivals.episodes[i]
         before = find(places, episode)
@@ -86,9 +86,9 @@ def _link(
             close(places, before)
         here = enter(places, episode, arrivals.weights[i])
         if before != NOWHERE:
-            count = _emit(links, count, before, here, episode)
+            count = _emit(pairs, count, before, here, episode)
         if arrivals.terminated[i]:
-            count = _emit(links, count, here, here, episode)
+            count = _emit(pairs, count, here, here, episode)
         if deadlines.timeout and arrivals.weights[i]:
             schedule(deadlines, arrivals.times[i], here)
 
