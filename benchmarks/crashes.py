@@ -1,4 +1,4 @@
-"""Kill the server again and again under five retrying writers, and count what it kept."""
+"""Kill the server again and again under six retrying writers, and count what it kept."""
 
 import argparse
 import sys

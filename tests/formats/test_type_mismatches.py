@@ -25,7 +25,7 @@ COLUMNS = [
     ),
 ]
 VALID = {Shape("vector", 1): [1.0], Shape("label"): "a", Shape("sparse", 2): SPARSE}
-ROLES = ("obs", "reward", "next_obs", "terminated", "truncated", "discount")
+ROLES = ("obs", "reward", "next_obs", "terminated", "truncated", "discount", "episode")
 
 
 @pytest.mark.parametrize("shape", VALID, ids=lambda shape: shape.kind)

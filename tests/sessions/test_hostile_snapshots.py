@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from tdserve.errors import InvalidSnapshot
 from tdserve.storage.encoding import decode, encode
+from tests.support.events import FEATURES, random_events
 from tests.support.requests import Remote
 from tests.support.specimens import SPECIMENS, batch_for
 
@@ -63,6 +64,50 @@ def test_a_forged_snapshot_is_refused_or_harmless(server, specimen, data):
         replies = [target.get(route) for route in ("/theta", "/values", "/diagnostics", "/history")]
         replies += [target.post("/predict", {"obs": batch["obs"]}), target.send(batch)]
         assert {reply.status_code for reply in replies} <= {200, 422}
+
+
+@cache
+def mid_episode(http, kind):
+    session = Remote(http, f"hostile-events-{kind}")
+    session.create(features=FEATURES[kind], period=2, episode_timeout=20)
+    session.post("/events", random_events(kind, 100, timed=True)).raise_for_status()
+    return decode(session.get("/state").content)
+
+
+@pytest.mark.parametrize("kind", ["table", "sparse", "vector"])
+@settings(max_examples=80)
+@given(data=st.data())
+def test_forged_open_episodes_are_refused_or_harmless(server, kind, data):
+    sound = mid_episode(server.http, kind)
+    waiting = {n: a for n, a in sound.arrays.items() if n.startswith(("events.", "features.res"))}
+    forged = mutate(sound._replace(arrays=waiting), data.draw)
+    rest = {name: array for name, array in sound.arrays.items() if name not in waiting}
+    target = Remote(server.http, "hostile-target")
+    uploaded = target.upload(encode(forged._replace(arrays=rest | forged.arrays)), replace=True)
+    if uploaded.is_error:
+        assert uploaded.json()["code"] in ("invalid_snapshot", "limit_exceeded")
+        return
+    for seed, now in enumerate([34, 10**6]):
+        events = [row | {"time": now} for row in random_events(kind, 50, seed=seed)]
+        assert target.post("/events", events).status_code in (200, 422)
+        assert target.get("/state").status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "complaint"),
+    [
+        ("episodes", 1, "open twice"),
+        ("obs.codes", -1, "no label"),
+        ("time", np.nan, "no time"),
+        ("reward", 1e145, "never be learnt"),
+        ("discount", 2.0, "above 1"),
+    ],
+)
+def test_open_episodes_that_no_events_could_leave_are_refused(server, name, value, complaint):
+    sound = mid_episode(server.http, "table")
+    forged = {f"events.{name}": np.full_like(sound.arrays[f"events.{name}"], value)}
+    file = encode(sound._replace(arrays=sound.arrays | forged))
+    assert complaint in Remote(server.http, "hostile-target").upload(file, replace=True).text
 
 
 def test_no_byte_of_a_snapshot_can_change_unnoticed(server):

@@ -1,7 +1,8 @@
-"""Any sequence of operations agrees with a model in which a session is a list of batches."""
+"""Any sequence of operations agrees with a model in which a session is a list of transitions."""
 
 import asyncio
 import json
+from copy import deepcopy
 from dataclasses import dataclass, field
 
 import pytest
@@ -25,32 +26,52 @@ from tdserve.sessions.journal import Journal
 from tdserve.sessions.registry import Registry
 from tdserve.sessions.replies import Theta
 from tdserve.sessions.session import Session
+from tests.support.events import PlainPairing
 
-LIMITS = Limits(max_idempotency_keys=3)
+LIMITS = Limits(max_idempotency_keys=3, max_open_episodes=4)
 FORMS = {
     "td": {"algorithm": "td", "step_size": 0.1},
     "averaged_td": {"algorithm": "averaged_td"},
     "paper's ctd": {"algorithm": "ctd", "step_size": 0.1, "epoch_length": 7},
     "pooled ctd": {"algorithm": "ctd"},
     "lstd": {"algorithm": "lstd"},
+    "terminal states": {"trace_decay": 0.5, "terminal_states": ["0", "1"]},
 }
 
 names = st.sampled_from("ab")
 replicas = st.sampled_from([0, 1])
-states = st.integers(0, 20)
+states = st.integers(0, 20).map(str)
 row = st.fixed_dictionaries(
     {"obs": states, "reward": st.integers(-3, 3), "next_obs": states, "terminated": st.booleans()}
 )
-batches = st.lists(row, min_size=1, max_size=12)
+event = st.fixed_dictionaries(
+    {"episode": st.integers(0, 5), "obs": states, "reward": st.integers(-3, 3)},
+    optional={"terminated": st.booleans(), "truncated": st.booleans()},
+)
+batches = st.lists(row, min_size=1, max_size=12) | st.lists(event, min_size=1, max_size=12)
+
+
+def are_events(rows):
+    return "episode" in rows[0]
 
 
 @dataclass
 class Model:
-    rows: list = field(default_factory=list)
+    pairing: PlainPairing
     keys: dict = field(default_factory=dict)
 
+    @property
+    def rows(self):
+        return self.pairing.transitions
+
+    def add(self, rows):
+        if are_events(rows):
+            self.pairing.add(rows)
+        else:
+            self.rows.extend(rows)
+
     def copy(self):
-        return Model(list(self.rows), dict(self.keys))
+        return deepcopy(self)
 
 
 class Machine(RuleBasedStateMachine):
@@ -74,14 +95,15 @@ class Machine(RuleBasedStateMachine):
 
     def ingest(self, replica, name, rows, key):
         async def call():
-            write = Write(json.dumps(rows).encode(), None, hash_key(key))
+            write = Write(json.dumps(rows).encode(), None, hash_key(key), are_events(rows))
             return await self.replicas[replica].ingest(name, write)
 
         return self.loop.run(call())
 
     def create(self, name, replica):
         assert self.run(replica, name, catalogue.create, json.dumps(self.config).encode())[1]
-        self.models[name] = Model()
+        terminal = self.config.get("terminal_states", ())
+        self.models[name] = Model(PlainPairing(0.9, terminal, most=LIMITS.max_open_episodes))
 
     @rule(name=names, replica=replicas, rows=batches, key=st.none() | st.sampled_from("uvwxyz"))
     def send(self, name, replica, rows, key):
@@ -93,12 +115,13 @@ class Machine(RuleBasedStateMachine):
         receipt = self.ingest(replica, name, rows, key)
         assert receipt.duplicate == (key in model.keys)
         if not receipt.duplicate:
-            model.rows += rows
+            model.add(rows)
             if key:
                 model.keys = dict(
                     [*model.keys.items(), (key, rows)][-LIMITS.max_idempotency_keys :]
                 )
         assert receipt.transitions == len(model.rows)
+        assert not are_events(rows) or receipt.open_episodes == len(model.pairing.waiting)
 
     @rule(name=names, replica=replicas)
     def retry(self, name, replica):
@@ -107,7 +130,7 @@ class Machine(RuleBasedStateMachine):
 
     @rule(name=names, replica=replicas, rows=batches, reward=st.sampled_from(["text", 1e308]))
     def send_bad_batch(self, name, replica, rows, reward):
-        bad = {"obs": "new", "reward": reward, "next_obs": "newer", "terminated": False}
+        bad = {"obs": "new", "reward": reward, "next_obs": "newer", "episode": 0}
         with pytest.raises(InvalidData if reward == "text" else Diverged):
             self.ingest(replica, name, [*rows, bad], "bad")
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import httpx
 
+from tests.support.events import random_events
 from tests.support.requests import Remote, random_batch
 
 SHARED_WRITERS = 3
@@ -20,6 +21,7 @@ SOLO = {
     "solo-ctd": {"algorithm": "ctd", "features": 3},
     "solo-averaged": {"algorithm": "averaged_td", "features": 100},
 }
+EVENTS = {"features": "table", "trace_decay": 0.5, "period": 3, "episode_timeout": 400}
 
 
 class Outcome(NamedTuple):
@@ -35,9 +37,9 @@ class Outcome(NamedTuple):
 
 
 class Writer:
-    def __init__(self, url, name, make_batch):
-        self.url, self.name, self.make_batch = url, name, make_batch
-        self.batches = self.rows = self.retries = self.duplicates = 0
+    def __init__(self, url, name, make_batch, route="/transitions"):
+        self.url, self.name, self.make_batch, self.route = url, name, make_batch, route
+        self.batches = self.rows = self.transitions = self.retries = self.duplicates = 0
 
     def run(self, stop):
         with httpx.Client(base_url=self.url, timeout=120, trust_env=False) as http:
@@ -46,6 +48,7 @@ class Writer:
                 receipt = self._send(Remote(http, self.name), body, f"{id(self)}-{self.batches}")
                 self.batches += 1
                 self.rows += receipt["accepted"]
+                self.transitions = receipt["transitions"]
                 self.duplicates += receipt["duplicate"]
 
     def _send(self, session, body, key):
@@ -53,7 +56,7 @@ class Writer:
         retried = False
         while True:
             try:
-                reply = session.send(content=body, key=key)
+                reply = session.post(self.route, content=body, key=key)
                 if reply.status_code != 503:
                     self.retries += retried
                     return reply.raise_for_status().json()
@@ -75,6 +78,12 @@ def solo_batch(size, number):
     return random_batch(1 + number * 7 % 23, number, size)
 
 
+def event_batch(number):
+    """Of more episodes than a batch has rows, so that every kill finds many of them open."""
+    rows = random_events("table", 1 + number * 7 % 23, seed=number, episodes=500)
+    return [row | {"time": 10 * number} for row in rows]
+
+
 def survive_kills(server, kills, seed=0):
     Remote(server.http, "shared").create(features="table", statistics=False)
     shared = [
@@ -84,7 +93,9 @@ def survive_kills(server, kills, seed=0):
     for name, config in SOLO.items():
         Remote(server.http, name).create(**config)
         solo.append(Writer(server.url, name, partial(solo_batch, config["features"])))
-    writers, stop, moments = shared + solo, threading.Event(), random.Random(seed)
+    Remote(server.http, "solo-events").create(**EVENTS)
+    events = Writer(server.url, "solo-events", event_batch, "/events")
+    writers, stop, moments = [*shared, *solo, events], threading.Event(), random.Random(seed)
     with ThreadPoolExecutor(len(writers)) as pool:
         running = [pool.submit(writer.run, stop) for writer in writers]
         try:
@@ -96,11 +107,12 @@ def survive_kills(server, kills, seed=0):
             stop.set()
         for writer in running:
             writer.result()
+    names = {writer.name for writer in writers}
     return Outcome(
-        acknowledged=sum(writer.rows for writer in writers),
-        stored=sum(Remote(server.http, name).theta()["transitions"] for name in ("shared", *SOLO)),
+        acknowledged=sum(writer.rows for writer in shared + solo) + events.transitions,
+        stored=sum(Remote(server.http, name).theta()["transitions"] for name in names),
         miscounted_states=_miscounted_states(server, shared),
-        unequal_thetas=sum(not _equals_unbroken_run(server, writer) for writer in solo),
+        unequal_thetas=sum(not _equals_unbroken_run(server, writer) for writer in [*solo, events]),
         retries=sum(writer.retries for writer in writers),
         duplicates=sum(writer.duplicates for writer in writers),
     )
@@ -116,7 +128,10 @@ def _miscounted_states(server, writers):
 
 
 def _equals_unbroken_run(server, writer):
-    unbroken = Remote(server.http, f"{writer.name}-unbroken").create(**SOLO[writer.name])
+    session = Remote(server.http, writer.name)
+    unbroken = Remote(server.http, f"{writer.name}-unbroken").create(
+        **session.get().json()["config"]
+    )
     for number in range(writer.batches):
-        unbroken.send(writer.make_batch(number)).raise_for_status()
-    return unbroken.theta() == Remote(server.http, writer.name).theta()
+        unbroken.post(writer.route, writer.make_batch(number)).raise_for_status()
+    return unbroken.theta() == session.theta()

@@ -52,7 +52,7 @@ def json_tables(document: Any) -> Iterator[Table]:
 def object_table(members: dict[str, Any]) -> Table:
     """An object as a table. Its reward tells columns from a single transition."""
     names = tuple(members)
-    reward = layout_of(names).reward
+    reward = layout_of(names, among=("reward",)).reward
     # `push` may have been told of a reward under another name, and then any column will do.
     sample: Any = members[reward[0]] if reward else next(filter(_is_nested, members.values()), [])
     if isinstance(sample, list | Array):
