@@ -9,8 +9,9 @@ import pytest
 
 from tdserve.arrays import Shape
 from tdserve.errors import InvalidData
-from tdserve.formats import read_transitions
+from tdserve.formats import read_events, read_transitions
 from tdserve.limits import Limits
+from tests.formats.support import ARROW, arrow
 
 SPARSE = {"indices": [0], "values": [1.0]}
 COLUMNS = [
@@ -20,26 +21,25 @@ COLUMNS = [
     *(pa.array([v]) for v in (True, None, [], [None], [True], ["a"], [[1]], SPARSE, {"x": [1]})),
     *(pa.array([v]) for v in ({"indices": None}, decimal.Decimal(1), datetime.date(2020, 1, 1))),
     *(pa.array([v]).dictionary_encode() for v in ("a", 1, 1.5, True)),
+    *(pa.array([v], pa.timestamp("s", "Nowhere")) for v in (2**63 - 1, None)),
+    pa.array([2**31 - 1], pa.date32()).dictionary_encode(),
+    pa.array([None], pa.string()).dictionary_encode(),
+    pa.array([None], pa.string()).dictionary_encode(null_encoding="encode"),
     pa.ExtensionArray.from_storage(
         pa.fixed_shape_tensor(pa.float64(), [1]), pa.array([[1.0]], pa.list_(pa.float64(), 1))
     ),
 ]
 VALID = {Shape("vector", 1): [1.0], Shape("label"): "a", Shape("sparse", 2): SPARSE}
-ROLES = ("obs", "reward", "next_obs", "terminated", "truncated", "discount", "episode")
+ROLES = ("obs", "reward", "next_obs", "terminated", "truncated", "discount", "episode", "time")
 
 
+@pytest.mark.parametrize("read", [read_transitions, read_events])
 @pytest.mark.parametrize("shape", VALID, ids=lambda shape: shape.kind)
-def test_a_column_of_the_wrong_type_is_named(shape):
+def test_a_column_of_the_wrong_type_is_named(shape, read):
+    valid = {"obs": [VALID[shape]], "reward": [1.0], "next_obs": [VALID[shape]], "episode": [1]}
     for role, column in itertools.product(ROLES, COLUMNS):
-        valid = {"obs": [VALID[shape]], "reward": [1.0], "next_obs": [VALID[shape]]}
-        table, sink = pa.table(valid | {role: column}), pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as writer:
-            writer.write_table(table)
-        body = sink.getvalue().to_pybytes()
         try:
-            outcome = len(
-                read_transitions(body, "application/vnd.apache.arrow.stream", shape, Limits())
-            )
+            outcome = len(read(arrow(valid | {role: column}), ARROW, shape, Limits()))
         except InvalidData as problem:
             outcome = problem.column
         assert outcome in (1, role), column.type

@@ -51,7 +51,7 @@ def check_events(table: Table, shape: Shape, limits: Limits, *, timed: bool) -> 
 
 def required_ids(reader: Reader, names: Sequence[str]) -> Ints:
     """Every row's episode, for which each of these columns must have a cell."""
-    columns = [reader.ids(name) for name in names]
+    columns = reader.ids(names)
     for name, ids in zip(names, columns, strict=True):
         if (row := first_row(ids == NO_EPISODE)) is not None:
             detail = f"The row has no episode id. {ROLES['episode'].advice}"
@@ -67,7 +67,7 @@ def optional_ids(
 ) -> tuple[Ints | None, tuple[str, ...]]:
     """The episodes, and notes. Unless `strict`, a row whose id cannot be read has none."""
     try:
-        ids, fault = _joined(names, [reader.ids(name) for name in names])
+        ids, fault = _joined(names, reader.ids(names))
     except Problem as problem:
         if strict or isinstance(problem, Broken):
             raise

@@ -81,8 +81,9 @@ class Reader:
             obs, reward, terminated, episode, truncated=truncated, notes=notes, **optional
         )
 
-    def ids(self, name: str) -> Ints:
-        return self._read(name, lambda column: column.ids())
+    def ids(self, names: Sequence[str]) -> list[Ints]:
+        check_expansion(8 * self.rows * len(names), self.limits)
+        return [self._read(name, lambda column: column.ids()) for name in names]
 
     def numbers(self, name: str) -> Floats:
         return self._read(name, _numbers)

@@ -166,6 +166,8 @@ class ArrowValues:
 
     def first(self) -> object:
         array = self._validated()
+        if _is_moment(array.type):
+            return None  # It is no observation, and Python's dates may not reach it.
         return {} if types.is_struct(array.type) else array[0].as_py()
 
     def _complete(self, expected: str, *, decoded: bool = True) -> Any:
