@@ -25,6 +25,7 @@ class Seen(NamedTuple):
     key: str | None
     size: int
     time: float
+    body: bytes
 
 
 class Proxy(ThreadingHTTPServer):
@@ -53,7 +54,7 @@ class Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fate = proxy.script.popleft() if proxy.script else PASS
         key = self.headers.get("Idempotency-Key")
-        proxy.seen.append(Seen(self.path, key, len(body), time.monotonic()))
+        proxy.seen.append(Seen(self.path, key, len(body), time.monotonic(), body))
         if isinstance(fate, threading.Event):
             fate.wait(60)
         if fate == LOSE_REQUEST:

@@ -21,6 +21,19 @@ def weights(obs, reward, next_obs, terminated, discount=DISCOUNT):
     return theta
 
 
+def funnel():
+    """Visitors from `ad` buy 10% of the time and those from `search` 70%, through one cart."""
+    visits = [("ad", n < 100) for n in range(1000)] + [("search", n < 700) for n in range(1000)]
+    return [
+        row
+        for source, buys in map(visits.__getitem__, np.random.default_rng(0).permutation(2000))
+        for row in (
+            {"obs": source, "reward": 0, "next_obs": "cart", "terminated": False},
+            {"obs": "cart", "reward": int(buys), "next_obs": None, "terminated": True},
+        )
+    ]
+
+
 def head(rows, count):
     return tuple(column[:count] for column in rows)
 

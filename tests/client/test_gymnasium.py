@@ -1,9 +1,11 @@
 """The wrappers, against values solved from the environment's own model."""
 
+import random
 from contextlib import closing
 
 import gymnasium as gym
 import numpy as np
+import pyarrow as pa
 import pytest
 from gymnasium.vector import AutoresetMode
 
@@ -120,6 +122,51 @@ def test_default_observations_suit_the_session(client, name, kind):
     vector = client.create(f"{name}-flat", discount=1, features=32 + 11 + 2)
     play(kind, make, vector, 200)
     assert table.info().transitions == vector.info().transitions == 200
+
+
+def sent(proxy):
+    """The rows that passed the proxy."""
+    bodies = (seen.body for seen in proxy.seen if seen.path.endswith("/transitions"))
+    return [row for body in bodies for row in pa.ipc.open_stream(body).read_all().to_pylist()]
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_each_environment_has_one_id_and_marks_its_truncations(proxy, name, kind):
+    with Client(proxy.url) as client:
+        play(kind, Counter, client.create(name, discount=0.5, features="table"), 48)
+    walks = {}
+    for row in sent(proxy):
+        walks.setdefault(row["episode"], []).append((row["obs"], row.get("truncated", False)))
+    assert len(walks) == (1 if isinstance(kind, str) else 4)
+    for walk in walks.values():
+        assert walk == [("0", False), ("1", False), ("2", True)] * (len(walk) // 3)
+
+
+def test_ids_differ_under_equal_seeds_and_leave_them_alone(proxy, name):
+    with Client(proxy.url) as client:
+        session = client.create(name, discount=0.5, features="table")
+        for _ in range(2):
+            random.seed(0)
+            np.random.seed(0)
+            play(AutoresetMode.SAME_STEP, Counter, session, 4)
+            assert random.random() == random.Random(0).random()
+            assert np.random.random() == np.random.RandomState(0).random()
+    assert len({row["episode"] for row in sent(proxy)}) == 8
+
+
+@pytest.mark.parametrize("count", [None, 2], ids=["single", "vector"])
+def test_a_trace_does_not_cross_a_reset_in_mid_episode(client, name, count):
+    settings = {"algorithm": "td", "step_size": 0.5, "trace_decay": 1}
+    session = client.create(name, discount=1, features="table", **settings)
+    labels = iter("aabbbbcc" if count else "abbc")  # the reset shows what the last step did
+    wrap = SendVectorTransitions if count else SendTransitions
+    inner = gym.vector.SyncVectorEnv([Counter] * count) if count else Counter()
+    with closing(wrap(inner, session, lambda _: next(labels))) as env:
+        for _ in range(2):
+            env.reset()
+            env.step(env.action_space.sample())
+    # Each state moves halfway to its one reward, once for each environment, and no further.
+    assert session.predict(["a", "b"]).values.tolist() == [0.75 if count else 0.5] * 2
 
 
 def test_a_missing_session_is_found_before_the_first_step(client):

@@ -4,6 +4,7 @@ import asyncio
 import csv
 import dataclasses
 import io
+import json
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -11,9 +12,9 @@ import pytest
 
 import tdserve
 import tdserve_client
-from tdserve_client import AccessDenied, AsyncClient, Conflict, InvalidRequest, NotFound
+from tdserve_client import AccessDenied, AsyncClient, Conflict, InvalidRequest, NotFound, StateValue
 from tdserve_client.results import Result
-from tests.client.proxy import dead_url
+from tests.client.proxy import Answer, dead_url
 from tests.client.reference import SETTINGS, assert_learnt, head, sample, weights
 
 ROWS = sample(2000)
@@ -78,6 +79,42 @@ def test_predictions(session):
         assert (wide.upper - wide.lower > narrow.upper - narrow.lower).all()
 
 
+def test_aggregates(session):
+    session.send(*ROWS)
+    obs, shares = ROWS[0][:50], np.linspace(-1, 2, 50)
+    values = obs @ weights(*ROWS)
+    for form in (obs, obs.tolist()):
+        assert session.aggregate(form).value == pytest.approx(values.mean())
+        total = session.aggregate(form, shares, confidence=0.5)
+        assert (total.value, total.confidence) == (pytest.approx(shares @ values), 0.5)
+        assert total.lower <= total.value <= total.upper
+        with pytest.raises(InvalidRequest, match="49") as caught:
+            session.aggregate(form, shares[:49])
+        assert caught.value.column == "weights"
+
+
+def test_a_difference_between_states(client, name):
+    session = client.create(name, discount=1, features="table", algorithm="lstd")
+    random = np.random.default_rng(0)
+    arms = random.integers(0, 2, 4000)
+    rewards = random.normal(arms, 1)
+    session.send(arms, rewards, terminated=True)
+    lift = session.aggregate([1, 0], [1, -1])
+    assert lift.value == pytest.approx(rewards[arms == 1].mean() - rewards[arms == 0].mean())
+    assert lift.standard_error == pytest.approx((2 / 2000) ** 0.5, rel=0.4)
+    assert lift.upper - lift.value == pytest.approx(1.96 * lift.standard_error, rel=0.15)
+    assert session.aggregate(1).value == pytest.approx(rewards[arms == 1].mean())
+    assert session.aggregate([1, "unseen"]).value is None
+
+
+def test_what_an_earlier_server_does_not_send_is_none(connect, proxy):
+    state = {"state": "a", "value": 1, "lower": None, "upper": None, "visits": 1}
+    page = {"states": [state], "total": 1, "next": None, "confidence": 0.95, "transitions": 1}
+    proxy.play(Answer(200, json.dumps(page).encode()))
+    (read,) = connect(proxy.url).session("a").values().states
+    assert (read, read.observed) == (StateValue("a", 1, None, None, 1), None)
+
+
 def unread_fields(value):
     """What the server sent that the types have no attribute for."""
     if isinstance(value, list):
@@ -96,6 +133,7 @@ def test_results_type_every_field_of_this_server(client, name):
     theory = client.theory(discount=0.5, mu=0.2, size=3)
     results = [empty, receipt, diagnostics, history, theory, client.health(), session.info()]
     results += [session.estimate(), session.predict(0), session.values(), session.snapshot()]
+    results += [session.aggregate([0, 1]), session.send_events(0, 1, episode="a")]
     assert unread_fields(results) == set()
 
     assert (empty.status, diagnostics.episodes) == ("warming_up", ROWS[3].sum())
@@ -143,6 +181,7 @@ def test_keys_and_the_environment(connect, strict_server, name, monkeypatch):
     monkeypatch.setenv("TDSERVE_API_KEY", "full-key\n")
     connect().create(name, **SETTINGS)
     assert connect(key="read-key").session(name).info().name == name
+    assert connect(key="read-key").session(name).aggregate([1, 0, 0]).value == 0
 
 
 def test_loopback_ignores_the_proxy_settings(connect, server, monkeypatch):
