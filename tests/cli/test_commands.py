@@ -9,6 +9,7 @@ from tdserve import __version__
 from tdserve.cli.show import number_format
 from tests.cli.program import complaint, output, tdserve
 from tests.client.proxy import dead_url
+from tests.client.reference import funnel
 
 
 @pytest.fixture
@@ -37,16 +38,42 @@ def test_show_a_table(coin, server):
     assert lines[0] == f"{coin.name}: lstd, table features, discount 1"
     assert "2,001 transitions" in lines[1]
     header, fair, once = lines[-3:]
-    assert header.split() == ["state", "value", "95%", "interval", "visits"]
-    state, value, lower, _, upper, visits = fair.split()
-    assert (state, value, visits) == ("fair", "0.500", "2,000")
+    assert header.split() == ["state", "value", "observed", "95%", "interval", "visits"]
+    state, value, observed, lower, _, upper, visits = fair.split()
+    assert (state, value, observed, visits) == ("fair", "0.500", "0.500", "2,000")
     assert (float(upper) - float(lower)) / 2 == pytest.approx(1.96 * 0.5 / 2000**0.5, rel=0.4)
-    assert once.split() == ["once", "7.000", "-", "1"]
+    assert once.split() == ["once", "7.000", "7.000", "-", "1"]
     assert len(header) == len(fair) == len(once)
 
     top = output(tdserve("show", coin.name, "--sort", "-value", "--limit", 1, url=server.url))
     assert top.splitlines()[-2].startswith("once")
     assert top.endswith("and 1 more state; see --limit\n")
+
+
+def test_show_episodes(client, server, name):
+    settings = {"trace_decay": 0.5, "period": "1d", "terminal_states": ["paid", "left"]}
+    session = client.create(name, discount=1, features="table", algorithm="lstd", **settings)
+    session.send_events(["home"] * 3, [0] * 3, episode=list("abc"), time=0)
+    lines = output(tdserve("show", name, url=server.url)).splitlines()
+    assert lines[0].endswith("discount 1, trace decay 0.5, period 1d, terminal states left, paid")
+    assert "open episodes: 3" in lines
+    assert not any(line.startswith("cut episodes") for line in lines)
+
+
+def test_show_what_followed_beside_the_values(client, server, name):
+    session = client.create(name, discount=1, features="table", algorithm="lstd")
+    session.send(funnel())
+    shown = output(tdserve("show", name, url=server.url))
+    header, ad, _, search = (line.split()[:3] for line in shown.splitlines()[-4:])
+    assert header == ["state", "value", "observed"]
+    assert (ad, search) == (["ad", "0.400", "0.100"], ["search", "0.400", "0.700"])
+    assert f"gap to the observed returns: {session.diagnostics().return_gap:.3g}" in shown
+    assert "warning (values_differ_from_returns)" in shown
+
+    blind = client.create(f"{name}-blind", discount=1, features="table", statistics=False)
+    blind.send(funnel())
+    shown = output(tdserve("show", blind.name, url=server.url))
+    assert shown.splitlines()[-4].split() == ["state", "value", "95%", "interval", "visits"]
 
 
 def test_show_as_json(coin, server):

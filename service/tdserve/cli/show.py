@@ -2,8 +2,9 @@
 
 import math
 import statistics
+import textwrap
 from collections.abc import Callable, Iterable
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -12,6 +13,7 @@ from tdserve.cli.terminal import counted, print_json, print_table, printable
 from tdserve_client import Diagnostics, Estimate, SessionInfo, Values
 
 ROWS_BY_DEFAULT = 100
+EPISODE_SETTINGS = ("trace_decay", "period", "episode_timeout", "terminal_states")
 
 Order = Literal["state", "value", "visits", "-state", "-value", "-visits"]
 
@@ -56,10 +58,8 @@ def show(
 
 
 def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
-    config = info.config
     lines = [
-        f"{info.name}: {config['algorithm']}, {config['features']['kind']} features, "
-        f"discount {config['discount']:.10g}",
+        f"{info.name}: {describe(info.config)}",
         f"status: {diagnostics.status}, after {counted(diagnostics.transitions, 'transition')}"
         + (f" and {counted(diagnostics.episodes, 'episode')}" if diagnostics.episodes else ""),
     ]
@@ -67,32 +67,51 @@ def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
         "TD error (rms)": diagnostics.td_error.rms,
         "distance to the fixed point": diagnostics.fixed_point_distance,
         "sampling error": diagnostics.sampling_error,
+        "gap to the observed returns": diagnostics.return_gap,
     }
     lines += [f"{label}: {value:.3g}" for label, value in measures.items() if value is not None]
+    counts = {"open episodes": diagnostics.open_episodes, "cut episodes": diagnostics.cut_episodes}
+    lines += [f"{label}: {count:,}" for label, count in counts.items() if count]
     if diagnostics.clipped:
         lines.append(f"clipped to low and high: {counted(diagnostics.clipped, 'observation')}")
     lines += [f"warning ({notice.code}): {notice.message}" for notice in diagnostics.warnings]
     print(*map(printable, lines), sep="\n")
 
 
+def describe(config: dict[str, Any]) -> str:
+    """The settings that say what the values mean."""
+    names = ["discount", *filter(config.get, EPISODE_SETTINGS)]
+    settings = [f"{name.replace('_', ' ')} {spelt(config[name])}" for name in names]
+    return ", ".join([config["algorithm"], f"{config['features']['kind']} features", *settings])
+
+
+def spelt(setting: float | str | list[str]) -> str:
+    if isinstance(setting, list):
+        return textwrap.shorten(", ".join(map(str, setting)), 80, placeholder=" ...")
+    return setting if isinstance(setting, str) else f"{setting:.10g}"
+
+
 def print_values(values: Values) -> None:
-    if not values.states:
+    if not (states := values.states):
         print("No states yet.")
         return
-    number = number_format(state.value for state in values.states)
-    rows = (
-        (
-            state.state,
-            number(state.value),
+    number = number_format(state.value for state in states)
+    columns = {
+        "state": [state.state for state in states],
+        "value": [number(state.value) for state in states],
+        "observed": [number(state.observed) for state in states],
+        f"{100 * values.confidence:g}% interval": [
             "-"
             if state.lower is None or state.upper is None
-            else f"{number(state.lower)} to {number(state.upper)}",
-            f"{state.visits:,}",
-        )
-        for state in values.states
-    )
-    print_table(("state", "value", f"{100 * values.confidence:g}% interval", "visits"), rows)
-    print_remainder(values.total - len(values.states), "state")
+            else f"{number(state.lower)} to {number(state.upper)}"
+            for state in states
+        ],
+        "visits": [f"{state.visits:,}" for state in states],
+    }
+    if all(state.observed is None for state in states):
+        del columns["observed"]
+    print_table(list(columns), zip(*columns.values(), strict=True))
+    print_remainder(values.total - len(states), "state")
 
 
 def print_weights(estimate: Estimate) -> None:
