@@ -21,6 +21,11 @@ def figure(page, title):
     return page.locator(".figures > div", has=term).locator(".figure")
 
 
+def fact(page, title):
+    """One of a session's details or settings."""
+    return page.locator(".facts > div", has=page.get_by_text(title, exact=True)).locator("dd")
+
+
 def row_names(scope):
     return scope.get_by_role("rowheader")
 

@@ -4,16 +4,18 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from tests.client.reference import funnel
 from tests.dashboard.support import (
     button,
     card,
+    fact,
     figure,
     one_step_episodes,
     predict,
     row_names,
     visit,
 )
-from tests.support.requests import ONE, random_batch
+from tests.support.requests import ONE, Remote, random_batch
 
 MARKUP = '<img src=x onerror="alert(1)"><b>bold</b> &amp;'
 
@@ -105,6 +107,49 @@ def test_baseball_intervals_are_drawn_to_scale(page, session, shared_data):
     ends = [whisker[0] - bar[0], sum(whisker) - bar[0]]
     drawn = [best["value"] * end / bar[1] for end in ends]
     assert drawn == pytest.approx([best["lower"], best["upper"]], rel=0.001)
+
+
+def test_what_followed_stands_beside_the_values(page, session):
+    session.create(discount=1, features="table", algorithm="lstd")
+    session.send(funnel())
+    visit(page, session)
+    table = card(page, "State values")
+    expect(table.get_by_role("columnheader").nth(2)).to_have_text("Observed")
+    for source, share in {"ad": "0.1000", "search": "0.7000"}.items():
+        cells = table.get_by_role("row", name=source).get_by_role("cell")
+        expect(cells).to_contain_text(["0.4000", share])
+    expect(page.locator(".notice")).to_contain_text(["The values differ from the returns"])
+    gap = float(fact(page, "Gap to observed returns").inner_text().removesuffix("%"))
+    assert gap == pytest.approx(100 * session.get("/diagnostics").json()["return_gap"], rel=0.005)
+
+
+def test_episodes_show_only_where_there_are_some(page, session):
+    settings = {"trace_decay": 0.8, "period": "1d", "episode_timeout": "30d"}
+    session.create(features="table", algorithm="td", statistics=False, **settings)
+    visit(page, session)
+    expect(page.locator(".subtitle span")).to_contain_text(
+        ["TD (λ = 0.8)", "Discount 0.9 per 1d", "Episode timeout 30d"]
+    )
+    expect(fact(page, "trace_decay")).to_have_text("0.8")
+    expect(card(page, "Details")).not_to_contain_text(re.compile("Open|cut short|Gap"))
+
+    # These complete no transition, and the page must notice them all the same.
+    events = {"episode": [1, 2, 3], "obs": ["home"] * 3, "reward": [0] * 3, "time": [0] * 3}
+    session.post("/events", events).raise_for_status()
+    expect(fact(page, "Open episodes")).to_have_text("3")
+    session.post("/events", events | {"time": [1] * 3}).raise_for_status()
+    expect(row_names(card(page, "State values"))).to_have_text(["home"])
+    expect(card(page, "State values")).not_to_contain_text("Observed")
+
+
+def test_episodes_past_the_limit_are_counted(page, start_server, name):
+    server = start_server(env={"TDSERVE_MAX_OPEN_EPISODES": 2})
+    session = Remote(server.http, name).create(features="table")
+    session.post("/events", {"episode": [1, 2, 3, 4, 5], "obs": ["a"] * 5, "reward": [0] * 5})
+    visit(page, session)
+    expect(fact(page, "Open episodes")).to_have_text("2")
+    expect(fact(page, "Episodes cut short")).to_have_text("3")
+    expect(page.locator(".notice")).to_contain_text(["Some episodes were cut short"])
 
 
 def test_a_million_weights_are_read_a_page_at_a_time(page, session, requested):

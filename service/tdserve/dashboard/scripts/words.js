@@ -16,10 +16,7 @@ const FEATURES = {
 const STATUSES = {
   warming_up: ["neutral", "There is too little data yet to judge the estimate."],
   converging: ["busy", "The estimate has not yet reached the best answer that this data supports."],
-  converged: [
-    "good",
-    "The estimate is as good as this data allows. Only more data will improve it much.",
-  ],
+  converged: ["good", "The estimate is as good as this data and these settings allow."],
   diverging: ["bad", "The estimate is running away. Do not use these values."],
   unknown: [
     "neutral",
@@ -40,14 +37,26 @@ const WARNINGS = {
   no_fixed_point: "The data has no single solution",
   no_statistics: "The session keeps no statistics",
   statistics_dropped: "The statistics outgrew their limit",
+  values_differ_from_returns: "The values differ from the returns that followed",
+  episodes_cut: "Some episodes were cut short",
 };
 
 export function algorithm(config) {
-  return config ? (ALGORITHMS[config.algorithm] ?? config.algorithm) : "–";
+  if (!config) return "–";
+  const name = ALGORITHMS[config.algorithm] ?? config.algorithm;
+  return config.trace_decay ? `${name} (λ = ${config.trace_decay})` : name;
 }
 
 export function features(config) {
   return config ? (FEATURES[config.features.kind]?.(config.features) ?? config.features.kind) : "–";
+}
+
+/** The settings that say how far ahead a value looks, leaving out those that are off. */
+export function horizon({ discount, period, episode_timeout }) {
+  return [
+    `Discount ${discount}` + (period ? ` per ${period}` : ""),
+    episode_timeout && `Episode timeout ${episode_timeout}`,
+  ].filter(Boolean);
 }
 
 export function sentence(code) {

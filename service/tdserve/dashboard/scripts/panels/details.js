@@ -1,7 +1,7 @@
 // The diagnostics that are not headlines, and the session's settings.
 
 import { h, patch } from "../dom.js";
-import { count, number } from "../format.js";
+import { count, number, percent } from "../format.js";
 import { card } from "../widgets.js";
 
 // `initial_theta` can hold a million numbers.
@@ -10,8 +10,13 @@ const LONGEST_LIST = 8;
 export function detailsPanel() {
   const [measured, settings] = [h("dl.facts"), h("dl.facts.settings")];
 
-  function show(config, { step_size, theta_norm, mu, rank, clipped, assumptions }) {
+  function show(config, diagnostics) {
+    const { step_size, theta_norm, mu, rank, clipped, assumptions } = diagnostics;
+    const { return_gap, open_episodes, cut_episodes } = diagnostics;
     const facts = [
+      return_gap !== null && ["Gap to observed returns", percent(return_gap)],
+      open_episodes > 0 && ["Open episodes", count(open_episodes)],
+      cut_episodes > 0 && ["Episodes cut short", count(cut_episodes)],
       step_size !== null && ["Next step size", number(step_size)],
       ["Norm of θ", number(theta_norm)],
       rank !== null && ["Independent features", count(rank)],

@@ -19,10 +19,12 @@ export function valuesPanel(api, signal) {
   function draw(page) {
     if (!page.total) return h("p.blank", "States appear here as they are seen.");
     const scale = barScale(page.states.flatMap(({ value, lower, upper }) => [value, lower, upper]));
+    const checked = page.states.some(({ observed }) => observed !== null);
     const head = h(
       "tr",
       sorter("th", "State", "state", page.sort),
       sorter("th.number", "Value", "-value", page.sort),
+      checked && h("th.number", { title: "The mean return that followed the state" }, "Observed"),
       h("th.number", `${100 * page.confidence}% interval`),
       h("th.bars", h("span.unseen", "Chart")),
       sorter("th.number", "Visits", "-visits", page.sort),
@@ -32,7 +34,7 @@ export function valuesPanel(api, signal) {
       h("thead", head),
       h(
         "tbody",
-        page.states.map((s) => row(s, scale)),
+        page.states.map((s) => row(s, scale, checked)),
       ),
     );
   }
@@ -58,11 +60,12 @@ export function valuesPanel(api, signal) {
   return { element: card("State values", csv, complaint, table.element), refresh: table.refresh };
 }
 
-function row({ state, value, lower, upper, visits }, { bar, format }) {
+function row({ state, value, observed, lower, upper, visits }, { bar, format }, checked) {
   return h(
     "tr",
     h("th.label", { scope: "row", title: state }, state),
     h("td.number", format(value)),
+    checked && h("td.number.muted", format(observed)),
     h("td.number.muted", lower === null ? "none" : `${format(lower)} to ${format(upper)}`),
     h("td.bars", bar(value, lower, upper)),
     h("td.number.muted", count(visits)),
