@@ -108,6 +108,13 @@ def test_a_shop_discounted_by_the_day(remote, shared_data):
     assert values == pytest.approx(list(reference.fixed_point_per_day), abs=1e-3)
 
 
+@pytest.mark.parametrize(("period", "notes"), [("1d", 1), (86_400_000, 0)])
+def test_milliseconds_that_are_read_as_seconds_get_a_note(remote, period, notes):
+    session = remote.create(features="table", period=period)
+    assert send(session, event(1, "a", time=1.7e9))["notes"] == []
+    assert len(send(session, event(2, "a", time=1.7e12))["notes"]) == notes
+
+
 def test_past_the_limit_the_longest_idle_is_cut_and_the_reply_says_so(start_server, database):
     server = start_server(database=database, env={"TDSERVE_MAX_OPEN_EPISODES": 2})
     session = Remote(server.http, "s").create(features="table")

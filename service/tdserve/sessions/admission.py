@@ -3,16 +3,20 @@
 Found then, a fault would refuse some innocent batch, and every one after it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from tdserve.arrays import Events, Flags, Floats, Labels, Observations, Sparse
+from tdserve.arrays import Events, Flags, Labels, Observations, Sparse
 from tdserve.episodes import EpisodeRules, Steps
 from tdserve.errors import Diverged, InvalidSnapshot, TableFull
 from tdserve.features import Features, Table
 from tdserve.formats.table import row_of_entry
+from tdserve.sessions.config import Config
 
 _LARGEST = 1e140
 """Well short of what the learner refuses, since a step's error is made of several such numbers."""
+_YEAR_5000 = 9.6e10
 
 
 def admit(events: Events, features: Features, rules: EpisodeRules) -> None:
@@ -22,6 +26,18 @@ def admit(events: Events, features: Features, rules: EpisodeRules) -> None:
         # A truncated row is a state only if a step leads to it, which is then learnt at once.
         passing = None if events.truncated is None else events.truncated & ~events.terminated
         features.reserve(_without(events.obs, passing, rules.terminal(events.obs)))
+
+
+def with_doubts(events: Events, config: Config) -> Events:
+    """JavaScript, and pandas' JSON, count milliseconds, and a duration takes them for seconds."""
+    in_seconds = isinstance(config.period, str) or isinstance(config.episode_timeout, str)
+    if not in_seconds or events.time is None or events.time.max(initial=0) < _YEAR_5000:
+        return events
+    note = (
+        "Times were read as seconds, which puts them past the year 5000. If they are in a smaller "
+        "unit, send seconds, or give period and episode_timeout as numbers in that unit."
+    )
+    return replace(events, notes=(*events.notes, note))
 
 
 def readmit(waiting: Steps, features: Features) -> None:
@@ -46,9 +62,7 @@ def _without(obs: Observations, *dropped: Flags | None) -> Labels:
 
 def _refuse_huge(batch: Events | Steps) -> None:
     for name, column in (("obs", batch.obs), ("reward", batch.reward), ("time", batch.time)):
-        if column is not None and not isinstance(column, Labels):
-            if (row := _first_huge(column)) is None:
-                continue
+        if (row := _first_huge(column)) is not None:
             raise Diverged(
                 f"The event has a number past {_LARGEST:g}, which would overflow the estimate. "
                 "Check the data, or scale it down.",
@@ -57,7 +71,9 @@ def _refuse_huge(batch: Events | Steps) -> None:
             )
 
 
-def _first_huge(column: Floats | Sparse) -> int | None:
+def _first_huge(column: Observations | None) -> int | None:
+    if column is None or isinstance(column, Labels):
+        return None
     values = column.values if isinstance(column, Sparse) else column
     # One pass and no temporary, for all but the rare batch.
     if np.vdot(values, values) <= _LARGEST**2 or not (huge := abs(values) > _LARGEST).any():

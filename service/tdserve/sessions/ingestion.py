@@ -11,6 +11,7 @@ import xxhash
 from tdserve.arrays import Columns, Events
 from tdserve.errors import KeyReused, Problem, SessionDamaged, StorageUnavailable, TooLarge
 from tdserve.formats import Body, read_events, read_transitions
+from tdserve.sessions.admission import with_doubts
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.receipts import Arrival, Standing, event_receipts, receipts
 from tdserve.sessions.replies import Receipt
@@ -37,7 +38,7 @@ class Write:
     def read(self, session: Session) -> Columns | Events:
         body = self.body, self.content_type, session.config.features.shape, session.limits
         if self.events:
-            return read_events(*body, timed=session.events.rules.timed)
+            return with_doubts(read_events(*body, timed=session.events.rules.timed), session.config)
         return read_transitions(*body, traced=session.config.trace_decay > 0)
 
 

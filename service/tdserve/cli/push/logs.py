@@ -16,7 +16,7 @@ _ROWS_AT_ONCE = 2**18
 
 
 class Ids:
-    """The episode of every row of a file, kept on disk."""
+    """The episode of every row of a file, kept on disk. It is empty if none could be read."""
 
     def __init__(self, file: IO[bytes], parts: Iterable[Ints]) -> None:
         self._file = file
@@ -46,7 +46,7 @@ class Log:
     def __init__(self, rules: EpisodeRules, ids: Ids | None, *, ends_terminate: bool) -> None:
         """With no `ids`, the rows are one stream, and only their flags end an episode."""
         self._episodes, self._ids, self._ends_terminate = OpenEpisodes(rules), ids, ends_terminate
-        self._last_rows = ids.last_rows() if ids else None
+        self._last_rows = ids.last_rows() if ids else np.empty(0, np.int64)
         self._rows = 0
         self.unpaired = 0
         """The rows that had no next step and did not terminate, so start no transition."""
@@ -67,7 +67,7 @@ class Log:
 
     def _with_episodes(self, events: Events) -> Events:
         start, self._rows = self._rows, self._rows + len(events)
-        if self._ids is None or self._last_rows is None:
+        if not self._ids:
             return events
         is_last: Flags = np.zeros(len(events), np.bool_)
         first, stop = self._last_rows.searchsorted([start, self._rows])
