@@ -62,3 +62,23 @@ def funnel(visitors, rates=(0.1, 0.7), seed=0):
         for state, reward in zip(source, bought, strict=True)
     ]
     return interleaved(visits, seed)
+
+
+def merged_ring():
+    """A drift round a ring of 12, seen as 6 states that each stand for two neighbours."""
+    moves = 0.9 * np.roll(np.eye(12), 1, axis=1) + 0.1 * np.eye(12)
+    rewards = np.sin(2 * np.pi * np.arange(12) / 12)
+    return Problem.of_matrix(moves, rewards, 0.9, np.eye(6).repeat(2, axis=0), noise=0.5)
+
+
+def rare_jackpot():
+    """Most visitors leave at once. One state in fifty is rare, and seldom leads to the prize."""
+    outcomes = [
+        (0, 0.3, 0, 1),
+        (0, 0.68, 0, -1),
+        (0, 0.02, 0, 3),
+        (2, 0.3, 50, -1),
+        (2, 0.7, 0, -1),
+    ]
+    outcomes += [(s, chance, 0, to) for s in (1, 3) for chance, to in ((0.1, 2), (0.9, -1))]
+    return Problem.of_outcomes(outcomes, 1.0)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from tdserve.arrays import NO_EPISODE, Floats, Ints
-from tdserve.kernels.compiled import kernel, mixed, width
+from tdserve.kernels.compiled import entry, is_dense, kernel, mixed, width
 from tdserve.learning.statistics.blocks import FEWEST, Measure, Moves
 from tdserve.learning.statistics.grouped import (
     Grouped,
@@ -31,7 +31,7 @@ _HEAVIEST = 1 / 4
 
 
 @kernel
-def _add(batch: Transitions, episodes: Ints, first: int, sums: Grouped) -> int:
+def _add(batch: Transitions, episodes: Ints, first: int, sums: Grouped, drop: Floats) -> int:
     """Add rows from `first` on, for as long as there is space. Returns the row that it reached."""
     z, obs, ahead = batch.trace, batch.obs, batch.next_obs
     for i in range(first, len(episodes)):
@@ -43,6 +43,11 @@ def _add(batch: Transitions, episodes: Ints, first: int, sums: Grouped) -> int:
         group = int(np.int64(mixed(np.uint64(episodes[i])) % np.uint64(GROUPS)))
         count_row(sums, group, obs, i)
         add_to_b(sums, group, batch.reward[i], z, i)
+        if is_dense(z):  # One pass over the group's matrix will do.
+            for k in range(drop.shape[1]):
+                drop[0, k] = entry(obs, i, k)[1] - batch.discount[i] * entry(ahead, i, k)[1]
+            add_to_a(z, i, drop, 0, 1.0, sums, group)
+            continue
         add_to_a(z, i, obs, i, 1.0, sums, group)
         if batch.discount[i] != 0:
             add_to_a(z, i, ahead, i, -batch.discount[i], sums, group)
@@ -54,8 +59,8 @@ class Groups(GroupSums):
         super().__init__(GROUPS, size, sparse, reference)
 
     def update(self, batch: Transitions, episodes: Ints) -> None:
-        i = 0
-        while (i := _add(batch, episodes, i, self.grouped)) < len(episodes):
+        i, drop = 0, np.empty((1, len(self._reference)))
+        while (i := _add(batch, episodes, i, self.grouped, drop)) < len(episodes):
             reach, both = width_of(batch.trace, i), width_of(batch.obs, i)
             both += width_of(batch.next_obs, i)
             self.reserve(reach + both, reach * both)

@@ -57,7 +57,7 @@ BROKEN = _TOTALS.add("the count of paths that broke off", 0, 2**53)
 TURN = _TOTALS.add("the next group", 0, GROUPS - 1)
 
 # A unit of work is about a nanosecond.
-_FREE_WORK, _FREE_WORK_A_FEATURE, _BURST = 2**26, 2**10, 2**21
+_FREE_WORK, _FREE_WORK_A_FEATURE, _BURST = 2**24, 2**12, 2**21
 _MOST_PATHS = 2**13
 _PATH_BYTES = _SUM_BYTES = 8 * 2**20
 _FADED = 1e-3
@@ -81,18 +81,20 @@ def _add_tail(
 
 @inlined
 def _next_group(totals: Floats) -> int:
-    totals[TURN] = (totals[TURN] + 1) % GROUPS
-    return min(int(totals[TURN]), GROUPS - 1)
+    totals[TURN] = group = (int(totals[TURN]) + 1) % GROUPS
+    return group
 
 
 @inlined
-def _takes(n: int, allowance: _Allowance, sums: Grouped, totals: Floats) -> bool:
-    credit = allowance.free_work + allowance.work_a_row * n - totals[WORK]
-    credit += _FREE_WORK_A_FEATURE * sums.seen.used[0]
-    weight = 24 * GROUPS * sums.seen.used[0] + 16 * sums.pairs.used[0]
-    affords = credit >= (0 if totals[TAKING] else _BURST) and weight < allowance.sum_bytes
-    totals[TAKING] = affords and n >= allowance.first_row
-    return bool(totals[TAKING])
+def _affords(n: int, allowance: _Allowance, sums: Grouped, totals: Floats) -> bool:
+    """Whether to take transition n. Between bursts, only a later n can make this true."""
+    features = sums.seen.used[0]
+    credit = allowance.free_work + _FREE_WORK_A_FEATURE * features + allowance.work_a_row * n
+    return bool(
+        credit - totals[WORK] >= (0 if totals[TAKING] else _BURST)
+        and 24 * GROUPS * features + 16 * sums.pairs.used[0] < allowance.sum_bytes
+        and n >= allowance.first_row
+    )
 
 
 @kernel
@@ -108,9 +110,13 @@ def _follow(
 ) -> int:
     """`span` is the count before the batch, and the row to start at. Returns the row reached."""
     (before, first), (traces, aheads), obs, places = span, arenas, batch.obs, paths.places
+    idle = not (places.counts[OPEN] or totals[TAKING])
+    if idle and not _affords(before + len(batch.reward), allowance, sums, totals):
+        return len(batch.reward)
     for i in range(first, len(batch.reward)):
         n, episode = before + i, episode_of(links, i)
-        taking, last = _takes(n, allowance, sums, totals), find(places, episode)
+        totals[TAKING] = taking = _affords(n, allowance, sums, totals)
+        last = find(places, episode)
         if last == NOWHERE and not taking:
             continue
         count, next_count = width(obs, i), width(batch.next_obs, i)
@@ -157,7 +163,7 @@ def _follow(
         if taking:
             count_row(sums, group, obs, i)
             add_to_a(obs, i, obs, i, 1.0, sums, group)
-        totals[WORK] += 40 + 4 * width(traces, place) + taking * _cost(obs, count * count)
+        totals[WORK] += 150 + 3 * width(traces, place) + taking * _cost(obs, count * count)
         totals[FOLLOWED] += 1
         totals[LINKED] += continues
 
@@ -210,12 +216,12 @@ class Returns:
         self._sums = GroupSums(GROUPS, size, sparse, reference)
         self._totals = np.zeros(len(_TOTALS))
         entries = (blueprint.active or 8) if sparse else size / 4
+        is_table = blueprint.active == 1  # Its mean returns are shown, and so are worth more.
         self._allowance = _Allowance(
             GroupSums.first_row(size, sparse),
-            float(_FREE_WORK),
-            2.0 + 2 * entries,
-            # A table's sums are exact for as many states as its intervals are.
-            2 * most if blueprint.active == 1 else min(_SUM_BYTES, most),
+            free_work=_FREE_WORK * (4.0 if is_table else 1.0),
+            work_a_row=2.0 + 2 * entries,
+            sum_bytes=2 * most if is_table else min(_SUM_BYTES, most),
         )
 
     @property
