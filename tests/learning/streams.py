@@ -15,6 +15,7 @@ _VARIANTS = {
         {"step_size": 0.05, "averaging": "recent"},
         {"averaging": "uniform", "statistics": False},
         {"statistics": False},
+        {"statistics": False, "trace_decay": 1},
         {"anchored": False},
         {"anchored": False, "rules": 1},
         {"step_size": 0.05, "anchored": True},
@@ -24,6 +25,7 @@ _VARIANTS = {
         {"statistics": False, "radius": 0.5, "epoch_length": 30},
         {"centering": "epoch", "epoch_length": 50},
         {"radius": 0.5},
+        {"statistics": False, "trace_decay": 0.7},
         {"step_size": 0.1, "epoch_length": 37, "seed": 5},
         {"step_size": SCHEDULE, "epoch_length": 9, "radius": 0.5},
         {"step_size": 0.1, "epoch_length": 37, "centering": "pooled"},
@@ -33,7 +35,7 @@ _VARIANTS = {
 FORMS = [
     {"algorithm": name, **variant}
     for name in ALGORITHMS
-    for variant in [{}, *_VARIANTS.get(name, [])]
+    for variant in [{}, {"trace_decay": 0.7}, *_VARIANTS.get(name, [])]
 ]
 
 every_form = pytest.mark.parametrize("form", FORMS, ids=lambda f: " ".join(map(str, f.values())))

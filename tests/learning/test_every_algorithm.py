@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tdserve.arrays import Sparse
 from tdserve.errors import Diverged
 from tdserve.learning import Transitions
+from tdserve.learning.links import UNLINKED
 from tdserve.limits import Limits
 from tests.learning.streams import (
     arbitrary,
@@ -20,11 +21,13 @@ from tests.learning.streams import (
     copied,
     every_form,
     laid_out,
+    tangled,
 )
 from tests.support.learners import compressed, dense_batch, new_learner
 
 SIZE = 11
 COUNT = 1300  # past the first merge of blocks
+CRAMPED = Limits(max_session_bytes=160_000)
 
 
 def cuts(seed, count=COUNT):
@@ -39,14 +42,15 @@ def restarted(learner, size, sparse, form, capacity=None):
     return fresh
 
 
-def in_pieces(batch, size, form):
-    learner = new_learner(size, True, **form)
-    for turn, (start, stop) in enumerate(cuts(3)):
-        learner.update(batch.part(start, stop))
+def in_pieces(batch, size, form, links=UNLINKED):
+    sparse = isinstance(batch.obs, Sparse)
+    learner = new_learner(size, sparse, **form)
+    for turn, (start, stop) in enumerate(cuts(3, len(batch.reward))):
+        learner.update(batch.part(start, stop), links.part(start, stop))
         if turn % 8 == 0:
             answers(learner, batch.obs)
         if turn % 3 == 0:
-            learner = restarted(learner, size, True, form)
+            learner = restarted(learner, size, sparse, form)
     return learner
 
 
@@ -57,6 +61,7 @@ def answers(learner, rows):
     readable = {
         "theta": [learner.theta().tolist(), learner.iterate().tolist(), values.tolist()],
         "intervals": np.nan_to_num(bounds).tolist(),
+        "returns": np.nan_to_num(learner.analysis().mean_returns()).tolist(),
         "visits": learner.visits().tolist(),
         "diagnostics": learner.analysis().diagnostics().model_dump(),
         "history": [point.model_dump() for point in learner.history()],
@@ -91,6 +96,41 @@ def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, size, act
     whole = new_learner(size, True, **form)
     whole.update(batch)
     assert answers(in_pieces(batch, size, form), batch.obs) == answers(whole, batch.obs)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [{}, {"trace_decay": 0.7}, {"algorithm": "ctd", "trace_decay": 1}, {"limits": CRAMPED}],
+    ids=["default", "traces", "ctd", "cramped"],
+)
+@pytest.mark.parametrize(
+    ("size", "active"),
+    [(SIZE, None), (100, None), (40, 1), (200, 4), (3000, 4)],
+    ids=["dense", "wide", "table", "tiles", "large tiles"],
+)
+def test_cuts_and_restarts_change_no_bit_of_interleaved_episodes(form, size, active):
+    """Cramped, paths are cut, the groups fold and the check stops taking rows."""
+    if "limits" in form and not (active and size != 200):
+        form = {"trace_decay": 0.5, "limits": Limits(max_open_episodes=5)}
+    stream = coded(COUNT, size, active) if active else arbitrary(COUNT, size)
+    form, (batch, links) = form | {"active": active}, tangled(stream, ids=20)
+    whole = new_learner(size, bool(active), **form)
+    whole.update(batch, links)
+    assert answers(in_pieces(batch, size, form, links), batch.obs) == answers(whole, batch.obs)
+
+
+@pytest.mark.parametrize("active", [None, 1], ids=["dense", "table"])
+def test_cuts_and_restarts_change_no_bit_once_the_check_samples(active):
+    count, form = 600_000 if active else 150_000, {"active": active}
+    stream = coded(count, 6, 1) if active else arbitrary(count, 6)
+    (batch, links), whole = tangled(stream, ids=20), new_learner(6, bool(active), **form)
+    whole.update(batch, links)
+    assert whole.analysis().returns.shares.counts.sum() < 0.8 * whole.transitions
+    learner, rows = new_learner(6, bool(active), **form), probe(6, bool(active))
+    for start, stop in cuts(4, len(batch.reward)):
+        learner.update(batch.part(start, stop), links.part(start, stop))
+        learner = restarted(learner, 6, bool(active), form)
+    assert answers(learner, rows) == answers(whole, rows)
 
 
 @pytest.mark.parametrize("algorithm", ["averaged_td", "ctd"])
@@ -143,7 +183,7 @@ def test_dense_and_sparse_rows_agree(form):
         learner.update(laid_out(batch, sparse))
         thetas.append(learner.theta())
     # Self-tuned pooled CTD whitens dense rows, and only scales sparse ones.
-    whitens = form in ({"algorithm": "ctd"}, {"algorithm": "ctd", "radius": 0.5})
+    whitens = form["algorithm"] == "ctd" and form.keys() <= {"algorithm", "radius", "trace_decay"}
     assert_allclose(*thetas, rtol=0, atol=0.03 if whitens else 1e-9)
 
 

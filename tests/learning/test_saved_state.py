@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tdserve.errors import Diverged, InvalidSnapshot
-from tests.learning.streams import arbitrary, coded, copied, laid_out
+from tests.learning.streams import arbitrary, coded, copied, laid_out, tangled
 from tests.learning.test_every_algorithm import answers, probe
 from tests.support.learners import new_learner
 
@@ -15,6 +15,7 @@ FORMS = [
     {"algorithm": "averaged_td"},
     {"algorithm": "averaged_td", "statistics": False},
     {"algorithm": "lstd", "rules": 1},
+    {"algorithm": "ctd", "epoch_length": 16, "trace_decay": 0.5},
     {"algorithm": "ctd", "epoch_length": 16},
     {"algorithm": "ctd", "epoch_length": 16, "statistics": False, "radius": 1.0},
 ]
@@ -34,13 +35,13 @@ def fresh(form, layout, size=SIZE):
 
 def rows_for(layout, count):
     if active := LAYOUTS[layout].get("active"):
-        return coded(count, SIZE + 1, active)
-    return laid_out(arbitrary(count, SIZE), layout == "sparse")
+        return tangled(coded(count, SIZE + 1, active))
+    return tangled(laid_out(arbitrary(count, SIZE), layout == "sparse"))
 
 
 def saved(form, layout):
     learner = fresh(form, layout)
-    learner.update(rows_for(layout, 170))
+    learner.update(*rows_for(layout, 170))
     return learner.state()
 
 
@@ -92,6 +93,6 @@ def test_a_forged_state_that_loads_is_harmless(form, layout):
             outcomes.add("loaded")
             answers(learner, rows)
             with suppress(Diverged):
-                learner.update(more)
+                learner.update(*more)
                 answers(learner, rows)
     assert outcomes == {"refused", "loaded"}

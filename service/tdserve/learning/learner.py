@@ -16,7 +16,7 @@ from tdserve.learning.diagnostics.monitor import Monitor
 from tdserve.learning.links import UNLINKED, Links
 from tdserve.learning.parts import Overflow, Part, once, spacing
 from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
-from tdserve.learning.statistics import Statistics
+from tdserve.learning.statistics import Kept, Statistics
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level
 from tdserve.learning.traces import Traces
@@ -200,6 +200,7 @@ class Learner:
                 self._estimator.step_size,
                 self._estimator.epoch,
                 intake,
+                self._statistics.kept if self._statistics else Kept.NOTHING,
                 fit,
                 self._later_theta(fit),
                 self._level,

@@ -17,6 +17,7 @@ from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDErro
 from tdserve.learning.diagnostics.status import status_of
 from tdserve.learning.diagnostics.warnings import warnings_of
 from tdserve.learning.settings import AlgorithmSettings, Blueprint
+from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level
 from tdserve.learning.statistics.returns import Sample
@@ -49,6 +50,7 @@ class Analysis:
     step_size: float | None
     epoch: Epoch | None
     intake: Intake
+    kept: Kept
     fit: Fit | None
     estimate: Callable[[], Floats]
     """This may solve. Without statistics it reads the live weights, which may be newer."""
@@ -134,6 +136,7 @@ class Analysis:
             self.epoch,
             self.intake,
             theta,
+            self.kept,
             fit,
             distance=distance,
             sampling_error=finite(fit.sampling_error()) if fit else None,

@@ -11,6 +11,7 @@ from tdserve.learning.algorithms.estimator import Epoch
 from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
+from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level, Shortfall
 from tdserve.learning.statistics.solvers.chain import Ends, ends_of, is_chain
@@ -42,6 +43,7 @@ class Case:
     epoch: Epoch | None
     intake: Intake
     theta: Floats
+    kept: Kept
     fit: Fit | None
     distance: float | None
     sampling_error: float | None

@@ -6,6 +6,7 @@ from tdserve.learning.diagnostics.case import WARM_UP, Case
 from tdserve.learning.diagnostics.history import ERROR_RMS, TRANSITIONS
 from tdserve.learning.diagnostics.report import Status
 from tdserve.learning.settings import SteppedSettings
+from tdserve.learning.statistics import Kept
 
 
 def status_of(case: Case) -> Status:
@@ -18,7 +19,7 @@ def status_of(case: Case) -> Status:
     if fit is None or not fit.solution.unique or case.endless:
         return "unknown"
     if case.lag is None:
-        return "warming_up" if fit.measures_error else "unknown"
+        return "warming_up" if case.kept >= Kept.INTERVALS else "unknown"
     if case.seen.transitions < 10 * fit.independent:
         return "warming_up"
     return "converged" if case.lag <= 1 else "converging"

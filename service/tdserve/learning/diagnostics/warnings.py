@@ -9,6 +9,7 @@ from tdserve.learning.algorithms.ctd import CTDSettings
 from tdserve.learning.algorithms.td import TDSettings
 from tdserve.learning.diagnostics.case import WARM_UP, Case
 from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
+from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY
 from tdserve.limits import in_units
 
@@ -150,11 +151,14 @@ def _no_statistics(case: Case, status: Status) -> str | None:
 
 
 def _statistics_dropped(case: Case, status: Status) -> str | None:
-    if not case.settings.statistics or not case.seen.transitions:
+    whole = Kept.ALL if case.blueprint.rules > 1 else Kept.INTERVALS
+    if not case.settings.statistics or case.kept == whole:
         return None
-    if case.fit and case.fit.measures_error:
-        return None
-    lost = "intervals" if case.fit else "statistics, and its estimate may lag unnoticed"
+    lost = {
+        Kept.NOTHING: "statistics, and its estimate may lag unnoticed",
+        Kept.SUMS: "intervals or the check against returns",
+        Kept.INTERVALS: "the check against returns",
+    }[case.kept]
     return (
         f"The statistics outgrew {in_units(case.blueprint.limits.max_session_bytes)}, so the "
         f"session goes on without {lost}. Raise TDSERVE_MAX_SESSION_BYTES or use fewer "

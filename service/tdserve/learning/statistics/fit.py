@@ -50,7 +50,6 @@ class Fit:
         self.system = system
         self.energy = system.energy
         self.transitions = transitions
-        self.measures_error = measure is not None
         # No closure refers to this object, so its memory is freed the moment it is dropped.
         self._solution = solution = once(lambda: solve(system, transitions, start, guess))
         self._norm = norm = once(lambda: _Norm(system, solution().theta, start, transitions))
