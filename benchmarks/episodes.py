@@ -19,6 +19,7 @@ from tests.support.accuracy import FORMS
 from tests.support.honesty import alarms, coverage
 from tests.support.learners import batch_of, trained
 from tests.support.panels import (
+    FUNNEL,
     four_states,
     funnel,
     merged_ring,
@@ -101,10 +102,9 @@ def check(report, seeds):
             report.share(f"{name}, {order}", alarms(problem, streams), 0, 0.02)
 
     report.heading("The same where the state hides something")
-    table = problems.Problem.of_matrix(np.eye(3), np.zeros(3), 1.0)
     for visitors in 200, 1000, 20_000:
         streams = (funnel(visitors, seed=seed) for seed in range(seeds // 10))
-        report.figure(f"the funnel, {visitors:,} visitors", 100 * alarms(table, streams), "%")
+        report.figure(f"the funnel, {visitors:,} visitors", 100 * alarms(FUNNEL, streams), "%")
     ring = merged_ring()
     streams = ((ring.sample(TRANSITIONS, seed), ()) for seed in range(seeds // 10))
     report.figure("a ring whose states are merged in pairs", 100 * alarms(ring, streams), "%")

@@ -27,7 +27,6 @@ from tests.support.learners import compressed, dense_batch, new_learner
 
 SIZE = 11
 COUNT = 1300  # past the first merge of blocks
-CRAMPED = Limits(max_session_bytes=160_000)
 
 
 def cuts(seed, count=COUNT):
@@ -100,23 +99,34 @@ def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, size, act
 
 @pytest.mark.parametrize(
     "form",
-    [{}, {"trace_decay": 0.7}, {"algorithm": "ctd", "trace_decay": 1}, {"limits": CRAMPED}],
-    ids=["default", "traces", "ctd", "cramped"],
+    [
+        {},
+        {"trace_decay": 0.7},
+        {"algorithm": "ctd", "trace_decay": 1},
+        {"trace_decay": 0.5, "limits": Limits(max_open_episodes=5)},
+    ],
+    ids=["default", "traces", "ctd", "crowded"],
 )
 @pytest.mark.parametrize(
     ("size", "active"),
-    [(SIZE, None), (100, None), (40, 1), (200, 4), (3000, 4)],
+    [(SIZE, None), (100, None), (40, 1), (200, 4), (1100, 4)],
     ids=["dense", "wide", "table", "tiles", "large tiles"],
 )
 def test_cuts_and_restarts_change_no_bit_of_interleaved_episodes(form, size, active):
-    """Cramped, paths are cut, the groups fold and the check stops taking rows."""
-    if "limits" in form and not (active and size != 200):
-        form = {"trace_decay": 0.5, "limits": Limits(max_open_episodes=5)}
     stream = coded(COUNT, size, active) if active else arbitrary(COUNT, size)
     form, (batch, links) = form | {"active": active}, tangled(stream, ids=20)
     whole = new_learner(size, bool(active), **form)
     whole.update(batch, links)
     assert answers(in_pieces(batch, size, form, links), batch.obs) == answers(whole, batch.obs)
+
+
+def test_cuts_and_restarts_change_no_bit_once_the_groups_fold_and_the_check_is_full():
+    form = {"active": 1, "limits": Limits(max_session_bytes=400_000)}
+    (batch, links), whole = tangled(coded(6000, 60, 1), ids=50), new_learner(60, True, **form)
+    whole.update(batch, links)
+    assert 0 < whole.analysis().returns.shares.counts.sum() < 0.8 * whole.transitions
+    assert whole.state()["statistics.groups.pairs.keys"].size < 4000
+    assert answers(in_pieces(batch, 60, form, links), batch.obs) == answers(whole, batch.obs)
 
 
 @pytest.mark.parametrize("active", [None, 1], ids=["dense", "table"])

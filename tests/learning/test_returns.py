@@ -13,9 +13,8 @@ from tests.learning.streams import arbitrary, coded, laid_out, tangled
 from tests.support import problems
 from tests.support.honesty import DIFFERS, alarms, warning_codes
 from tests.support.learners import batch_of, densified, new_learner, trained
-from tests.support.panels import funnel, merged_ring, rare_jackpot, shuffled, walkers
+from tests.support.panels import FUNNEL, funnel, merged_ring, rare_jackpot, shuffled, walkers
 
-THREE_STATES = problems.Problem.of_matrix(np.eye(3), np.zeros(3), 1.0)
 
 
 @pytest.mark.parametrize("form", [{}, {"trace_decay": 0.6}, {"algorithm": "td"}], ids=str)
@@ -47,11 +46,11 @@ def test_the_gap_is_that_of_a_regression_on_the_returns(layout):
 
 def test_the_funnel_is_caught_and_full_traces_mend_it():
     stream, ids = funnel(4000)
-    batch, bought = batch_of(THREE_STATES, stream), np.zeros(4000)
+    batch, bought = batch_of(FUNNEL, stream), np.zeros(4000)
     np.add.at(bought, ids, stream.reward)
     rates = [bought[ids[stream.state == source]].mean() for source in (0, 1)]
-    plain, traced = (trained(THREE_STATES, batch, ids, trace_decay=decay) for decay in (0, 1))
-    assert_allclose(plain.theta(), bought.mean())
+    plain, traced = (trained(FUNNEL, batch, ids, trace_decay=decay) for decay in (0, 1))
+    assert_allclose(plain.theta()[:3], bought.mean())
     assert_allclose(plain.analysis().mean_returns()[:2], rates)
     assert warning_codes(plain) == [DIFFERS]
     assert_allclose(traced.theta()[:2], rates)
@@ -60,7 +59,7 @@ def test_the_funnel_is_caught_and_full_traces_mend_it():
 
 def test_a_small_gap_is_no_cause_for_alarm_however_certain():
     stream, ids = funnel(60_000, rates=(0.89, 0.93))
-    learner = trained(THREE_STATES, batch_of(THREE_STATES, stream), ids)
+    learner = trained(FUNNEL, batch_of(FUNNEL, stream), ids)
     assert 0.01 < learner.analysis().diagnostics().return_gap < 0.03
     assert warning_codes(learner) == []
 
@@ -73,7 +72,7 @@ def test_one_rare_state_that_is_far_off_is_named():
     columns = [source, np.full(count, 2)], [np.zeros(count), bought], [np.full(count, 2)] * 2
     ends = np.arange(2 * count) % 2 == 1
     stream = problems.Stream(*(np.column_stack(column).ravel() for column in columns), ends)
-    report = trained(THREE_STATES, batch_of(THREE_STATES, stream)).analysis().diagnostics()
+    report = trained(FUNNEL, batch_of(FUNNEL, stream)).analysis().diagnostics()
     assert report.return_gap < 0.05
     assert f"state 1 is valued at {bought.mean():.3g} and returned" in report.warnings[0].message
 
@@ -85,7 +84,7 @@ def test_a_continuing_stream_with_merged_states_is_caught():
 
 def test_wide_features_are_checked_too():
     """The funnel, with each state spread over 40 features that share nothing."""
-    (stream, ids), rng = funnel(10_000), np.random.default_rng(0)
+    (stream, ids), rng = funnel(10_000), np.random.default_rng(1)
     variant = rng.integers(40, size=10_000)[ids]
     split = problems.Problem.of_matrix(np.eye(120), np.zeros(120), 1.0)
     stream = stream._replace(

@@ -48,7 +48,8 @@ def shuffled(stream, seed=0):
     return Stream(*(column[order] for column in stream))
 
 
-FUNNEL = ["ad", "search", "cart"]
+FUNNEL = Problem.of_matrix(np.eye(4), np.zeros(4), 1.0)
+"""Only a frame for `funnel`: a table at discount 1, for two sources, the cart and a spare."""
 
 
 def funnel(visitors, rates=(0.1, 0.7), seed=0):

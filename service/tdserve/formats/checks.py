@@ -157,7 +157,7 @@ class Reader:
             if len(column) != self.rows:
                 raise InvalidData(
                     f"The column has length {len(column)}, but {listed([self.leading])} has "
-                    f"length {self.rows}. Give every column one entry for each transition."
+                    f"length {self.rows}. Give every column one entry for each row."
                 )
             return decode(column if keep is None else column.filter(keep))
         except Problem as problem:
