@@ -27,6 +27,7 @@ CASES = {
         throughput.sparse,
         throughput.scaling,
         throughput.postgres,
+        throughput.check,
         events.events,
         responsiveness.predict,
         responsiveness.memory,

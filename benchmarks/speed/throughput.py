@@ -1,6 +1,7 @@
 """Transitions a second."""
 
 import json
+import sys
 import uuid
 from functools import partial
 
@@ -22,6 +23,8 @@ from benchmarks.speed.load import (
     one_after_another,
 )
 from tdserve_client import Client
+from tests.support.problems import gridworld
+from tests.support.server import Server
 
 SINGLE = Body(json.dumps({k: v[0].tolist() for k, v in PROBLEM.columns(1).items()}).encode())
 
@@ -183,3 +186,41 @@ def postgres(report, rig):
     }
     for name, seconds in interleave(small, rounds=5).items():
         report.figure(name, 1 / seconds, "requests/s")
+
+
+# The check has no setting, so its absence takes a server of its own.
+_UNCHECKED = """
+from tdserve.cli.main import main
+from tdserve.learning import statistics
+
+statistics.Returns = lambda *_: None
+main()
+"""
+
+
+def check(report, rig):
+    report.heading("Speed with the check against returns, over that without it")
+    unchecked = Server(rig.new_file(), command=(sys.executable, "-c", _UNCHECKED))
+    servers = {"with": rig.server(), "without": rig.enter_context(unchecked)}
+    ids = {"episode": np.arange(ROWS) // 256}
+    table = gridworld().columns(ROWS)
+    cases = {
+        f"{FEATURES} features": (FEATURES, PROBLEM.columns(ROWS)),
+        f"{FEATURES} features, with ids": (FEATURES, PROBLEM.columns(ROWS) | ids),
+        "a table of 25": ("table", table),
+        "a table of 25, with ids": ("table", table | ids),
+    }
+
+    def young(server, features, body):
+        return repeat(server.port, new_session(server, features=features), body, 62)()
+
+    for case, (features, columns) in cases.items():
+        body, contenders = as_arrow(columns), {}
+        for name, server in servers.items():
+            path = new_session(server, features=features)
+            contenders[name, "first million rows"] = partial(young, server, features, body)
+            contenders[name, "later"] = repeat(server.port, path, body, 62)
+        times = interleave(contenders)
+        for stage in "first million rows", "later":
+            share = times["without", stage] / times["with", stage]
+            report.ratio(f"{case}, {stage}", share, least=0.85)

@@ -55,7 +55,9 @@ def test_every_format_carries_weights(arms):
     query = {"obs": ["a", "end"], "weights": [2.0, -0.5]}
     expected = ask(arms, **query, confidence=0.5)
     for content, headers in (arrow(query), ARROW), ("State;Weight\na;2\nend;-0,5\n", CSV):
-        reply = arms.post("/aggregate", content=content, headers=headers, params={"confidence": 0.5})
+        reply = arms.post(
+            "/aggregate", content=content, headers=headers, params={"confidence": 0.5}
+        )
         assert reply.json() == expected
 
 

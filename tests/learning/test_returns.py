@@ -16,7 +16,6 @@ from tests.support.learners import batch_of, densified, new_learner, trained
 from tests.support.panels import FUNNEL, funnel, merged_ring, rare_jackpot, shuffled, walkers
 
 
-
 @pytest.mark.parametrize("form", [{}, {"trace_decay": 0.6}, {"algorithm": "td"}], ids=str)
 def test_a_tables_mean_returns_are_those_of_a_backward_pass(form):
     batch, links = tangled(coded(3000, 30, 1))
