@@ -49,6 +49,15 @@ def test_the_tutorial(start_server, tmp_path):
         assert re.search(rf"^{page} +{value}\b", printed, re.MULTILINE)
 
 
+def test_the_page_on_episodes(start_server, tmp_path, capsys):
+    run_examples(ROOT / "docs" / "episodes.md", start_server(), tmp_path)
+    ad, _, _, warning, lift = capsys.readouterr().out.splitlines()
+    assert ad == "ad 0.4 0.1"
+    assert "'ad' is valued at 0.4" in warning
+    _, lower, upper = map(float, lift.split())
+    assert 0.55 < lower < 0.6 < upper < 0.65
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}

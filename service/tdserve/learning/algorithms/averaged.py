@@ -26,10 +26,10 @@ from tdserve.learning.statistics.fit import Fit
 
 
 class AveragedTDSettings(SteppedSettings):
-    """TD(0) whose estimate is a mean of its iterates."""
+    """TD whose estimate is a mean of its iterates."""
 
     algorithm: Literal["averaged_td"] = Field(
-        "averaged_td", description="TD(0) whose estimate is a mean of its iterates."
+        "averaged_td", description="TD whose estimate is a mean of its iterates."
     )
     averaging: Literal["uniform", "recent"] | None = Field(
         None,

@@ -56,9 +56,9 @@ def learn(
 
 
 class TDSettings(SteppedSettings):
-    """TD(0). The estimate is the last iterate."""
+    """TD. The estimate is the last iterate."""
 
-    algorithm: Literal["td"] = Field("td", description="TD(0): the estimate is the last iterate.")
+    algorithm: Literal["td"] = Field("td", description="TD: the estimate is the last iterate.")
 
 
 class TD(Estimator):
