@@ -12,7 +12,7 @@ from tdserve.storage.encoding import FORMAT_VERSION
 from tests.conftest import ROOT
 from tests.fixtures.make import ROWS, answers, continued
 from tests.support.requests import Remote
-from tests.support.specimens import SPECIMENS, batch_for
+from tests.support.specimens import SPECIMENS, batch_for, events_for, has_episodes
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -33,6 +33,9 @@ def check(session, specimen, expected):
     assert (
         session.send(batch_for(specimen, 50, 2)).json()["transitions"] == found["transitions"] + 50
     )
+    if has_episodes(specimen):  # Each event finds one waiting.
+        receipt = session.post("/events", events_for(specimen, 3)).json()
+        assert receipt["transitions"] == found["transitions"] + 53
 
 
 def test_snapshots_open(folder, http, name):

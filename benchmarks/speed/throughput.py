@@ -3,6 +3,7 @@
 import json
 import sys
 import uuid
+from dataclasses import replace
 from functools import partial
 
 import httpx
@@ -23,7 +24,7 @@ from benchmarks.speed.load import (
     one_after_another,
 )
 from tdserve_client import Client
-from tests.support.problems import gridworld
+from tests.support.problems import example_2, gridworld
 from tests.support.server import Server
 
 SINGLE = Body(json.dumps({k: v[0].tolist() for k, v in PROBLEM.columns(1).items()}).encode())
@@ -209,6 +210,7 @@ def check(report, rig):
         f"{FEATURES} features, with ids": (FEATURES, PROBLEM.columns(ROWS) | ids),
         "a table of 25": ("table", table),
         "a table of 25, with ids": ("table", table | ids),
+        "a table of 100, all linked": ("table", replace(example_2(), basis=None).columns(ROWS)),
     }
 
     def young(server, features, body):

@@ -19,7 +19,22 @@ SPECIMENS = {
     "lstd-vector": {"algorithm": "lstd", "features": {"kind": "vector", "size": 2, "bias": True}},
     "averaged-level": {"features": 2, "statistics": False},
     "averaged-tiles": {"features": {"kind": "tiles", **BOX, "tiles": 20, "tilings": 3}},
+    "episodes-table": {"features": "table", "trace_decay": 0.5, "episode_timeout": "1h"},
+    "episodes-vector": {"algorithm": "ctd", "features": 2, "trace_decay": 0.5, "period": 2},
 }
+
+
+def has_episodes(specimen):
+    return specimen.startswith("episodes")
+
+
+def events_for(specimen, time):
+    """One for each of three episodes."""
+    batch = batch_for(specimen, 3, seed=time)
+    return {key: batch[key] for key in ("obs", "reward")} | {
+        "episode": [1, 2, 3],
+        "time": [time] * 3,
+    }
 
 
 def batch_for(specimen, rows, seed=0):
@@ -34,7 +49,8 @@ def batch_for(specimen, rows, seed=0):
         return [state / 10, state * 7 % 11 / 11]
 
     states = [pow(5, 1000 * seed + n + 9, 1_000_003) % 11 for n in range(rows + 1)]
-    return {
+    ids = {"episode": [f"e{n // 9}" for n in range(rows)]} if has_episodes(specimen) else {}
+    return ids | {
         "obs": [observe(state) for state in states[:-1]],
         "reward": [state % 4 for state in states[:-1]],
         "next_obs": [observe(state) for state in states[1:]],

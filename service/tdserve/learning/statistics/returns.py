@@ -58,6 +58,8 @@ TURN = _TOTALS.add("the next group", 0, GROUPS - 1)
 
 # A unit of work is about a nanosecond.
 _FREE_WORK, _FREE_WORK_A_FEATURE, _BURST = 2**24, 2**12, 2**21
+_BREAK = 2**11
+"""Charged where a row fails to follow on, so that little is spent on a shuffled log."""
 _MOST_PATHS = 2**13
 _PATH_BYTES = _SUM_BYTES = 8 * 2**20
 _FADED = 1e-3
@@ -147,7 +149,7 @@ def _follow(
         if last != NOWHERE and (moves_on or not continues):
             _add_tail(paths, traces, aheads, last, 1.0, sums, group)
             totals[BROKEN] += not continues
-            totals[WORK] += _cost(obs, inherited * tail)
+            totals[WORK] += _cost(obs, inherited * tail) + _BREAK * (not continues)
         if not (continues or taking):
             continue
         if moves_on or not continues:
