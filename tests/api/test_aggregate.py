@@ -87,4 +87,5 @@ def test_a_bad_query_is_named(arms, body, row, column):
 def test_a_misspelt_field_is_not_taken_for_a_mean(arms):
     refusal = problem(arms.post("/aggregate", {"obs": ["a"], "wts": [2]}), 422, "invalid_request")
     assert "'weights'" in refusal["detail"]
+    problem(arms.post("/aggregate", content="obs,w\na,2\n", headers=CSV), 422, "invalid_data")
     problem(arms.post("/predict", {"obs": ["a"], "weights": [2]}), 422, "invalid_request")

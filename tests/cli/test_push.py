@@ -271,3 +271,16 @@ def test_is_done_ends_an_episode_and_float_labels_are_noted(push, learnt):
     printed = push("state,reward,next_state,is_done\n1.0,1,2.0,0\n2.0,2,,1\n")
     assert "Kept labels such as '1.0' as text" in printed
     learnt(["1.0", "2.0"], [1, 2], ["2.0", None], [False, True])
+
+
+@pytest.mark.parametrize(
+    ("ids", "warned"),
+    [("00110011", True), ("00112233", False), ("01201201", False), ("00550055", False)],
+)
+def test_episode_numbers_that_start_again_get_a_warning(
+    server, name, tmp_path, capsys, ids, warned
+):
+    path = tmp_path / "runs.csv"
+    path.write_text("episode,s,r\n" + "".join(f"{id},a,1\n" for id in ids))
+    push_command(name, str(path), 0.5, url=server.url)
+    assert ("Warning: The numbers in 'episode' start again" in capsys.readouterr().err) == warned

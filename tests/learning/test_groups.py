@@ -33,7 +33,8 @@ def test_the_spread_is_the_sandwich_estimate_over_hashed_groups(sparse, decay):
     z = plain_episodes.traces(batch, Links(ids), decay)
     drops = batch.obs - batch.discount[:, None] * batch.next_obs
     errors = batch.reward - drops @ plain_episodes.lstd(batch, z)
-    members = np.eye(32)[[paper.splitmix(int(id)) % 32 for id in ids]].T
+    first = {id: group for group, id in enumerate(list(dict.fromkeys(ids))[:32])}
+    members = np.eye(32)[[first.get(id, paper.splitmix(int(id)) % 32) for id in ids]].T
     moves = np.linalg.solve(z.T @ drops, (members @ (errors[:, None] * z)).T)
     concentration = np.square(members @ batch.obs / batch.obs.sum(axis=0)).sum(axis=0)
     error = np.sqrt(np.square(moves).sum(axis=1) / (1 - concentration))
@@ -42,7 +43,7 @@ def test_the_spread_is_the_sandwich_estimate_over_hashed_groups(sparse, decay):
     assert_allclose(found, expected, rtol=0.005)
 
 
-@pytest.mark.parametrize(("ids", "steps"), [(20, 100), (500, 8)])
+@pytest.mark.parametrize(("ids", "steps"), [(6, 300), (20, 100), (500, 8)])
 def test_hidden_differences_between_ids_are_covered(ids, steps):
     problem = four_states()
     assert min(coverage(problem, (panel(problem, ids, steps, seed) for seed in range(60)))) > 0.86

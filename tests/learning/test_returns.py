@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from tdserve.arrays import Sparse
 from tdserve.learning import Links, Transitions
@@ -12,8 +13,16 @@ from tests.learning import plain_episodes
 from tests.learning.streams import arbitrary, coded, laid_out, tangled
 from tests.support import problems
 from tests.support.honesty import DIFFERS, alarms, warning_codes
-from tests.support.learners import batch_of, densified, new_learner, trained
-from tests.support.panels import FUNNEL, funnel, merged_ring, rare_jackpot, shuffled, walkers
+from tests.support.learners import batch_of, dense_batch, densified, new_learner, trained
+from tests.support.panels import (
+    FUNNEL,
+    four_states,
+    funnel,
+    merged_ring,
+    rare_jackpot,
+    shuffled,
+    walkers,
+)
 
 
 @pytest.mark.parametrize("form", [{}, {"trace_decay": 0.6}, {"algorithm": "td"}], ids=str)
@@ -110,6 +119,55 @@ def test_rows_that_never_follow_on_have_no_gap():
     learner = new_learner(5)
     learner.update(batch._replace(next_obs=batch.next_obs[::-1] + 1))
     assert learner.analysis().diagnostics().return_gap is None
+
+
+def test_a_log_sorted_by_state_and_successor_has_no_gap():
+    problem = four_states()
+    stream = problem.sample(20_000)
+    order = np.lexsort([stream.next_state, stream.state])
+    learner = trained(problem, batch_of(problem, problems.Stream(*(c[order] for c in stream))))
+    assert (learner.analysis().diagnostics().return_gap, warning_codes(learner)) == (None, [])
+
+
+@pytest.mark.parametrize("order", ["in order", "short episodes"])
+def test_wide_features_that_express_the_value_raise_no_alarm(order):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        path = signal.lfilter([1], [1, -0.9], rng.normal(size=(12_001, 120)), axis=0)
+        path[:, 0] = 1
+        batch = dense_batch(path[:-1], path[:-1, 1] + rng.normal(size=12_000), path[1:], 0.9)
+        learner = new_learner(120)
+        learner.update(batch, Links(truncated=(np.arange(12_000) % 5 == 4) & (order != "in order")))
+        assert warning_codes(learner) == []
+
+
+def test_a_sample_that_is_unlike_the_whole_stream_is_no_gap():
+    """Everyone goes from the first state to the second, and buys there ever more often."""
+    count = 1_000_000
+    bought = np.random.default_rng(0).random(count) < np.linspace(0.1, 0.2, count)
+    second = np.arange(2 * count) % 2
+    stream = problems.Stream(second, bought.repeat(2) * 1.0 * second, 1 - second, second == 1)
+    learner = trained(FUNNEL, batch_of(FUNNEL, stream))
+    assert learner.analysis().returns.shares.counts.sum() < count / 2
+    assert_allclose(learner.analysis().mean_returns()[:2], bought.mean(), rtol=0.01)
+    assert warning_codes(learner) == []
+
+
+def test_a_sample_that_misses_every_rare_reward_is_no_gap():
+    count = 400_000
+    path = np.eye(4)[np.random.default_rng(0).integers(4, size=count + 1)]
+    learner = new_learner(4)
+    learner.update(dense_batch(path[:-1], np.arange(count) == count - 5, path[1:], 0.9))
+    assert warning_codes(learner) == []
+
+
+def test_an_endless_path_is_let_go():
+    count = 200_000
+    path, ones = np.random.default_rng(0).integers(2000, size=count + 1), np.ones(count)
+    obs, ahead = (Sparse(np.arange(count + 1), states, ones) for states in (path[:-1], path[1:]))
+    learner = new_learner(2000, True, active=1)
+    learner.update(Transitions(obs, ones, ahead, ones, ones == 0))
+    assert len(learner.analysis().returns.places) == 0
 
 
 def test_ids_that_never_end_do_not_pile_up():

@@ -65,6 +65,16 @@ def test_a_long_trace_drops_only_what_has_faded():
     assert_allclose(learner.theta()[:-1], np.where(exact > 1e-3, exact, 0))
 
 
+def test_a_large_feature_does_not_push_the_others_out_of_a_trace():
+    """Each row of a long chain also has an amount in the thousands."""
+    count = 150
+    steps = np.column_stack([np.eye(count + 1), np.full(count + 1, 5000)])
+    batch = dense_batch(steps[:-1], np.arange(count) == count - 1, steps[1:], 0.99)
+    learner = new_learner(count + 2, True, algorithm="td", step_size=1.0, trace_decay=1)
+    learner.update(laid_out(batch, True))
+    assert_allclose(learner.theta()[:count], 0.99 ** np.arange(count)[::-1])
+
+
 def test_rows_are_linked_by_their_observations_and_not_their_features():
     """Three readings in one tile, of which the third does not follow on from the second."""
     ones = np.ones((3, 1))

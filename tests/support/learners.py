@@ -18,12 +18,15 @@ def new_learner(
     active=None,
     rules=RULES,
     limits=None,
+    late_endings=False,
     algorithm="averaged_td",
     **config,
 ):
     settings = ALGORITHMS[algorithm].Settings(**config).resolve(capacity or size, active)
     shape = {"size": size, "sparse": sparse, "capacity": capacity, "active": active}
-    return Learner(settings, **shape, rules=rules, limits=limits or Limits())
+    return Learner(
+        settings, **shape, rules=rules, limits=limits or Limits(), late_endings=late_endings
+    )
 
 
 def compressed(matrix, rows=None):

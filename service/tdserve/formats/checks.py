@@ -183,6 +183,12 @@ def check_query(
         raise missing_column("obs", table.names)
     reader = Reader(table, shape, limits, names[0])
     weights = weights_among(table.names) if weighted else None
+    if weighted and not weights and (others := layout_of(table.names).ignored):
+        raise InvalidData(
+            f"Unknown columns: {listed(others)}. Name the weights 'weights', or for a mean send "
+            "only the observations.",
+            column=shortened(others[0]),
+        )
     return reader.observations(names), reader.numbers(weights) if weights else None
 
 

@@ -11,8 +11,8 @@ from tdserve.state import State, nest, take, take_sparse
 
 _SHORT = 64
 _FAINT, _FAINT_IF_LONG = 1e-12, 1e-3
-"""A sparse trace drops entries under this share of the new row's largest. It is long if it has
-`_SHORT` entries for each of that row's."""
+"""A sparse trace that is fading drops entries under this share of the new row's smallest. It is
+long if it has `_SHORT` entries for each of that row's."""
 
 
 def _copy_dense(arena: Floats, place: int, rows: Floats, i: int) -> None:
@@ -44,13 +44,14 @@ def _blend_sparse(
     earlier: int,
     offsets: NDArray[np.int32],
 ) -> None:
-    start, count, largest = arena.indptr[place], width(rows, i) if new else 0, 0.0
+    start, count, least = arena.indptr[place], width(rows, i) if new else 0, np.inf
     for k in range(count):
         j, x = entry(rows, i, k)
         arena.indices[start + k], arena.values[start + k], offsets[j] = j, new * x, k + 1
-        largest = max(largest, abs(x))
+        least = min(least, abs(x)) if x else least
     end, inherited = start + count, width(arena, earlier) if old else 0
-    floor = largest * (_FAINT if inherited <= _SHORT * count else _FAINT_IF_LONG)
+    faint = _FAINT if inherited <= _SHORT * count else _FAINT_IF_LONG
+    floor = least * faint if old < 1 and least < np.inf else 0.0
     for k in range(inherited):
         j, x = entry(arena, earlier, k)
         if offsets[j]:
@@ -120,7 +121,7 @@ def pack_rows(name: str, rows: Rows) -> State:
     return nest(name, rows._asdict()) if isinstance(rows, Sparse) else {name: rows}
 
 
-def take_rows(state: State, name: str, count: int, size: int, sparse: bool) -> Rows:
+def unpack_rows(state: State, name: str, count: int, size: int, sparse: bool) -> Rows:
     if sparse:
         return take_sparse(state, name, count, size)
     return take(state, name, np.float64, [count, size])

@@ -44,12 +44,20 @@ class Learner:
         active: int | None = None,
         rules: int = RULES,
         labels: Sequence[str] = (),
+        late_endings: bool = False,
     ) -> None:
         """`size` is the number of features now, and `labels` is a table's list of them, which only
         grows. See `Blueprint` for the rest."""
         initial = np.array(settings.initial_theta or [], np.float64)
         self._blueprint = blueprint = Blueprint(
-            capacity or size, sparse, active, initial, limits, rules, settings.trace_decay
+            capacity or size,
+            sparse,
+            active,
+            initial,
+            limits,
+            rules,
+            settings.trace_decay,
+            late_endings,
         )
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
@@ -59,7 +67,8 @@ class Learner:
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
         self._statistics = self._level = None
         if settings.statistics:
-            self._statistics = Statistics(blueprint, size, monitor, not self._kind.iterates)
+            essential = not self._kind.iterates
+            self._statistics = Statistics(blueprint, size, monitor, essential, self._traces)
         if not settings.statistics or blueprint.sparse_sums:  # Those may have to be dropped.
             self._level = Level(size, sparse, monitor)
         context = Context(blueprint, monitor, self._statistics, self._level)

@@ -82,7 +82,7 @@ class Paths:
     def load(self, state: State, size: int) -> None:
         marks = take(state, "marks", np.int64, [None]).copy()
         notes, places = self._fields.take(state, "notes", [len(marks)]), np.arange(len(marks))
-        saved = [arena.take_rows(state, n, len(marks), size, self._sparse) for n in self._names]
+        saved = [arena.unpack_rows(state, n, len(marks), size, self._sparse) for n in self._names]
         self.arenas = [arena.gathered(rows, places) for rows in saved]
         self.roster.load(state, base_bytes(self._fields) + np.sum([*map(_row_bytes, saved)], 0))
         self.followed = Followed(self.roster.places, marks, notes, self.followed.scratch)

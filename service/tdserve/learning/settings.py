@@ -39,6 +39,8 @@ class Blueprint:
     limits: Limits
     rules: int
     trace_decay: float
+    late_endings: bool
+    """Whether episodes end by a timeout, so that endings come later than other transitions."""
 
     @property
     def sparse_sums(self) -> bool:

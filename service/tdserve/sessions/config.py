@@ -31,7 +31,7 @@ class Config(AlgorithmSettings):
         examples=[3],
     )
     terminal_states: TerminalStates = Field(
-        None, description="For a table, the labels at which an episode ends. They are no states."
+        None, description="For a table, labels. Arriving at one ends the episode."
     )
     period: Duration | None = Field(
         None,

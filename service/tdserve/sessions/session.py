@@ -43,6 +43,7 @@ class Session:
             active=config.features.active,
             rules=rules,
             labels=self.features.labels if isinstance(self.features, Table) else (),
+            late_endings=config.episode_timeout is not None,
         )
         if state:
             self.learner.load(unnest("learner", state))

@@ -41,6 +41,16 @@ class Ids:
             start += len(block)
         return np.sort(rows)
 
+    def start_again(self) -> bool:
+        """Whether whole episodes are numbered in turn, and then some number is used once more."""
+        changes = upward = 0
+        for start in range(0, self._rows, _ROWS_AT_ONCE):
+            steps = np.diff(self.between(start, start + _ROWS_AT_ONCE + 1))
+            changes += int(np.count_nonzero(steps))
+            upward += int(np.count_nonzero(steps == 1))
+        in_turn = 3 * upward >= 2 * changes and 2 * changes < self._rows
+        return bool(in_turn and changes >= len(self.last_rows()))
+
 
 class Log:
     def __init__(self, rules: EpisodeRules, ids: Ids | None, *, ends_terminate: bool) -> None:

@@ -40,6 +40,7 @@ class Source:
             raise InvalidData("There are no rows of data.")
         self.unpaired = 0
         """Once the transitions have been read, the rows at which the log is cut off."""
+        self._ids_start_again = False
         self._id_notes: dict[str, None] = {}
 
     def transitions(self, shape: Shape, rules: EpisodeRules, *, traced: bool) -> Iterator[Columns]:
@@ -49,6 +50,8 @@ class Source:
                 log = Log(rules, ids, ends_terminate=self.plan.ends_terminate)
                 yield from log.pair(self._read(shape, _one_stream, len))
                 self.unpaired = log.unpaired
+                flagged = self.plan.layout.terminated or self.plan.layout.truncated
+                self._ids_start_again = bool(ids and not flagged and ids.start_again())
                 return
             rows = 0
             for part in self._read(shape, Reader.transitions, len):
@@ -171,6 +174,12 @@ class Source:
 
     def doubts(self) -> Iterator[str]:
         layout = self.plan.layout
+        if self._ids_start_again:
+            yield (
+                f"The numbers in {listed(layout.episode)} start again, and rows that share one "
+                "were taken for one episode. If the file holds several runs, push to a new session "
+                "and name the run's column in --episode too."
+            )
         unused = [name for name in layout.ignored if plays(name, "episode")]
         if unused and self.plan.pairs_rows and "episode" not in self._options.columns:
             option = ",".join([*layout.episode, *unused])

@@ -38,6 +38,7 @@ const WARNINGS = {
   no_statistics: "The session keeps no statistics",
   statistics_dropped: "The statistics outgrew their limit",
   values_differ_from_returns: "The values differ from the returns that followed",
+  endings_pending: "Some episodes have yet to time out",
   episodes_cut: "Some episodes were cut short",
 };
 

@@ -36,7 +36,14 @@ def arrow_table(data: Any, limits: Limits) -> Table:
     """A pyarrow table or record batch, which need not have been validated."""
     names = tuple(data.schema.names)
     places = {name: place for place, name in enumerate(names)}
-    return Table(names, lambda name: ArrowValues(data.column(places[name]), limits))
+
+    def column(name: str) -> ArrowValues:
+        try:
+            return ArrowValues(data.column(places[name]), limits)
+        except KeyError:  # pyarrow has no class for some types, such as a count of months.
+            raise _unsupported(data.schema.types[places[name]]) from None
+
+    return Table(names, column)
 
 
 class ArrowValues:
@@ -49,12 +56,9 @@ class ArrowValues:
     def _validated(self) -> Any:
         """The column in one piece, validated in full. Nothing reads its buffers before this."""
         data = self._data
-        chunks = data.chunks if isinstance(data, pa.ChunkedArray) else [data]
         if not _is_supported(data.type):
-            raise InvalidData(
-                f"The Arrow type {shortened(str(data.type))} is not supported. Cast the column to "
-                "numbers, booleans, strings or lists of numbers."
-            )
+            raise _unsupported(data.type)
+        chunks = data.chunks if isinstance(data, pa.ChunkedArray) else [data]
         try:
             for chunk in chunks:
                 chunk.validate()
@@ -298,6 +302,13 @@ def _floats(array: Any, expected: str = NUMBER) -> Floats:
         with np.errstate(invalid="ignore"):
             values = values.astype(np.float64)
     return values  # type: ignore[no-any-return]
+
+
+def _unsupported(kind: Any) -> InvalidData:
+    return InvalidData(
+        f"The Arrow type {shortened(str(kind))} is not supported. Cast the column to numbers, "
+        "booleans, strings or lists of numbers."
+    )
 
 
 def _wrong_type(expected: str, array: Any) -> InvalidData:

@@ -106,7 +106,7 @@ class Analysis:
 
     def _gap(self, theta: Floats | None = None) -> Gap | None:
         """Of these weights, or else of the data's fixed point."""
-        if not (self.fit and self.returns and self.returns.shares.counts.any()):
+        if not (self.fit and self.returns):
             return None
         theta = self.fit.solution.theta if theta is None else theta[self.fit.system.features]
         return Gap.of(self.returns, self.fit, theta, self.blueprint.active == 1)

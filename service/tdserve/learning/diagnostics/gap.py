@@ -27,19 +27,22 @@ class Gap(NamedTuple):
     """For each group, Σ φ (the return that followed − θᵀφ)."""
     energy: Floats
     counts: Floats
+    allowed_for: Floats
+    """What was taken off the residuals' sum because the sample is unlike the whole stream."""
     is_table: bool
 
     @classmethod
     def of(cls, sample: Sample, fit: Fit, theta: Floats, is_table: bool) -> "Gap":
-        residuals, energy = sample.shares.over(fit.system, theta)
-        traces, aheads = (
-            fit.renumbered(arena.gathered(rows, sample.places))[0]
-            for rows in (sample.traces, sample.aheads)
-        )
-        paths = np.arange(len(sample.places))
-        tails = sample.discounts * (aheads @ theta), (sample.groups, paths)
-        residuals += sparse.csr_array(tails, (GROUPS, len(paths))) @ traces
-        return cls(fit, theta, residuals, energy, sample.shares.counts, is_table)
+        residuals, energy = _residuals(sample, fit, theta)
+        counts, allowed_for = sample.shares.counts, np.zeros(len(theta))
+        if not sample.shares.exact:
+            moved = _shift(sample, fit) + theta - fit.solution.theta
+            allowed_for = fit.weighted(moved) * counts.sum() / fit.transitions
+            residuals -= np.outer(counts / counts.sum(), allowed_for)
+        elif counts.sum() < fit.transitions:
+            own = _residuals(sample, fit, theta + _shift(sample, fit))[0]
+            residuals, allowed_for = own, (residuals - own).sum(axis=0)
+        return cls(fit, theta, residuals, energy, counts, allowed_for, is_table)
 
     def observed(self) -> Floats:
         """The mean return that followed each of a table's states, or NaN."""
@@ -64,16 +67,21 @@ class Gap(NamedTuple):
     def suspects(self) -> Ints | None:
         """None if the values pass. Otherwise a table's worst states, if any stand out."""
         shares = self.counts / self.counts.sum()
-        if not 1 / (shares @ shares) >= _FEWEST_GROUPS:
+        if not (groups := 1 / (shares @ shares)) >= _FEWEST_GROUPS:
             return None
-        parts = self._standardised(self.residuals)
-        gaps = parts.sum(axis=0)
+        # The allowance is itself uncertain, so it counts as noise.
+        deviations = np.vstack([_deviations(self.residuals, shares), self.allowed_for])
+        rows = np.vstack([self.residuals.sum(axis=0), deviations])
+        standardised = self._standardised(rows)
         # All features together can drown in their noise a gap that runs along the values.
-        along = self.residuals @ self.theta * self.fit.transitions / self.counts.sum()
-        fails = _differs(parts, shares) or _differs(along[:, None] / self.fit.norm**2, shares)
+        along = rows @ self.theta * self.fit.transitions / self.counts.sum()
+        fails = _differs(standardised, groups) or _differs(
+            along[:, None] / self.fit.norm**2, groups
+        )
         if not self.is_table:
             return np.zeros(0, np.int64) if fails else None
-        errors, culprits = self._by_state(gaps, _deviations(parts, shares))
+        gaps = standardised[0]
+        errors, culprits = self._by_state(gaps, standardised[1:])
         if not (fails or culprits.any()):
             return None
         ranked = np.flatnonzero(culprits | (fails & (np.abs(gaps) > 2 * errors)))
@@ -95,15 +103,40 @@ class Gap(NamedTuple):
         return errors, culprits
 
 
+def _residuals(sample: Sample, fit: Fit, theta: Floats) -> tuple[Floats, Floats]:
+    """Each group's, with the tails of its open paths, and its energies."""
+    residuals, energy = sample.shares.over(fit.system, theta)
+    traces, aheads = (
+        fit.renumbered(arena.gathered(rows, sample.places))[0]
+        for rows in (sample.traces, sample.aheads)
+    )
+    paths = np.arange(len(sample.places))
+    tails = sample.discounts * (aheads @ theta), (sample.groups, paths)
+    return residuals + sparse.csr_array(tails, (GROUPS, len(paths))) @ traces, energy
+
+
+def _shift(sample: Sample, fit: Fit) -> Floats:
+    """About how far the sample's own fixed point is from the whole stream's, or from the
+    references at which it was summed."""
+    theta = fit.solution.theta
+    errors = sample.plain.over(fit.system, theta)[0]
+    (step,), length = fit.solution.correction(errors), fit.transitions / sample.plain.counts.sum()
+    if sample.plain.exact:  # The step is by the whole stream's A, and its length by the sample's.
+        left = sample.plain.over(fit.system, theta + step)[0]
+        length = (errors @ step / ((errors - left) @ step)).item()
+    found: Floats = np.nan_to_num(step * length if 0 < length < np.inf else 0 * step)
+    return found
+
+
 def _deviations(parts: Floats, shares: Floats) -> Floats:
     """Scaled so that their squares add up to the variance of the parts' sum."""
     found: Floats = (parts - np.outer(shares, parts.sum(axis=0))) / np.sqrt(1 - shares @ shares)
     return found
 
 
-def _differs(parts: Floats, shares: Floats) -> bool:
-    """An F test on the groups' parts of a gap, in as many dimensions as its noise takes up."""
-    gaps, deviations, groups = parts.sum(axis=0), _deviations(parts, shares), 1 / (shares @ shares)
+def _differs(rows: Floats, groups: float) -> bool:
+    """An F test, in as many dimensions as the noise takes up, on a gap and then its deviations."""
+    gaps, deviations = rows[0], rows[1:]
     products = deviations @ deviations.T
     square, noise = gaps @ gaps, products.trace()
     dimensions = noise**2 / np.square(products).sum() if noise else 1.0

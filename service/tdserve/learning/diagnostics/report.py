@@ -23,6 +23,7 @@ WarningCode = Literal[
     "no_fixed_point",
     "values_differ_from_returns",
     "episodes_cut",
+    "endings_pending",
 ]
 
 
@@ -83,7 +84,7 @@ class Diagnostics(BaseModel):
     return_gap: float | None = Field(
         description="How far the values are from a regression on the returns that followed, in "
         "the same unit. It includes the returns' own noise; a warning says when chance cannot "
-        "explain it. Null where no row continues another."
+        "explain it. Null where rows are out of order, or the check was not kept."
     )
     open_episodes: int = Field(description="The episodes whose next event or row is awaited.")
     cut_episodes: int = Field(description="Those that were cut short for lack of room.")

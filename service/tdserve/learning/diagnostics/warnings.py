@@ -16,6 +16,7 @@ from tdserve.limits import in_units
 _FAR = 2.0
 """In sampling errors, which are estimates themselves: at 3, some runs that far off would pass."""
 _MOST_CLIPPED = 0.1
+_MOST_PENDING = 0.02
 
 Check = Callable[[Case, Status], str | None]
 
@@ -231,10 +232,14 @@ def _values_differ_from_returns(case: Case, status: Status) -> str | None:
         )
     elif not gap.is_table:
         cause += ", or the features cannot express its value"
+    remedy = "Add what is missing to it"
+    if case.settings.trace_decay < 1:
+        remedy += (
+            ", or send the data to a new session with a trace_decay of 1, which fits the returns"
+        )
     return (
         f"{finding}. That is more than chance allows, and the intervals leave it out. {cause}. "
-        "Add what is missing to it, or send the data to a new session with a trace_decay of 1, "
-        "which fits the returns themselves."
+        f"{remedy}."
     )
 
 
@@ -252,9 +257,26 @@ def _episodes_cut(case: Case, status: Status) -> str | None:
     limits = case.blueprint.limits
     return (
         f"{cut:,} of the longest idle episodes were cut as if truncated, to keep within "
-        f"{limits.max_open_episodes:,} open ones and {in_units(limits.open_episode_bytes)}. Their "
-        "last steps are missing from the values. End episodes with terminated, terminal_states or "
-        "episode_timeout, or raise TDSERVE_MAX_OPEN_EPISODES and TDSERVE_MAX_SESSION_BYTES."
+        f"{limits.max_open_episodes:,} open ones and {in_units(limits.open_episode_bytes)}. Such "
+        "an episode loses its trace and its waiting event. Mark where episodes end (events can "
+        "have an episode_timeout), or raise TDSERVE_MAX_OPEN_EPISODES and "
+        "TDSERVE_MAX_SESSION_BYTES."
+    )
+
+
+def _endings_pending(case: Case, status: Status) -> str | None:
+    """A step onward is learnt at once, and an ending only when its timeout has passed."""
+    waiting = case.intake.open_episodes
+    if not case.blueprint.late_endings or status == "warming_up":
+        return None
+    share = waiting / (case.seen.endings + waiting or 1)
+    if share <= max(_MOST_PENDING, case.sampling_error or 0):
+        return None
+    return (
+        f"{waiting:,} episodes are open, and those that have in fact ended will count only when "
+        f"episode_timeout has passed. Until then the values look too far ahead, and may shrink by "
+        f"up to about {share:.0%}. Send a longer log, or use a shorter timeout. If the log is "
+        "complete, one truncated event with a much later time ends them all."
     )
 
 
@@ -271,6 +293,7 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("slow_progress", _lagging_level),
     ],
     [("values_differ_from_returns", _values_differ_from_returns)],
+    [("endings_pending", _endings_pending)],
     [("episodes_cut", _episodes_cut)],
     [("no_statistics", _no_statistics)],
     [("statistics_dropped", _statistics_dropped)],

@@ -20,6 +20,7 @@ from tdserve.learning.statistics.reference_blocks import ReferenceBlocks
 from tdserve.learning.statistics.returns import Returns
 from tdserve.learning.statistics.sparse_sums import SparseSums
 from tdserve.learning.statistics.sums import Sums
+from tdserve.learning.traces import Traces
 from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.limits import in_units
 from tdserve.state import State, nest, require, take, unnest
@@ -52,11 +53,16 @@ def _td_errors(batch: Transitions, theta: Floats, errors: Floats) -> None:
 
 class Statistics(Part):
     def __init__(
-        self, blueprint: Blueprint, size: int, progress: Progress, essential: bool
+        self,
+        blueprint: Blueprint,
+        size: int,
+        progress: Progress,
+        essential: bool,
+        traces: Traces | None,
     ) -> None:
         """If they are `essential`, a batch is refused sooner than they are dropped."""
         self._blueprint = blueprint
-        self._progress = progress
+        self._progress, self._traces = progress, traces
         self.sums: Sums | None
         self._blocks: Blocks | None
         if blueprint.sparse_sums:
@@ -179,6 +185,7 @@ class Statistics(Part):
         count = self._progress.transitions
         features = len(self.sums.features)
         allowed = int(self._blueprint.limits.max_session_bytes * _HEADROOM)
+        allowed -= self._traces.saved_bytes if self._traces else 0
         self.shed(allowed - _FEATURE_BYTES * features)
         if not self.sums or count % self._block_length(count - 1):
             return

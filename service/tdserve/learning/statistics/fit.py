@@ -73,6 +73,10 @@ class Fit:
         """‖θ̂‖_G, or where θ̂ is 0 that of values of 1."""
         return float(np.sqrt(self._norm().unit))
 
+    def weighted(self, vector: Floats) -> Floats:
+        """G times it."""
+        return self._norm().weighted(vector)
+
     def gap(self, theta: Floats) -> Floats:
         """θ − θ̂, over the system's features."""
         return theta[self.system.features] - self.solution.theta
@@ -148,10 +152,12 @@ class _Norm:
 
     def inner(self, vectors: Floats, others: Floats) -> float:
         """Σ vᵀ G w over pairs of rows."""
-        weighted = vectors * self._energy
-        if not self._diagonal:
-            weighted = vectors @ self._lower + vectors @ self._lower.T - weighted
-        return float(np.vdot(weighted, others))
+        return float(np.vdot(self.weighted(vectors), others))
+
+    def weighted(self, vectors: Floats) -> Floats:
+        """G v for each row."""
+        found = vectors * self._energy
+        return found if self._diagonal else vectors @ self._lower + vectors @ self._lower.T - found
 
     def relative(self, vectors: Floats) -> float:
         """‖vectors‖_G / ‖θ̂‖_G, or the plain root-mean-square value where θ̂ is 0."""

@@ -15,6 +15,7 @@ from tdserve.kernels.compiled import LARGEST, dot, entry, for_layout, inlined, i
 from tdserve.learning.statistics.numbering import Numbering, Seen, number, unused
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
 from tdserve.learning.statistics.sums import System, bounded
+from tdserve.learning.transitions import Transitions, width_of
 from tdserve.state import State, nest, require, take, unnest
 
 B, ENERGY, DIAGONAL = range(3)
@@ -31,6 +32,8 @@ class Grouped(NamedTuple):
     matrices: Floats
     """For dense rows: each group's A, one under another."""
     reference: Floats
+    drop: Floats
+    """Scratch for one dense row."""
     seen: Seen
     pairs: Table
     """For sparse rows: A off its diagonal. A row's key is feature · groups + group."""
@@ -95,6 +98,28 @@ add_to_a = for_layout(_add_dense, _add_sparse)
 """`add_to_a(left, i, right, m, scale, sums, group)` adds scale · left[i] right[m]ᵀ."""
 
 
+@inlined
+def add_transition(sums: Grouped, group: int, batch: Transitions, i: int) -> None:
+    """There must be space for it."""
+    z, obs, ahead, discount = batch.trace, batch.obs, batch.next_obs, batch.discount[i]
+    count_row(sums, group, obs, i)
+    add_to_b(sums, group, batch.reward[i], z, i)
+    if is_dense(z):  # One pass over the group's matrix will do.
+        for k in range(sums.drop.shape[1]):
+            sums.drop[0, k] = entry(obs, i, k)[1] - discount * entry(ahead, i, k)[1]
+        add_to_a(z, i, sums.drop, 0, 1.0, sums, group)
+        return
+    add_to_a(z, i, obs, i, 1.0, sums, group)
+    if discount != 0:
+        add_to_a(z, i, ahead, i, -discount, sums, group)
+
+
+@inlined
+def has_space_for(sums: Grouped, batch: Transitions, i: int) -> bool:
+    reach, both = width(batch.trace, i), width(batch.obs, i) + width(batch.next_obs, i)
+    return has_space(sums, batch.obs, reach + both, reach * both)
+
+
 class Shares(NamedTuple):
     """A copy of the sums, for any thread. Its arrays have a row for each group."""
 
@@ -104,6 +129,12 @@ class Shares(NamedTuple):
     counts: Floats
     matrices: Floats
     pairs: tuple[Ints, Ints, Floats]
+    sparse: bool
+
+    @property
+    def exact(self) -> bool:
+        """If not, the residuals are those at the references, whatever θ is asked for."""
+        return bool(len(self.matrices) or self.sparse)
 
     @property
     def energy(self) -> Floats:
@@ -139,6 +170,7 @@ class GroupSums:
         self._matrices = aligned(groups * side, -(-side // simd.LANES) * simd.LANES)
         self._numbering = Numbering(size if sparse else 0)
         self._pairs = Pairs(1)
+        self._drop = np.empty((1, len(self._reference)))
 
     @staticmethod
     def first_row(size: int, sparse: bool) -> int:
@@ -152,6 +184,7 @@ class GroupSums:
             self._counts,
             self._matrices,
             self._reference,
+            self._drop,
             self._numbering.seen,
             self._pairs.table,
         )
@@ -182,6 +215,10 @@ class GroupSums:
             if added := self._numbering.reserve(features):
                 self._own = np.concatenate([self._own, np.zeros((*self._own.shape[:2], added))], 2)
 
+    def reserve_for(self, batch: Transitions, i: int) -> None:
+        reach, *others = (width_of(rows, i) for rows in (batch.trace, batch.obs, batch.next_obs))
+        self.reserve(reach + sum(others), reach * sum(others))
+
     def frozen(self) -> Shares:
         return Shares(
             self._numbering.features if self._sparse else np.arange(self._size),
@@ -189,6 +226,7 @@ class GroupSums:
             self._counts.copy(),
             self._matrices.copy(),
             (*self._pairs.indices(), self._pairs.sums[:, 0].copy()),
+            self._sparse,
         )
 
     def fold(self, theta: Floats) -> None:

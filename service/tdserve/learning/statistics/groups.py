@@ -1,4 +1,4 @@
-"""Rows grouped by a hash of their episode's id, whose spread measures the sampling error.
+"""Rows grouped by their episode's id, whose spread measures the sampling error.
 
 Blocks of time miss what one customer, patient or machine has in common with itself. A group holds
 all of an id's rows, so groups are independent wherever ids are.
@@ -9,61 +9,67 @@ from functools import partial
 import numpy as np
 
 from tdserve.arrays import NO_EPISODE, Floats, Ints
-from tdserve.kernels.compiled import entry, is_dense, kernel, mixed, width
+from tdserve.kernels.compiled import inlined, kernel, mixed
 from tdserve.learning.statistics.blocks import FEWEST, Measure, Moves
 from tdserve.learning.statistics.grouped import (
     Grouped,
     GroupSums,
     Shares,
-    add_to_a,
-    add_to_b,
-    count_row,
-    has_space,
+    add_transition,
+    has_space_for,
 )
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.solvers.solution import inverse
 from tdserve.learning.statistics.sums import System
-from tdserve.learning.transitions import Transitions, width_of
+from tdserve.learning.transitions import Transitions
+from tdserve.state import State, take
 
 GROUPS = 32
 _HEAVIEST = 1 / 4
 """The most that the squares of the groups' shares may add up to, as with four equal groups."""
 
 
+@inlined
+def _group_of(episode: int, founders: Ints) -> int:
+    """The first ids get a group each, since a few that shared one would count as fewer still."""
+    found = GROUPS
+    for group in range(GROUPS):
+        found = group if founders[group] == episode else found
+    if found == GROUPS and founders[-1] == NO_EPISODE:
+        found = 0
+        while founders[found] != NO_EPISODE:
+            found += 1
+        founders[found] = episode
+    return found if found < GROUPS else int(np.int64(mixed(np.uint64(episode)) % np.uint64(GROUPS)))
+
+
 @kernel
-def _add(batch: Transitions, episodes: Ints, first: int, sums: Grouped, drop: Floats) -> int:
+def _add(batch: Transitions, episodes: Ints, first: int, founders: Ints, sums: Grouped) -> int:
     """Add rows from `first` on, for as long as there is space. Returns the row that it reached."""
-    z, obs, ahead = batch.trace, batch.obs, batch.next_obs
     for i in range(first, len(episodes)):
-        if episodes[i] == NO_EPISODE:
-            continue
-        both = width(obs, i) + width(ahead, i)
-        if not has_space(sums, z, width(z, i) + both, width(z, i) * both):
-            return i
-        group = int(np.int64(mixed(np.uint64(episodes[i])) % np.uint64(GROUPS)))
-        count_row(sums, group, obs, i)
-        add_to_b(sums, group, batch.reward[i], z, i)
-        if is_dense(z):  # One pass over the group's matrix will do.
-            for k in range(drop.shape[1]):
-                drop[0, k] = entry(obs, i, k)[1] - batch.discount[i] * entry(ahead, i, k)[1]
-            add_to_a(z, i, drop, 0, 1.0, sums, group)
-            continue
-        add_to_a(z, i, obs, i, 1.0, sums, group)
-        if batch.discount[i] != 0:
-            add_to_a(z, i, ahead, i, -batch.discount[i], sums, group)
+        if episodes[i] != NO_EPISODE:
+            if not has_space_for(sums, batch, i):
+                return i
+            add_transition(sums, _group_of(episodes[i], founders), batch, i)
     return len(episodes)
 
 
 class Groups(GroupSums):
     def __init__(self, size: int, sparse: bool, reference: Floats) -> None:
         super().__init__(GROUPS, size, sparse, reference)
+        self._founders = np.full(GROUPS, NO_EPISODE)
 
     def update(self, batch: Transitions, episodes: Ints) -> None:
-        i, drop = 0, np.empty((1, len(self._reference)))
-        while (i := _add(batch, episodes, i, self.grouped, drop)) < len(episodes):
-            reach, both = width_of(batch.trace, i), width_of(batch.obs, i)
-            both += width_of(batch.next_obs, i)
-            self.reserve(reach + both, reach * both)
+        i = 0
+        while (i := _add(batch, episodes, i, self._founders, self.grouped)) < len(episodes):
+            self.reserve_for(batch, i)
+
+    def state(self) -> State:
+        return super().state() | {"founders": self._founders}
+
+    def load(self, state: State, extent: int) -> None:
+        super().load(state, extent)
+        self._founders = take(state, "founders", np.int64, [GROUPS]).copy()
 
     def measure(self, transitions: int) -> Measure | None:
         """None where ids are too few, or most rows have none."""

@@ -9,8 +9,8 @@ The last term, the tail, is needed only where a path breaks off or is still open
 in turn, and move on to the next every few rows. Where the observation holds all that matters, TD
 errors are uncorrelated, so the groups' spread shows what chance alone would do.
 
-The check takes every row until it has spent an allowance of work, and then bursts of rows. Whether
-a row is taken depends only on those before it, and its return is followed to the end.
+Where only a sample of the rows is taken, its plain TD sums are kept too. They show how the sample
+differs from the whole stream, which would otherwise pass for a gap.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
-from tdserve.episodes.roster import END, LOAD, NOWHERE, OPEN, Roster, close, enter, find, idlest
+from tdserve.episodes.roster import END, LOAD, NOWHERE, OPEN, close, enter, find, idlest
 from tdserve.kernels.compiled import inlined, is_dense, kernel, width
 from tdserve.learning import arena
 from tdserve.learning.arena import blend, copy_row, fits, row_bytes
@@ -32,8 +32,28 @@ from tdserve.learning.statistics.grouped import (
     Shares,
     add_to_a,
     add_to_b,
+    add_transition,
     count_row,
     has_space,
+    has_space_for,
+)
+from tdserve.learning.statistics.sampling import (
+    BREAK_WORK,
+    BROKEN,
+    FOLLOWED,
+    LINKED,
+    MOVED,
+    OVERDRAFT,
+    ROW_WORK,
+    TAKING,
+    TOTALS,
+    TURNS,
+    WORK,
+    Allowance,
+    allowance_for,
+    credit,
+    product_work,
+    takes,
 )
 from tdserve.learning.transitions import Transitions, width_of
 from tdserve.state import Fields, State, nest, unnest
@@ -48,157 +68,157 @@ AGE = _NOTES.add("a path's rows in its group", 0, 2**53)
 HEARD = _NOTES.add("the count at a path's last row", 0, 2**53)
 _BASE_BYTES = base_bytes(_NOTES)
 
-_TOTALS = Fields()
-TAKING = _TOTALS.add("whether rows are being taken", 0, 1)
-WORK = _TOTALS.add("the work spent", 0, 2**62)
-FOLLOWED = _TOTALS.add("the count of rows followed", 0, 2**53)
-LINKED = _TOTALS.add("the count of rows that continued another", 0, 2**53)
-BROKEN = _TOTALS.add("the count of paths that broke off", 0, 2**53)
-TURN = _TOTALS.add("the next group", 0, GROUPS - 1)
-
-# A unit of work is about a nanosecond.
-_FREE_WORK, _FREE_WORK_A_FEATURE, _BURST = 2**24, 2**12, 2**21
-_BREAK = 2**11
-"""Charged where a row fails to follow on, so that little is spent on a shuffled log."""
-_MOST_PATHS = 2**13
-_PATH_BYTES = _SUM_BYTES = 8 * 2**20
 _FADED = 1e-3
 _IDLE = 2**18
 """A path gives way to a new one once it has been silent so long, and for half of the stream."""
 
 
-class _Allowance(NamedTuple):
-    first_row: int
-    free_work: float
-    work_a_row: float
-    sum_bytes: int
-
-
-@inlined
-def _add_tail(
-    paths: Followed, traces: Rows, aheads: Rows, place: int, sign: float, sums: Grouped, group: int
-) -> None:
-    add_to_a(traces, place, aheads, place, -sign * paths.notes[place, DISCOUNT], sums, group)
-
-
-@inlined
-def _next_group(totals: Floats) -> int:
-    totals[TURN] = group = (int(totals[TURN]) + 1) % GROUPS
-    return group
-
-
-@inlined
-def _affords(n: int, allowance: _Allowance, sums: Grouped, totals: Floats) -> bool:
-    """Whether to take transition n. Between bursts, only a later n can make this true."""
-    features = sums.seen.used[0]
-    credit = allowance.free_work + _FREE_WORK_A_FEATURE * features + allowance.work_a_row * n
-    return bool(
-        credit - totals[WORK] >= (0 if totals[TAKING] else _BURST)
-        and 24 * GROUPS * features + 16 * sums.pairs.used[0] < allowance.sum_bytes
-        and n >= allowance.first_row
-    )
+class _Check(NamedTuple):
+    paths: Followed
+    traces: Rows
+    aheads: Rows
+    """Each path's last φ′."""
+    sums: Grouped
+    plain: Grouped
+    totals: Floats
+    allowance: Allowance
 
 
 @kernel
-def _follow(
-    batch: Transitions,
-    links: Links,
-    span: tuple[int, int],
-    allowance: _Allowance,
-    paths: Followed,
-    arenas: tuple[Rows, Rows],
-    sums: Grouped,
-    totals: Floats,
-) -> int:
-    """`span` is the count before the batch, and the row to start at. Returns the row reached."""
-    (before, first), (traces, aheads), obs, places = span, arenas, batch.obs, paths.places
-    idle = not (places.counts[OPEN] or totals[TAKING])
-    if idle and not _affords(before + len(batch.reward), allowance, sums, totals):
-        return len(batch.reward)
-    for i in range(first, len(batch.reward)):
-        n, episode = before + i, episode_of(links, i)
-        totals[TAKING] = taking = _affords(n, allowance, sums, totals)
-        last = find(places, episode)
-        if last == NOWHERE and not taking:
+def _follow(batch: Transitions, links: Links, before: int, first: int, check: _Check) -> int:
+    """Go on from row `first`, after so many transitions. Returns the row that lacked space."""
+    paths, totals, count = check.paths, check.totals, len(batch.reward)
+    resting = not (paths.places.counts[OPEN] or totals[TAKING])
+    if resting and not takes(before + count, check.allowance, check.sums, totals):
+        return count
+    for i in range(first, count):
+        n = before + i
+        totals[TAKING] = taking = takes(n, check.allowance, check.sums, totals)
+        own = displaced = find(paths.places, episode_of(links, i))
+        if own == NOWHERE and not taking:
             continue
-        count, next_count = width(obs, i), width(batch.next_obs, i)
-        # A sparse path's tail makes a pair of each of its entries with each of the next row's.
-        load = places.counts[LOAD] * (1 if is_dense(obs) else max(next_count, 1))
-        continues = last != NOWHERE and paths.marks[last] == origin(batch, links, i)
-        if last == NOWHERE and (places.counts[OPEN] >= places.most or 2 * load > places.heaviest):
-            last = idlest(places)
-            if n - paths.notes[last, HEARD] < max(n // 2, _IDLE):
-                continue
-
-        place, inherited, tail = places.counts[END], 0, 0
-        if last != NOWHERE:
-            inherited, tail = width(traces, last), width(aheads, last)
-        pairs = 2 * inherited * tail + count * count + (inherited + count) * next_count
-        if not (
-            fits(traces, place, inherited + count)
-            and fits(aheads, place, next_count)
-            and has_space(sums, obs, inherited + tail + count + next_count, pairs)
+        if own == NOWHERE and (
+            paths.places.counts[OPEN] >= paths.places.most or _is_heavy(check, batch, i, 2)
         ):
+            displaced = idlest(paths.places)
+            if n - paths.notes[displaced, HEARD] < max(n // 2, _IDLE):
+                continue
+        if not _has_space(check, batch, i, displaced):
             return i
 
-        group, age, fade, carry = 0, 0.0, 1.0, 0.0
-        if last != NOWHERE:
-            close(places, last)
-            group, age = int(paths.notes[last, GROUP]), paths.notes[last, AGE]
-        moves_on = continues and age >= _stay(obs, inherited * tail, totals[FOLLOWED])
-        if last != NOWHERE and (moves_on or not continues):
-            _add_tail(paths, traces, aheads, last, 1.0, sums, group)
-            totals[BROKEN] += not continues
-            totals[WORK] += _cost(obs, inherited * tail) + _BREAK * (not continues)
-        if not (continues or taking):
+        if displaced != NOWHERE:
+            close(paths.places, displaced)
+        if own != NOWHERE and paths.marks[own] == origin(batch, links, i):
+            _advance(check, batch, links, i, n, own)
             continue
-        if moves_on or not continues:
-            group, age = _next_group(totals), 0.0
-        if moves_on:
-            _add_tail(paths, traces, aheads, last, -1.0, sums, group)
-        if continues:
-            carry, fade = paths.notes[last, DISCOUNT], 1.0 if taking else paths.notes[last, FADE]
-
-        blend(traces, place, 1.0 * taking, obs, i, carry, last, paths.scratch)
-        copy_row(aheads, place, batch.next_obs, i)
-        add_to_b(sums, group, batch.reward[i], traces, place)
+        if displaced != NOWHERE:
+            _break_off(check, displaced)
+            totals[WORK] += BREAK_WORK
         if taking:
-            count_row(sums, group, obs, i)
-            add_to_a(obs, i, obs, i, 1.0, sums, group)
-        totals[WORK] += 150 + 3 * width(traces, place) + taking * _cost(obs, count * count)
-        totals[FOLLOWED] += 1
-        totals[LINKED] += continues
-
-        discount, note = batch.discount[i], paths.notes[place]
-        note[DISCOUNT], note[FADE], note[GROUP] = discount, fade * discount, group
-        note[AGE], note[HEARD] = age + 1, n
-        stays = goes_on(batch, links, i) and (taking or fade > _FADED) and load <= places.heaviest
-        weight = _BASE_BYTES + row_bytes(traces, place) + row_bytes(aheads, place)
-        enter(places, episode, stays * weight)
-        if stays:
-            paths.marks[place] = destination(batch, links, i)
-        elif discount != 0:
-            _add_tail(paths, traces, aheads, place, 1.0, sums, group)
-            totals[BROKEN] += 1
-            totals[WORK] += _cost(obs, width(traces, place) * next_count)
-    return len(batch.reward)
+            _advance(check, batch, links, i, n, NOWHERE)
+    return count
 
 
 @inlined
-def _stay(rows: Rows, tail: int, followed: float) -> float:
-    """The rows after which a path moves to the next group. That costs two tails of this size."""
-    return 8.0 if is_dense(rows) else min(max(4.0, 1.0 * tail**2), max(32.0, followed / 24))
+def _advance(check: _Check, batch: Transitions, links: Links, i: int, n: int, last: int) -> None:
+    """Add row i, which is transition n, to the path whose last place is given, or start one."""
+    paths, traces, sums, totals = check.paths, check.traces, check.sums, check.totals
+    obs, taking, place = batch.obs, totals[TAKING] != 0, paths.places.counts[END]
+    group, age = _group_for(check, last)
+    carry = 0.0 if last == NOWHERE else paths.notes[last, DISCOUNT]
+    blend(traces, place, 1.0 * taking, obs, i, carry, last, paths.scratch)
+    copy_row(check.aheads, place, batch.next_obs, i)
+    add_to_b(sums, group, batch.reward[i], traces, place)
+    if taking:
+        count_row(sums, group, obs, i)
+        add_to_a(obs, i, obs, i, 1.0, sums, group)
+        add_transition(check.plain, 0, batch, i)
+        totals[WORK] += product_work(
+            sums, obs, width(obs, i) + width(batch.trace, i), width(obs, i)
+        )
+    totals[WORK] += ROW_WORK + 3 * width(traces, place)
+    totals[FOLLOWED] += 1
+
+    discount, fade = batch.discount[i], 1.0 if taking else paths.notes[last, FADE]
+    note = paths.notes[place]
+    note[DISCOUNT], note[FADE], note[GROUP] = discount, fade * discount, group
+    note[AGE], note[HEARD], paths.marks[place] = age + 1, n, destination(batch, links, i)
+    if last != NOWHERE:
+        totals[LINKED] += 1
+        totals[MOVED] += discount == 0 or paths.marks[place] != paths.marks[last]
+
+    wanted = taking or (fade > _FADED and credit(n, check.allowance, sums, totals) > -OVERDRAFT)
+    stays = wanted and goes_on(batch, links, i) and not _is_heavy(check, batch, i, 1)
+    weight = _BASE_BYTES + row_bytes(traces, place) + row_bytes(check.aheads, place)
+    enter(paths.places, episode_of(links, i), stays * weight)
+    if discount != 0 and not stays:
+        _break_off(check, place)
 
 
 @inlined
-def _cost(rows: Rows, products: int) -> float:
-    return min(products, 96 * 96) / 6 if is_dense(rows) else 8.0 * products
+def _group_for(check: _Check, last: int) -> tuple[int, float]:
+    """The group of a path's next row, and how many rows it has had there."""
+    totals, notes = check.totals, check.paths.notes
+    if last != NOWHERE:
+        # To move costs two tails, so a wide path stays longer.
+        tail = 1.0 * width(check.traces, last) * width(check.aheads, last)
+        stay = min(max(4.0, tail**2), max(32.0, totals[FOLLOWED] / 24))
+        if notes[last, AGE] < (8.0 if is_dense(check.traces) else stay):
+            return int(notes[last, GROUP]), notes[last, AGE]
+    totals[TURNS] += 1
+    group = int(totals[TURNS]) % GROUPS
+    if last != NOWHERE:
+        _add_tail(check, last, 1.0, int(notes[last, GROUP]))
+        _add_tail(check, last, -1.0, group)
+    return group, 0.0
+
+
+@inlined
+def _break_off(check: _Check, place: int) -> None:
+    _add_tail(check, place, 1.0, int(check.paths.notes[place, GROUP]))
+    check.totals[BROKEN] += 1
+
+
+@inlined
+def _add_tail(check: _Check, place: int, sign: float, group: int) -> None:
+    traces, aheads, scale = check.traces, check.aheads, sign * check.paths.notes[place, DISCOUNT]
+    add_to_a(traces, place, aheads, place, -scale, check.sums, group)
+    check.totals[WORK] += product_work(
+        check.sums, traces, width(traces, place), width(aheads, place)
+    )
+
+
+@inlined
+def _is_heavy(check: _Check, batch: Transitions, i: int, margin: int) -> bool:
+    """A sparse path's tail will make a pair of each of its entries with each of a row's."""
+    places, pairs = check.paths.places, 1 if is_dense(batch.obs) else width(batch.next_obs, i)
+    return bool(margin * places.counts[LOAD] * max(pairs, 1) > places.heaviest)
+
+
+@inlined
+def _has_space(check: _Check, batch: Transitions, i: int, last: int) -> bool:
+    place, count, ahead = (
+        check.paths.places.counts[END],
+        width(batch.obs, i),
+        width(batch.next_obs, i),
+    )
+    reach, tail = 0, 0
+    if last != NOWHERE:
+        reach, tail = width(check.traces, last), width(check.aheads, last)
+    pairs = 2 * reach * tail + count * count + (reach + count) * ahead
+    return bool(
+        fits(check.traces, place, reach + count)
+        and fits(check.aheads, place, ahead)
+        and has_space(check.sums, batch.obs, reach + tail + count + ahead, pairs)
+        and has_space_for(check.plain, batch, i)
+    )
 
 
 class Sample(NamedTuple):
     """The check's sums at one moment, and the tails of the paths that were open."""
 
     shares: Shares
+    plain: Shares
     traces: Rows
     aheads: Rows
     """These two have a row for each place, and are only ever added to."""
@@ -211,75 +231,74 @@ class Returns:
     def __init__(
         self, blueprint: Blueprint, size: int, progress: Progress, reference: Floats
     ) -> None:
-        self._progress, sparse = progress, blueprint.sparse
-        most = blueprint.limits.max_session_bytes // 16
-        roster = Roster(_MOST_PATHS, min(_PATH_BYTES, most))
-        self._paths = Paths(roster, _NOTES, ("traces", "aheads"), size, sparse)
-        self._sums = GroupSums(GROUPS, size, sparse, reference)
-        self._totals = np.zeros(len(_TOTALS))
-        entries = (blueprint.active or 8) if sparse else size / 4
-        is_table = blueprint.active == 1  # Its mean returns are shown, and so are worth more.
-        self._allowance = _Allowance(
-            GroupSums.first_row(size, sparse),
-            free_work=_FREE_WORK * (4.0 if is_table else 1.0),
-            work_a_row=2.0 + 2 * entries,
-            sum_bytes=2 * most if is_table else min(_SUM_BYTES, most),
+        self._progress, self._late_endings, sparse = (
+            progress,
+            blueprint.late_endings,
+            blueprint.sparse,
         )
+        self._allowance, roster = allowance_for(blueprint, size)
+        self._paths = Paths(roster, _NOTES, ("traces", "aheads"), size, sparse)
+        self._sums, self._plain = (GroupSums(n, size, sparse, reference) for n in (GROUPS, 1))
+        self._totals = np.zeros(len(TOTALS))
 
     @property
     def nbytes(self) -> int:
-        return self._paths.nbytes + self._sums.nbytes
+        return self._paths.nbytes + self._sums.nbytes + self._plain.nbytes
 
     @property
     def saved_bytes(self) -> int:
-        return self._paths.roster.load_bytes + self._sums.saved_bytes
+        return self._paths.roster.load_bytes + self._sums.saved_bytes + self._plain.saved_bytes
 
     def grow(self, size: int) -> None:
-        self._paths.grow(size)
-        self._sums.grow(size)
+        for part in self._paths, self._sums, self._plain:
+            part.grow(size)
 
     def update(self, batch: Transitions, links: Links) -> None:
-        paths, before, i = self._paths, self._progress.transitions, 0
-        while True:
-            traces, aheads = paths.arenas
-            i = _follow(
-                batch,
-                links,
-                (before, i),
-                self._allowance,
-                paths.followed,
-                (traces, aheads),
-                self._sums.grouped,
-                self._totals,
-            )
-            if i == len(batch.reward):
-                return
+        before, i = self._progress.transitions, 0
+        while (i := _follow(batch, links, before, i, self._check())) < len(batch.reward):
             self._make_space(batch, i)
+
+    def _check(self) -> _Check:
+        (traces, aheads), sums, plain = self._paths.arenas, self._sums.grouped, self._plain.grouped
+        return _Check(
+            self._paths.followed, traces, aheads, sums, plain, self._totals, self._allowance
+        )
 
     def _make_space(self, batch: Transitions, i: int) -> None:
         paths = self._paths
         paths.make_space(batch, i)
         places = np.arange(len(paths.roster))
-        inherited, tail = (int(arena.entries_at(a, places).max(initial=0)) for a in paths.arenas)
+        reach, tail = (int(arena.entries_at(a, places).max(initial=0)) for a in paths.arenas)
         both = width_of(batch.obs, i) + width_of(batch.next_obs, i)
-        self._sums.reserve(inherited + tail + both, inherited * (2 * tail + both) + both**2)
+        self._sums.reserve(reach + tail + both, reach * (2 * tail + both) + both**2)
+        self._plain.reserve_for(batch, i)
 
     def rest(self) -> None:
         self._paths.trim()
 
     def frozen(self) -> Sample | None:
-        """None where no return has been seen beyond its first reward, as in a shuffled log."""
-        if self._totals[BROKEN] and not self._totals[LINKED]:
+        """None where the rows that were followed would give a false picture of the returns."""
+        linked, moved, broken = self._totals[[LINKED, MOVED, BROKEN]]
+        # In a shuffled log few rows follow on, and in a sorted one only those that stay in place.
+        if 10 * moved < broken and 10 * moved <= linked:
+            return None
+        shares, offered = (
+            self._sums.frozen(),
+            self._progress.transitions - self._allowance.first_row,
+        )
+        if not shares.counts.any() or (self._late_endings and shares.counts.sum() < offered):
             return None
         places, (traces, aheads) = self._paths.roster.open_places(), self._paths.arenas
         notes = self._paths.followed.notes[places]
-        groups = notes[:, GROUP].astype(np.int64)
-        return Sample(self._sums.frozen(), traces, aheads, places, groups, notes[:, DISCOUNT])
+        groups, discounts = notes[:, GROUP].astype(np.int64), notes[:, DISCOUNT]
+        return Sample(shares, self._plain.frozen(), traces, aheads, places, groups, discounts)
 
     def state(self) -> State:
-        return {"totals": self._totals} | self._sums.state() | nest("paths", self._paths.state())
+        state = {"totals": self._totals} | nest("paths", self._paths.state())
+        return state | self._sums.state() | nest("plain", self._plain.state())
 
     def load(self, state: State) -> None:
-        self._totals = _TOTALS.take(state, "totals")
-        self._sums.load(state, self._progress.extent)
-        self._paths.load(unnest("paths", state), self._progress.extent)
+        extent, self._totals = self._progress.extent, TOTALS.take(state, "totals")
+        self._sums.load(state, extent)
+        self._plain.load(unnest("plain", state), extent)
+        self._paths.load(unnest("paths", state), extent)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tdserve.arrays import Floats, Rows, Sparse, concatenate, nbytes
-from tdserve.learning.arena import empty, pack_rows, take_rows
+from tdserve.learning.arena import empty, pack_rows, unpack_rows
 from tdserve.learning.transitions import Transitions
 from tdserve.state import State, take
 
@@ -51,7 +51,7 @@ class Buffer:
     def load(self, state: State, count: int, extent: int) -> None:
         reward = take(state, "reward", np.float64, [count])
         discount = take(state, "discount", np.float64, [count], low=0, high=1)
-        rows = (take_rows(state, name, count, extent, self._sparse) for name in self._names)
+        rows = (unpack_rows(state, name, count, extent, self._sparse) for name in self._names)
         self.append(_batch(reward, discount, *rows))
 
     def _join(self, parts: list[Transitions]) -> Transitions:
