@@ -7,7 +7,7 @@ from tdserve_client import Client
 
 
 def test_values_are_doubted_until_the_silent_have_timed_out(server, name):
-    """Each visit earns 1, and is followed by another the next day half of the time: a value of 2."""
+    """Each visit earns 1, and half are followed by another the next day: a value of 2."""
     rng = np.random.default_rng(0)
     lengths, starts = rng.geometric(0.5, 30_000), rng.integers(90, size=30_000)
     visitor = np.arange(30_000).repeat(lengths)

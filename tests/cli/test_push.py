@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pytest
 
+from tdserve.cli.push import push as push_command
 from tdserve.errors import Problem
 from tdserve_client import Diverged, TDServeError
 from tests.client.proxy import PASS, Answer, Proxy

@@ -157,9 +157,7 @@ def test_a_schema_is_weighed_too():
 def test_a_type_that_pyarrow_cannot_wrap_is_refused():
     """Of the three kinds of interval, pyarrow can write only one. The unit is a 16-bit 2."""
     spans = pa.array([(1, 2, 3)], pa.month_day_nano_interval())
-    body, details = arrow({"obs": ["a"], "reward": spans, "next_obs": ["b"]}), []
-    for at in (at for at in range(len(body)) if body[at : at + 2] == b"\x02\x00"):
-        with pytest.raises(Problem) as refusal:
-            read_transitions(body[:at] + b"\0" + body[at + 1 :], ARROW, Shape("label"), Limits())
-        details.append(refusal.value.detail)
-    assert any("month_interval is not supported" in detail for detail in details)
+    body = arrow({"obs": ["a"], "reward": spans, "next_obs": ["b"]})
+    places = [at for at in range(len(body)) if body[at : at + 2] == b"\x02\x00"]
+    refusals = [refusal(body[:at] + b"\0" + body[at + 1 :], ARROW, LABEL) for at in places]
+    assert any("month_interval is not supported" in problem.detail for problem in refusals)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support import problems
+from tests.support.honesty import DIFFERS
 from tests.support.large_tables import table_batch
 from tests.support.learners import SELF_TUNED, batch_of, dense_batch, new_learner, trained
 from tests.support.problems import Stream
@@ -57,7 +58,10 @@ def report_on(problem, count, **config):
 )
 def test_status_and_warnings(problem, count, config, status, codes):
     report = report_on(problem, count, **config)
-    assert (report.status, [warning.code for warning in report.warnings]) == (status, codes)
+    found = [warning.code for warning in report.warnings]
+    assert (report.status, [code for code in found if code != DIFFERS]) == (status, codes)
+    if DIFFERS in found:  # Then the features must really fall short of the values.
+        assert problem.relative_norm(problem.at(1).values - problem.values) > 0.05
 
 
 @pytest.mark.parametrize("config", [{}, {"step_size": 0.1}], ids=str)

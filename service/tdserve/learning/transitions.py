@@ -33,12 +33,13 @@ class Transitions(NamedTuple):
     def mapped(self, change: Callable[[Rows], Rows]) -> "Transitions":
         """With this change made to φ, φ′ and z."""
         obs, next_obs = change(self.obs), change(self.next_obs)
-        trace = change(self.trace) if self.traced else obs
+        trace = change(self.trace) if self.traced else _SAME if self.trace is _SAME else obs
         return Transitions(obs, self.reward, next_obs, self.discount, self.terminated, trace)
 
     def frozen(self) -> "Transitions":
         """Read-only views. To Numba a writable array is another type, and another compilation."""
         obs, reward, next_obs, discount, terminated, trace = self.mapped(frozen_rows)
+        trace = obs if trace is _SAME else trace
         return Transitions(
             obs, read_only(reward), next_obs, read_only(discount), read_only(terminated), trace
         )
