@@ -16,6 +16,7 @@ def test_two_settings_are_enough_and_the_defaults_are_filled_in(http, remote):
         "averaging": "recent",
         "anchored": True,
         "initial_theta": None,
+        "trace_decay": 0,
         "statistics": True,
         "terminal_states": None,
         "period": None,

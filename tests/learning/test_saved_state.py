@@ -52,7 +52,7 @@ def test_a_missing_or_misshapen_array_is_refused(form, layout):
     for name, array in state.items():
         others = {key: value for key, value in state.items() if key != name}
         wrong = [array[None], array.astype(np.uint8 if array.dtype == np.int64 else np.complex128)]
-        if array.size:
+        if array.size and not name.endswith(("marks", "founders")):  # Any integer is such a hash.
             wrong.append(np.full_like(array, np.inf if array.dtype == float else -1))
         for forged in [others, *(others | {name: value} for value in wrong)]:
             with pytest.raises(InvalidSnapshot):
