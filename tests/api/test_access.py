@@ -47,7 +47,11 @@ def test_without_the_key_only_health_answers(guarded, value):
 
 def test_the_read_key_allows_only_what_changes_nothing(guarded):
     replies = call_every_route(guarded, {"Authorization": f"bearer {READ}"})
-    writes = {(m, p) for m, p in replies if m != "get" and not p.endswith(("predict", "aggregate", "theory"))}
+    writes = {
+        (m, p)
+        for m, p in replies
+        if m != "get" and not p.endswith(("predict", "aggregate", "theory"))
+    }
     assert refused(replies, "read_only_key") == writes
     assert not refused(replies, "unauthorized")
 

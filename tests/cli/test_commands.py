@@ -38,11 +38,11 @@ def test_show_a_table(coin, server):
     assert lines[0] == f"{coin.name}: lstd, table features, discount 1"
     assert "2,001 transitions" in lines[1]
     header, fair, once = lines[-3:]
-    assert header.split() == ["state", "value", "observed", "95%", "interval", "visits"]
-    state, value, observed, lower, _, upper, visits = fair.split()
+    assert header.split() == ["state", "value", "95%", "interval", "visits", "observed"]
+    state, value, lower, _, upper, visits, observed = fair.split()
     assert (state, value, observed, visits) == ("fair", "0.500", "0.500", "2,000")
     assert (float(upper) - float(lower)) / 2 == pytest.approx(1.96 * 0.5 / 2000**0.5, rel=0.4)
-    assert once.split() == ["once", "7.000", "7.000", "-", "1"]
+    assert once.split() == ["once", "7.000", "-", "1", "7.000"]
     assert len(header) == len(fair) == len(once)
 
     top = output(tdserve("show", coin.name, "--sort", "-value", "--limit", 1, url=server.url))
@@ -64,7 +64,7 @@ def test_show_what_followed_beside_the_values(client, server, name):
     session = client.create(name, discount=1, features="table", algorithm="lstd")
     session.send(funnel())
     shown = output(tdserve("show", name, url=server.url))
-    header, ad, _, search = (line.split()[:3] for line in shown.splitlines()[-4:])
+    header, ad, _, search = ([*row[:2], row[-1]] for row in map(str.split, shown.splitlines()[-4:]))
     assert header == ["state", "value", "observed"]
     assert (ad, search) == (["ad", "0.400", "0.100"], ["search", "0.400", "0.700"])
     assert f"gap to the observed returns: {session.diagnostics().return_gap:.3g}" in shown

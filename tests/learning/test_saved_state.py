@@ -83,6 +83,8 @@ def test_a_forged_state_that_loads_is_harmless(form, layout):
     state, rng = saved(form, layout), np.random.default_rng(0)
     more, rows, outcomes = rows_for(layout, 23), probe(SIZE, layout != "dense"), set()
     for name, array in state.items():
+        if form != FORMS[0] and name.startswith(("statistics.returns", "statistics.groups")):
+            continue  # No algorithm reads them.
         for forged in forgeries(array, rng):
             learner = fresh(form, layout)
             try:

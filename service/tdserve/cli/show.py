@@ -99,7 +99,6 @@ def print_values(values: Values) -> None:
     columns = {
         "state": [state.state for state in states],
         "value": [number(state.value) for state in states],
-        "observed": [number(state.observed) for state in states],
         f"{100 * values.confidence:g}% interval": [
             "-"
             if state.lower is None or state.upper is None
@@ -107,6 +106,7 @@ def print_values(values: Values) -> None:
             for state in states
         ],
         "visits": [f"{state.visits:,}" for state in states],
+        "observed": [number(state.observed) for state in states],
     }
     if all(state.observed is None for state in states):
         del columns["observed"]
