@@ -2,6 +2,7 @@
 
 import pytest
 
+from tdserve_client import Client
 from tests.support.requests import Remote
 from tests.support.server import Server
 
@@ -10,6 +11,13 @@ from tests.support.server import Server
 def server(backend, new_database):
     with Server(new_database(backend)) as running:
         yield running
+
+
+@pytest.fixture
+def client(server):
+    """The outer one lasts, and would go on pointing at this server in other folders' tests."""
+    with Client(server.url, key="") as connected:
+        yield connected
 
 
 @pytest.fixture
