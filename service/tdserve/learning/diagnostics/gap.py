@@ -69,15 +69,14 @@ class Gap(NamedTuple):
         shares = self.counts / self.counts.sum()
         if not (groups := 1 / (shares @ shares)) >= _FEWEST_GROUPS:
             return None
-        # The allowance is itself uncertain, so it counts as noise.
+        # What was allowed for is itself uncertain, so it counts as noise.
         deviations = np.vstack([_deviations(self.residuals, shares), self.allowed_for])
         rows = np.vstack([self.residuals.sum(axis=0), deviations])
         standardised = self._standardised(rows)
         # All features together can drown in their noise a gap that runs along the values.
-        along = rows @ self.theta * self.fit.transitions / self.counts.sum()
-        fails = _differs(standardised, groups) or _differs(
-            along[:, None] / self.fit.norm**2, groups
-        )
+        scale = self.fit.transitions / self.counts.sum() / self.fit.norm**2
+        along = scale * rows @ self.theta[:, None]
+        fails = _differs(standardised, groups) or _differs(along, groups)
         if not self.is_table:
             return np.zeros(0, np.int64) if fails else None
         gaps = standardised[0]
