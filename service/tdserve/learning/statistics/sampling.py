@@ -51,7 +51,7 @@ def allowance_for(blueprint: Blueprint, size: int) -> tuple[Allowance, Roster]:
         )
     # A share of what the statistics cost. A table's mean returns are shown, and so are worth more.
     work_a_row = 2.0 + (2 * (blueprint.active or 8) if sparse else size / 2 + size**2 / 100)
-    free_work, sum_bytes = (5.0, ample) if blueprint.active == 1 else (1.5, modest)
+    free_work, sum_bytes = (3.0, ample) if blueprint.active == 1 else (1.0, modest)
     allowance = Allowance(first_row, free_work * _FREE_WORK, work_a_row, sum_bytes)
     return allowance, Roster(_MOST_PATHS, modest)
 
