@@ -121,11 +121,11 @@ def test_cuts_and_restarts_change_no_bit_of_interleaved_episodes(form, size, act
 
 
 def test_cuts_and_restarts_change_no_bit_once_the_groups_fold_and_the_check_is_full():
-    form = {"active": 1, "limits": Limits(max_session_bytes=400_000)}
-    (batch, links), whole = tangled(coded(12_000, 60, 1), ids=50), new_learner(60, True, **form)
+    form = {"active": 1, "limits": Limits(max_session_bytes=600_000)}
+    (batch, links), whole = tangled(coded(24_000, 60, 1), ids=50), new_learner(60, True, **form)
     whole.update(batch, links)
     assert 0 < whole.analysis().returns.shares.counts.sum() < 0.8 * whole.transitions
-    assert whole.state()["statistics.groups.pairs.keys"].size < 5000
+    assert whole.state()["statistics.groups.pairs.keys"].size < 10_000
     assert answers(in_pieces(batch, 60, form, links), batch.obs) == answers(whole, batch.obs)
 
 
@@ -294,5 +294,7 @@ def test_blocks_that_are_given_up_are_freed():
     learner = new_learner(SIZE, True, active=1)
     learner.update(coded(200, SIZE, 1))
     blocks = weakref.ref(learner._statistics._blocks)
+    learner.shed(1)  # The check against returns goes first.
+    assert blocks()
     learner.shed(1)
     assert blocks() is None
