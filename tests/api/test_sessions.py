@@ -17,6 +17,7 @@ def test_two_settings_are_enough_and_the_defaults_are_filled_in(http, remote):
         "anchored": True,
         "initial_theta": None,
         "trace_decay": 0,
+        "half_life": None,
         "statistics": True,
         "terminal_states": None,
         "period": None,

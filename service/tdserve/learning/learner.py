@@ -13,6 +13,7 @@ from tdserve.learning.diagnostics.analysis import Analysis, Depth
 from tdserve.learning.diagnostics.case import UNEVENTFUL, Intake
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.forgetting import Forgetting
 from tdserve.learning.links import UNLINKED, Links
 from tdserve.learning.parts import Overflow, Part, once, spacing
 from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
@@ -57,6 +58,7 @@ class Learner:
             limits,
             rules,
             settings.trace_decay,
+            settings.half_life,
             late_endings,
         )
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
@@ -65,6 +67,7 @@ class Learner:
         self._piece = _PIECE if sparse else max(_PIECE // max(size, 1), 32)
         self._monitor = monitor = Monitor(size, sparse)
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
+        self._forgetting = Forgetting(settings.half_life, monitor) if settings.half_life else None
         self._statistics = self._level = None
         if settings.statistics:
             essential = not self._kind.iterates
@@ -78,6 +81,7 @@ class Learner:
         )
         parts = {
             "traces.": self._traces,
+            "forgetting.": self._forgetting,
             "statistics.": self._statistics,
             "level.": self._level,
             "estimator.": self._estimator,
@@ -122,6 +126,9 @@ class Learner:
                 for part, wait in zip(parts, waits, strict=True):
                     if wait == count:
                         part.settle()
+                if self._forgetting and (factor := self._forgetting.shrinkage):
+                    for part in parts:
+                        part.rescale(factor)
         except Overflow as overflow:
             raise _diverged(overflow.transition - first) from None
         for part in parts:
@@ -132,11 +139,15 @@ class Learner:
         if self._traces:
             piece = self._traces.extend(piece, links)
             links = links.part(0, len(piece.reward))
+        if self._forgetting:
+            piece = self._forgetting.weigh(piece)
         if self._statistics and self._statistics.sums:
             self._statistics.update(piece, links)
         if self._level:
             self._level.update(piece)
         self._monitor.update(piece, self._estimator.update(piece))
+        if self._forgetting:
+            self._forgetting.publish()
         return len(piece.reward)
 
     def shed(self, excess: int) -> None:

@@ -19,6 +19,13 @@ class Progress(Protocol):
     transitions: int
     visits: Ints
     """For each sparse feature, the transitions in which it was not zero."""
+    weight: float
+    """The latest row's, by which a read divides every weighted sum. See `forgetting.py`."""
+    total_weight: float
+
+    @property
+    def mass(self) -> float:
+        """How many rows the sums hold, where the latest counts as 1 and older ones as less."""
 
     @property
     def extent(self) -> int:
@@ -61,6 +68,9 @@ class Part(ABC):
 
     def grow(self, size: int) -> None:  # noqa: B027 (some parts hold nothing for a feature)
         """Make space for a table's new states."""
+
+    def rescale(self, factor: float) -> None:  # noqa: B027 (some parts weigh nothing)
+        """Multiply every sum that holds the rows' weights by this, which is about 1e-77."""
 
     def rest(self) -> None:  # noqa: B027 (most parts borrow nothing)
         """Free what was needed only while a batch was being learnt. It changes no result."""

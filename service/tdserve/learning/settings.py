@@ -39,15 +39,20 @@ class Blueprint:
     limits: Limits
     rules: int
     trace_decay: float
+    half_life: float | None
     late_endings: bool
     """Whether episodes end by a timeout, so that endings come later than other transitions."""
+
+    @property
+    def is_table(self) -> bool:
+        return self.active == 1
 
     @property
     def sparse_sums(self) -> bool:
         """A small tile code's are dense, which is several times as quick to add to."""
         if self.active is None or self.rules == 1:
             return False
-        return self.active == 1 or self.capacity > STATISTICS_BY_DEFAULT
+        return self.is_table or self.capacity > STATISTICS_BY_DEFAULT
 
     def start(self, size: int) -> Floats:
         """The initial θ of the first features."""
@@ -96,6 +101,11 @@ class AlgorithmSettings(BaseModel):
         le=1,
         description="λ: how far a TD error reaches back along its episode. At 0 each observation "
         "is trusted to hold all that matters. At 1 the values fit the returns that followed.",
+    )
+    half_life: Annotated[Number, Field(ge=1, le=1e12)] | None = Field(
+        None,
+        description="After how many transitions a row counts half, so that the values follow a "
+        "world that changes. Null means that nothing is forgotten.",
     )
     statistics: StrictBool | None = Field(
         None,

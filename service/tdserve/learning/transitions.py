@@ -9,6 +9,7 @@ from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse, read_only
 from tdserve.kernels.compiled import dot, inlined
 
 _SAME = np.zeros((0, 0))
+_EQUAL = read_only(np.zeros(0))
 
 
 class Transitions(NamedTuple):
@@ -24,6 +25,8 @@ class Transitions(NamedTuple):
     terminated: Flags
     trace: Rows = _SAME
     """The z that multiplies the TD error; see `traces.py`. Left out, `frozen` makes it `obs`."""
+    weight: Floats = _EQUAL
+    """See `forgetting.py`. Empty where all rows weigh 1, so kernels read it with `weight_of`."""
 
     @property
     def traced(self) -> bool:
@@ -34,14 +37,17 @@ class Transitions(NamedTuple):
         """With this change made to φ, φ′ and z."""
         obs, next_obs = change(self.obs), change(self.next_obs)
         trace = change(self.trace) if self.traced else _SAME if self.trace is _SAME else obs
-        return Transitions(obs, self.reward, next_obs, self.discount, self.terminated, trace)
+        return Transitions(
+            obs, self.reward, next_obs, self.discount, self.terminated, trace, self.weight
+        )
 
     def frozen(self) -> "Transitions":
         """Read-only views. To Numba a writable array is another type, and another compilation."""
-        obs, reward, next_obs, discount, terminated, trace = self.mapped(frozen_rows)
+        obs, reward, next_obs, discount, ended, trace, weight = self.mapped(frozen_rows)
         trace = obs if trace is _SAME else trace
+        weight = weight if weight is _EQUAL else read_only(weight)
         return Transitions(
-            obs, read_only(reward), next_obs, read_only(discount), read_only(terminated), trace
+            obs, read_only(reward), next_obs, read_only(discount), read_only(ended), trace, weight
         )
 
     def part(self, start: int, stop: int) -> "Transitions":
@@ -49,10 +55,16 @@ class Transitions(NamedTuple):
         if start == 0 and stop == len(self.reward):
             return self
         rows = slice(start, stop)
-        obs, reward, next_obs, discount, terminated, trace = self.mapped(
+        obs, reward, next_obs, discount, ended, trace, weight = self.mapped(
             lambda whole: part_of(whole, start, stop)
         )
-        return Transitions(obs, reward[rows], next_obs, discount[rows], terminated[rows], trace)
+        weight = weight if weight is _EQUAL else weight[rows]
+        return Transitions(obs, reward[rows], next_obs, discount[rows], ended[rows], trace, weight)
+
+
+@inlined
+def weight_of(batch: Transitions, i: int) -> float:
+    return float(batch.weight[i]) if len(batch.weight) else 1.0
 
 
 @inlined

@@ -16,6 +16,7 @@ from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
 from tdserve.learning.diagnostics.status import status_of
 from tdserve.learning.diagnostics.warnings import warnings_of
+from tdserve.learning.forgetting import effective_rows
 from tdserve.learning.settings import AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
@@ -109,7 +110,7 @@ class Analysis:
         if not (self.fit and self.returns):
             return None
         theta = self.fit.solution.theta if theta is None else theta[self.fit.system.features]
-        return Gap.of(self.returns, self.fit, theta, self.blueprint.active == 1)
+        return Gap.of(self.returns, self.fit, theta, self.blueprint.is_table)
 
     def diagnostics(self) -> Diagnostics:
         """Without a `fit` this reads the live session, so it must not run beside an update."""
@@ -122,7 +123,7 @@ class Analysis:
     def _case(self) -> Case:
         seen, theta = self.observed, self.theta()
         fit = self.fit if seen.transitions else None
-        level, is_table = None if fit else self.level, self.blueprint.active == 1
+        level, is_table = None if fit else self.level, self.blueprint.is_table
         ends, gap = ends_in(fit, seen, is_table), self._gap(theta)
         distance = finite(fit.distance(theta)) if fit else None
         if level and is_table and not seen.endings:
@@ -154,11 +155,12 @@ def _report(case: Case) -> Diagnostics:
     mu = None
     if fit:
         full = rank == len(case.theta)
-        mu = finite(fit.solution.smallest_eigenvalue() / seen.transitions) if full else 0.0
+        mu = finite(fit.solution.smallest_eigenvalue() / fit.transitions) if full else 0.0
     return Diagnostics(
         status=status,
         transitions=seen.transitions,
         episodes=seen.episodes,
+        effective_transitions=effective_rows(seen.transitions, case.settings.half_life),
         step_size=case.step_size,
         td_error=TDError(mean=seen.error_mean, rms=seen.error_rms)
         if seen.transitions

@@ -109,6 +109,7 @@ class Monitor:
         self.visits: Ints = np.zeros(size if sparse else 0, np.int64)
         """For each sparse feature, the transitions in which it was not zero; then spare space."""
         self.transitions = 0
+        self.weight, self.total_weight = 1.0, 0.0
 
     def grow(self, size: int) -> None:
         capacity = len(self.visits)
@@ -120,6 +121,11 @@ class Monitor:
         if row >= 0:
             raise Overflow(self.transitions + row)
         self.transitions += len(errors)
+        self.total_weight = float(self.transitions)  # `Forgetting` may know better.
+
+    @property
+    def mass(self) -> float:
+        return self.total_weight / self.weight
 
     @property
     def extent(self) -> int:
@@ -162,3 +168,4 @@ class Monitor:
         self._counts, self._levels = counts[:4].copy(), _LEVELS.take(state, "levels")
         self.visits[visited] = visits
         self.transitions = int(counts[TRANSITIONS])
+        self.total_weight = float(self.transitions)

@@ -24,6 +24,7 @@ WarningCode = Literal[
     "values_differ_from_returns",
     "episodes_cut",
     "endings_pending",
+    "drift",
 ]
 
 
@@ -63,6 +64,10 @@ class Diagnostics(BaseModel):
     )
     transitions: int = Field(description="How many transitions have been applied.")
     episodes: int = Field(description="How many of them were terminated.")
+    effective_transitions: float = Field(
+        description="How many transitions of equal weight would give the same precision: all of "
+        "them, or with a `half_life` at most 2.89 times that."
+    )
     step_size: float | None = Field(
         description="The next step. A self-tuned session gives its step relative to the features' "
         "scale: about the share of a TD error that one update corrects. Null for `lstd`."

@@ -8,6 +8,7 @@ import numpy as np
 from tdserve.learning.algorithms.ctd import CTDSettings
 from tdserve.learning.algorithms.td import TDSettings
 from tdserve.learning.diagnostics.case import WARM_UP, Case
+from tdserve.learning.diagnostics.drift import drift
 from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY
@@ -292,6 +293,7 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("slow_progress", _slow_progress),
         ("slow_progress", _lagging_level),
     ],
+    [("drift", drift)],
     [("values_differ_from_returns", _values_differ_from_returns)],
     [("endings_pending", _endings_pending)],
     [("episodes_cut", _episodes_cut)],
