@@ -8,14 +8,17 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
-from tdserve.learning.algorithms.estimator import Context, Estimator
+from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
 from tdserve.learning.diagnostics.case import UNEVENTFUL, Intake
+from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.diagnostics.point import point
+from tdserve.learning.diagnostics.spikes import Spikes
 from tdserve.learning.forgetting import Forgetting
 from tdserve.learning.links import UNLINKED, Links
-from tdserve.learning.parts import Overflow, Part, once, spacing
+from tdserve.learning.parts import Overflow, Part, once
 from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Kept, Statistics
 from tdserve.learning.statistics.fit import Fit
@@ -27,8 +30,6 @@ from tdserve.state import State
 
 _PIECE = 2**15
 """Numbers of a dense column taken at once: few enough to stay in cache from kernel to kernel."""
-_CHEAP_NORM = 2**13
-"""Up to this many features, the history has ‖θ‖ at every point, and the sampling error at some."""
 
 
 class Learner:
@@ -76,8 +77,9 @@ class Learner:
             self._level = Level(size, sparse, monitor)
         context = Context(blueprint, monitor, self._statistics, self._level)
         self._estimator = self._kind(settings, context, size)
+        self._census, self._spikes = Census(blueprint, size, monitor), Spikes(blueprint, monitor)
         self._history = History(
-            monitor, partial(_point, monitor, self._estimator, self._statistics)
+            monitor, partial(point, monitor, self._census, self._estimator, self._statistics)
         )
         parts = {
             "traces.": self._traces,
@@ -85,6 +87,8 @@ class Learner:
             "statistics.": self._statistics,
             "level.": self._level,
             "estimator.": self._estimator,
+            "census.": self._census,
+            "spikes.": self._spikes,
             "": self._history,
         }
         self._parts: dict[str, Part] = {name: part for name, part in parts.items() if part}
@@ -145,7 +149,7 @@ class Learner:
             self._statistics.update(piece, links)
         if self._level:
             self._level.update(piece)
-        self._monitor.update(piece, self._estimator.update(piece))
+        self._monitor.update(piece, self._estimator.update(piece), self._census, self._spikes)
         if self._forgetting:
             self._forgetting.publish()
         return len(piece.reward)
@@ -173,6 +177,7 @@ class Learner:
     def nbytes(self) -> int:
         held = self._feature_bytes(self._size) + self._blueprint.initial.nbytes
         held += sum(part.nbytes for part in (self._traces, self._statistics, self._level) if part)
+        held += self._census.nbytes + self._spikes.nbytes
         return held + self._history.rows.nbytes + self._estimator.buffered_bytes
 
     @property
@@ -181,6 +186,7 @@ class Learner:
         touched = max(self._monitor.touched, min(len(self._blueprint.initial), self._size))
         saved = self._feature_bytes(touched) + 16 * touched + self._history.rows.nbytes
         saved += sum(p.saved_bytes for p in (self._traces, self._statistics, self._level) if p)
+        saved += self._census.saved_bytes + self._spikes.saved_bytes
         return saved + self._estimator.buffered_bytes + 128
 
     def theta(self) -> Floats:
@@ -259,27 +265,6 @@ class Learner:
         self._monitor.load(state, self._size)
         for prefix, part in self._parts.items():
             part.load({k.removeprefix(prefix): a for k, a in state.items() if k.startswith(prefix)})
-
-
-def _point(monitor: Monitor, estimator: Estimator, statistics: Statistics | None) -> list[float]:
-    """A row of the history. It holds only what is cheap to know."""
-    extent, theta = monitor.extent, None
-    fit = statistics.renewal if statistics else None
-    cheap = extent <= max(_CHEAP_NORM, spacing(monitor.transitions))
-    if fit or (cheap and estimator.iterates):
-        theta = estimator.estimate(slice(extent))
-    with np.errstate(all="ignore"):
-        # A large tile code, which has no rank, takes seconds to measure.
-        quick = fit and len(fit.energy) <= _CHEAP_NORM and fit.solution.rank is not None
-        row = [
-            monitor.transitions,
-            monitor.observed().error_rms,
-            None if theta is None else float(np.sqrt(theta @ theta)),
-            estimator.step_size,
-            fit.distance(theta) if fit and theta is not None else None,
-            fit.sampling_error() if fit and quick else None,
-        ]
-    return [x if x is not None and x < np.inf else np.nan for x in row]
 
 
 def _filled(blueprint: Blueprint, size: int, fit: Fit, refined: Callable[[], Floats]) -> Floats:

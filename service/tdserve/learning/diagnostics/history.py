@@ -11,6 +11,7 @@ from tdserve.learning.parts import Part, Progress, spacing, until_multiple
 from tdserve.state import State, require, take
 
 TRANSITIONS, ERROR_RMS, THETA_NORM = range(3)
+MEAN_VALUE = 6
 _MOST_POINTS = 8 * 53
 
 
@@ -25,6 +26,10 @@ class HistoryPoint(BaseModel):
         description="As in the diagnostics. It takes a solve, so only some points have it."
     )
     sampling_error: float | None = Field(description="As in the diagnostics, at the same points.")
+    mean_value: float | None = Field(
+        description="The estimate's mean value over the observations so far, of which recent "
+        "ones count more if there is a `half_life`. Where that is dear, only some points have it."
+    )
 
 
 def finite(number: float | None) -> float | None:
@@ -38,7 +43,8 @@ def _as_point(row: list[float]) -> HistoryPoint:
 
 
 class History(Part):
-    def __init__(self, progress: Progress, measure: Callable[[], list[float]]) -> None:
+    def __init__(self, progress: Progress, measure: Callable[[bool], list[float]]) -> None:
+        """`measure` is told whether a reader is asking, or else the point is to be recorded."""
         self._progress = progress
         self._measure = measure
         self.rows: Floats = np.zeros((0, len(HistoryPoint.model_fields)))
@@ -49,13 +55,13 @@ class History(Part):
         return until_multiple(spacing(self._progress.transitions), self._progress.transitions)
 
     def settle(self) -> None:
-        self.rows = np.concatenate([self.rows, [self._measure()]])
+        self.rows = np.concatenate([self.rows, [self._measure(False)]])
 
     def points(self) -> list[HistoryPoint]:
         """The recorded points, and the present."""
         rows = self.rows.tolist()
         if self._progress.transitions % spacing(self._progress.transitions):
-            rows.append(self._measure())
+            rows.append(self._measure(True))
         return list(map(_as_point, rows))
 
     def state(self) -> State:
@@ -63,7 +69,8 @@ class History(Part):
 
     def load(self, state: State) -> None:
         shape = [None, self.rows.shape[1]]
-        rows = take(state, "history", np.float64, shape, low=0, allow_nan=True)
+        rows = take(state, "history", np.float64, shape, allow_nan=True)
+        require(not (rows[:, :MEAN_VALUE] < 0).any(), "the history has a negative size")
         counts = rows[:, TRANSITIONS]
         ordered = (np.diff(counts, prepend=0, append=self._progress.transitions + 1) >= 1).all()
         whole = (counts == counts.round()).all()

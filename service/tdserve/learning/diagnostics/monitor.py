@@ -14,8 +14,10 @@ from tdserve.kernels.compiled import (
     squared_norm,
     width,
 )
+from tdserve.learning.diagnostics.census import Census, count_row, is_sampled, sample_row
+from tdserve.learning.diagnostics.spikes import REWARD, Spikes, may_pass, note, note_row
 from tdserve.learning.parts import Overflow
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import Fields, State, require, take
 
 TRANSITIONS, EPISODES, EXTENT, ENTRIES = range(4)
@@ -64,22 +66,32 @@ def _extent(rows: Rows, i: int) -> int:
 
 @kernel
 def _watch(
-    batch: Transitions, traced: bool, errors: Floats, counts: Ints, levels: Floats, visits: Ints
+    batch: Transitions,
+    traced: bool,
+    errors: Floats,
+    counts: Ints,
+    levels: Floats,
+    visits: Ints,
+    census: tuple[int, Floats, Floats, Floats, Floats],
+    spikes: tuple[float, Floats, Floats],
 ) -> int:
     """Returns the first row that overflows, or -1."""
+    stride, presence, drops, arrivals, totals = census
+    lowest_bar, bars, cells = spikes
     for i in range(len(errors)):
         reward, discount, error = batch.reward[i], batch.discount[i], errors[i]
         square = squared_norm(batch.obs, i)
+        square_ahead = squared_norm(batch.next_obs, i) if discount != 0 else 0.0
         # By Cauchy-Schwarz this one sum bounds every entry of the statistics.
         levels[ENERGY] += square + reward * reward
-        if discount != 0:
-            levels[ENERGY] += squared_norm(batch.next_obs, i)
+        levels[ENERGY] += square_ahead
         if traced:
             levels[ENERGY] += squared_norm(batch.trace, i)
         if not (abs(error) <= LARGEST and levels[ENERGY] <= LARGEST**2):
             return i
 
-        rate = max(8 / (counts[TRANSITIONS] + 8), 1 / _MEMORY)
+        row, weight = counts[TRANSITIONS], weight_of(batch, i)
+        rate = max(8 / (row + 8), 1 / _MEMORY)
         levels[ERROR_MEAN] += rate * (error - levels[ERROR_MEAN])
         levels[ERROR_SQUARE] += rate * (error * error - levels[ERROR_SQUARE])
         levels[ENDINGS] += 1 - discount
@@ -96,6 +108,21 @@ def _watch(
             for k in range(width(batch.obs, i)):
                 j, x = entry(batch.obs, i, k)
                 visits[j] += x != 0
+
+        count_row(batch, i, weight, visits, presence, arrivals, totals)
+        multiple = stride if is_sampled(row, stride) else 0
+        if multiple:
+            sample_row(batch, i, weight * multiple, drops, totals)
+        times = 1 if reward * reward > bars[REWARD] else multiple
+        if times:
+            note(cells[REWARD], reward, weight, times, (row, 0, 0))
+        if len(bars) == 1:  # Only the reward has a column.
+            continue
+        if multiple > 0 or (square > lowest_bar and may_pass(batch.obs, i, bars)):
+            note_row(batch.obs, i, weight, multiple, (row, 0), cells, bars)
+        ahead = multiple > 0 or (square_ahead > lowest_bar and may_pass(batch.next_obs, i, bars))
+        if ahead and discount != 0:
+            note_row(batch.next_obs, i, weight, multiple, (row, 1), cells, bars)
     return -1
 
 
@@ -116,8 +143,17 @@ class Monitor:
         if size > capacity:
             self.visits = np.pad(self.visits, (0, max(size - capacity, capacity // 2)))
 
-    def update(self, batch: Transitions, errors: Floats) -> None:
-        row = _watch(batch, batch.traced, errors, self._counts, self._levels, self.visits)
+    def update(self, batch: Transitions, errors: Floats, census: Census, spikes: Spikes) -> None:
+        row = _watch(
+            batch,
+            batch.traced,
+            errors,
+            self._counts,
+            self._levels,
+            self.visits,
+            (census.stride, census.presence, census.drops, census.arrivals, census.totals),
+            (spikes.lowest_bar, spikes.bars, spikes.cells),
+        )
         if row >= 0:
             raise Overflow(self.transitions + row)
         self.transitions += len(errors)
