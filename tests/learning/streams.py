@@ -9,7 +9,8 @@ from tests.support.learners import compressed, dense_batch
 
 SCHEDULE = {"c0": 0.1, "c": 50.0, "alpha": 0.7}
 _VARIANTS = {
-    "td": [{"step_size": SCHEDULE}],
+    "td": [{"step_size": SCHEDULE}, {"step_size": SCHEDULE, "half_life": 50}],
+    "lstd": [{"half_life": 1.5, "trace_decay": 0.7}, {"half_life": 4}],
     "averaged_td": [
         {"step_size": 0.05},
         {"step_size": 0.05, "averaging": "recent"},
@@ -19,12 +20,14 @@ _VARIANTS = {
         {"anchored": False},
         {"anchored": False, "rules": 1},
         {"step_size": 0.05, "anchored": True},
+        {"statistics": False, "half_life": 4},
     ],
     "ctd": [
         {"statistics": False},
         {"statistics": False, "radius": 0.5, "epoch_length": 30},
         {"centering": "epoch", "epoch_length": 50},
         {"radius": 0.5},
+        {"statistics": False, "half_life": 40},
         {"statistics": False, "trace_decay": 0.7},
         {"step_size": 0.1, "epoch_length": 37, "seed": 5},
         {"step_size": SCHEDULE, "epoch_length": 9, "radius": 0.5},
@@ -35,7 +38,7 @@ _VARIANTS = {
 FORMS = [
     {"algorithm": name, **variant}
     for name in ALGORITHMS
-    for variant in [{}, {"trace_decay": 0.7}, *_VARIANTS.get(name, [])]
+    for variant in [{}, {"trace_decay": 0.7}, {"half_life": 100}, *_VARIANTS.get(name, [])]
 ]
 
 every_form = pytest.mark.parametrize("form", FORMS, ids=lambda f: " ".join(map(str, f.values())))

@@ -103,9 +103,11 @@ def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, size, act
         {},
         {"trace_decay": 0.7},
         {"algorithm": "ctd", "trace_decay": 1},
+        {"trace_decay": 0.7, "half_life": 4},
+        {"half_life": 150},
         {"trace_decay": 0.5, "limits": Limits(max_open_episodes=5)},
     ],
-    ids=["default", "traces", "ctd", "crowded"],
+    ids=["default", "traces", "ctd", "forgetful", "half-life", "crowded"],
 )
 @pytest.mark.parametrize(
     ("size", "active"),
@@ -193,7 +195,12 @@ def test_dense_and_sparse_rows_agree(form):
         learner.update(laid_out(batch, sparse))
         thetas.append(learner.theta())
     # Self-tuned pooled CTD whitens dense rows, and only scales sparse ones.
-    whitens = form["algorithm"] == "ctd" and form.keys() <= {"algorithm", "radius", "trace_decay"}
+    whitens = form["algorithm"] == "ctd" and form.keys() <= {
+        "algorithm",
+        "radius",
+        "trace_decay",
+        "half_life",
+    }
     assert_allclose(*thetas, rtol=0, atol=0.03 if whitens else 1e-9)
 
 

@@ -15,6 +15,7 @@ FORMS = [
     {"algorithm": "averaged_td"},
     {"algorithm": "averaged_td", "statistics": False},
     {"algorithm": "lstd", "rules": 1},
+    {"algorithm": "averaged_td", "half_life": 5},
     {"algorithm": "ctd", "epoch_length": 16, "trace_decay": 0.5},
     {"algorithm": "ctd", "epoch_length": 16},
     {"algorithm": "ctd", "epoch_length": 16, "statistics": False, "radius": 1.0},

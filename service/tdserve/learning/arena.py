@@ -48,7 +48,7 @@ def _blend_sparse(
     for k in range(count):
         j, x = entry(rows, i, k)
         arena.indices[start + k], arena.values[start + k], offsets[j] = j, new * x, k + 1
-        least = min(least, abs(x)) if x else least
+        least = min(least, abs(new * x)) if x else least
     end, inherited = start + count, width(arena, earlier) if old else 0
     faint = _FAINT if inherited <= _SHORT * count else _FAINT_IF_LONG
     floor = least * faint if old < 1 and least < np.inf else 0.0
@@ -115,6 +115,13 @@ def gathered(arena: Rows, places: Ints, spare_rows: int = 0, spare_entries: int 
     if len(places):
         _copy_all(found, arena, places)
     return found
+
+
+def scaled(arena: Rows, factor: float) -> Rows:
+    with np.errstate(all="ignore"):  # Its spare space may hold anything.
+        if isinstance(arena, Sparse):
+            return arena._replace(values=arena.values * factor)
+        return arena * factor
 
 
 def pack_rows(name: str, rows: Rows) -> State:

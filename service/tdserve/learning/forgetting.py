@@ -15,8 +15,9 @@ from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields, State, require
 
-_DOUBLINGS = 256
-LIGHTEST = 2.0**-_DOUBLINGS
+ERA = 256
+"""The half-lives from one scaling down to the next."""
+LIGHTEST = 2.0**-ERA
 
 _FIELDS = Fields()
 WEIGHT = _FIELDS.add("the latest row's weight", LIGHTEST / 2, 2)
@@ -39,7 +40,7 @@ class Forgetting(Part):
     def __init__(self, half_life: float, progress: Progress) -> None:
         self._progress = progress
         self._growth = 2 ** (1 / half_life)
-        self._era = int(_DOUBLINGS * half_life)
+        self._era = period(half_life, ERA)
         self._sums = np.array([LIGHTEST, 0.0])
         self.publish()
 
@@ -74,6 +75,16 @@ class Forgetting(Part):
         weight = LIGHTEST * 2 ** (count % self._era * doublings)
         fits = math.isclose(self._progress.weight, weight, rel_tol=0.01)
         require(fits and min(count, 0.99) <= self._progress.mass <= count + 1, "a weight is wrong")
+
+
+def longest_block(half_life: float) -> int:
+    return math.ceil(half_life / 3)
+
+
+def period(half_life: float, half_lives: int) -> int:
+    """Whole blocks that last at most so many half-lives."""
+    block = longest_block(half_life)
+    return int(half_lives * half_life // block) * block
 
 
 def weight_of_last(count: int, half_life: float | None, power: int = 1) -> float:

@@ -70,11 +70,16 @@ class AveragedTD(TD):
         self._anchors = context.statistics if settings.anchored else None
         steered = settings.anchored or not settings.statistics
         levels = steered and self._rule.tuned and context.blueprint.rules > 1
-        self._level = context.level if levels else None
+        # A shift would also move the states that a stream with a half-life has left behind.
+        self._level = context.level if levels and not settings.half_life else None
 
     def estimate(self, features: slice | Ints) -> Floats:
-        count = self._context.progress.transitions
-        return weights.mean(self._cells.array[:, features], count, self._rule.recent)
+        return weights.mean(self._cells.array[:, features], self._weight, self._rule.recent)
+
+    @property
+    def _weight(self) -> float:
+        progress = self._context.progress
+        return weights.weight_of_iterates(progress.total_weight, progress.weight, self._rule.recent)
 
     @property
     def solves_on_read(self) -> bool:
@@ -106,8 +111,8 @@ class AveragedTD(TD):
 
     def _move(self, features: Ints, iterate: Floats, mean: Floats) -> None:
         if (np.abs([iterate, mean]) <= LARGEST).all():
-            cells, count = self._cells.take(features), self._context.progress.transitions
-            weights.place(cells, iterate, mean, count, self._rule.recent)
+            cells = self._cells.take(features)
+            weights.place(cells, iterate, mean, self._weight, self._rule.recent)
             self._cells.array.T[features] = cells.T
 
 

@@ -15,29 +15,39 @@ from tdserve.kernels.cells import Cells
 from tdserve.kernels.compiled import LARGEST, kernel, schedule_step, scheduled
 from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.estimator import Context, Estimator
-from tdserve.learning.algorithms.tuning import STEP, TOTALS, Rule, retune
+from tdserve.learning.algorithms.tuning import STEP, TOTALS, Moment, Rule, retune
 from tdserve.learning.algorithms.weights import (
+    BORN,
     FIELDS,
+    LAG,
     THETA,
     evaluate,
     move,
     traced_step,
-    weight_of_first,
+    weight_so_far,
 )
 from tdserve.learning.settings import SteppedSettings
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import State
 
 
 @kernel
 def learn(
-    batch: Transitions, first: int, rule: Rule, cells: Floats, totals: Floats, errors: Floats
+    batch: Transitions,
+    before: tuple[int, float, float],
+    rule: Rule,
+    cells: Floats,
+    totals: Floats,
+    errors: Floats,
 ) -> None:
-    """Apply a batch whose first row is transition number `first`."""
+    """`before` is the count of earlier transitions, their total weight, and the last one's."""
+    first, total, latest = before
     for i in range(len(errors)):
-        n = first + i
+        now = Moment(first + i, total / latest, weight_so_far(total, latest, rule.recent))
+        latest = weight_of(batch, i)
+        total += latest
         row = evaluate(batch, i, cells)
-        if retune(batch, i, n, row, rule, cells, totals):
+        if retune(batch, i, now, row, rule, cells, totals):
             row = evaluate(batch, i, cells)
 
         errors[i] = batch.reward[i] + batch.discount[i] * row.next_value - row.value
@@ -45,10 +55,8 @@ def learn(
         reach = row.effective_step
         if rule.tuned and rule.trace_decay:
             reach = np.sqrt(reach * traced_step(batch, i, cells))
-        step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, n)
-        square = move(
-            batch, i, step * errors[i], rule.tuned, weight_of_first(n, rule.recent), cells
-        )
+        step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, now.mass)
+        square = move(batch, i, step * errors[i], rule.tuned, now.iterates, cells)
 
         if not square <= LARGEST**2:
             errors[i] = np.inf
@@ -83,9 +91,16 @@ class TD(Estimator):
         self._cells.grow(size)
 
     def update(self, batch: Transitions) -> Floats:
-        first, errors = self._context.progress.transitions, np.empty(len(batch.reward))
-        learn(batch, first, self._rule, self._cells.array, self._totals, errors)
+        progress, errors = self._context.progress, np.empty(len(batch.reward))
+        before = progress.transitions, progress.total_weight, progress.weight
+        learn(batch, before, self._rule, self._cells.array, self._totals, errors)
         return errors
+
+    def rescale(self, factor: float) -> None:
+        visits, cells = self._context.progress.visits, self._cells.array
+        used = np.flatnonzero(visits != 0) if self._context.blueprint.sparse else slice(None)
+        cells[LAG, used] *= factor
+        cells[BORN, used] *= factor
 
     def iterate(self, features: slice | Ints) -> Floats:
         return self._cells.array[THETA, features].copy()
@@ -97,7 +112,7 @@ class TD(Estimator):
     def step_size(self) -> float:
         if self._rule.tuned:
             return float(self._totals[STEP])
-        return schedule_step(self._rule.schedule, self._context.progress.transitions)
+        return schedule_step(self._rule.schedule, self._context.progress.mass)
 
     def state(self) -> State:
         return {"totals": self._totals, **self._cells.state()}

@@ -15,7 +15,6 @@ from tdserve.learning.algorithms.weights import (
     THETA,
     VISITS,
     Evaluation,
-    weight_of_first,
 )
 from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields
@@ -37,11 +36,27 @@ class Rule(NamedTuple):
     trace_decay: float
 
 
+class Moment(NamedTuple):
+    """What came before a row."""
+
+    transitions: int
+    mass: float
+    """Those transitions by their weights, where the latest counts 1."""
+    iterates: float
+    """The total weight of their iterates."""
+
+
 @inlined
 def retune(
-    batch: Transitions, i: int, n: int, row: Evaluation, rule: Rule, cells: Floats, totals: Floats
+    batch: Transitions,
+    i: int,
+    now: Moment,
+    row: Evaluation,
+    rule: Rule,
+    cells: Floats,
+    totals: Floats,
 ) -> bool:
-    """Whether row i, which is transition n, has changed any gains.
+    """Whether row i has changed any gains.
 
     Gains change slowly and are dear. So they are tuned on a sample of the rows, about one entry's
     worth for each row, and on any row that they plainly do not fit.
@@ -49,20 +64,28 @@ def retune(
     totals[ENDINGS] += 1 - batch.discount[i]
     if not rule.tuned:
         return False
+    n = now.transitions
     gap = max(min(totals[TUNED_ENTRIES] / max(totals[TUNED_ROWS], 1.0), n / 32), 1.0)
     sampled = uniform(0, 0, n) * gap < 1
     if not (sampled or max(row.effective_step, row.next_effective_step) > 2):
         return False
-    _tune(batch, i, n, gap if sampled else 1.0, rule, cells, totals)
+    _tune(batch, i, now, gap if sampled else 1.0, rule, cells, totals)
     return True
 
 
 @inlined
 def _tune(
-    batch: Transitions, i: int, n: int, stands_for: float, rule: Rule, cells: Floats, totals: Floats
+    batch: Transitions,
+    i: int,
+    now: Moment,
+    stands_for: float,
+    rule: Rule,
+    cells: Floats,
+    totals: Floats,
 ) -> None:
     """Count row i as `stands_for` rows, and bring the gains of its features up to date."""
-    weight = weight_of_first(n, rule.recent)
+    n = now.transitions
+    remembered = now.mass / n if n else 1.0
     if batch.discount[i] != 0:
         _raise_peaks(batch.next_obs, i, cells)
     count = _raise_peaks(batch.obs, i, cells)
@@ -77,9 +100,9 @@ def _tune(
             continue
         if cells[VISITS, j] != visits:  # Dense features share one count, and so one power.
             visits = cells[VISITS, j]
-            totals[STEP] = gains.relative_step(visits, search_time, rule.decay)
+            totals[STEP] = gains.relative_step(visits * remembered, search_time, rule.decay)
         if visits == 0:
-            cells[BORN, j] = weight
+            cells[BORN, j] = now.iterates
         cells[VISITS, j] += stands_for
         cells[ENERGY, j] += stands_for * x * x
         cells[GAIN, j] = gains.gain(

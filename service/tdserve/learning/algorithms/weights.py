@@ -87,17 +87,20 @@ def move(
     return float(summed(square))
 
 
-def _weight_of_first(n: float, recent: bool) -> float:
-    """Wₙ. In a `recent` mean iterate t has the weight t, and otherwise 1."""
-    return n * (n + 1) / 2 if recent else n
+def weight_of_iterates(total: float, latest: float, recent: bool) -> float:
+    """Wₙ, from the rows' `total` weight and the `latest` one's.
+
+    Without forgetting, iterate t weighs t in a `recent` mean, and otherwise 1. With it, both
+    means come to weigh the iterates as the rows are weighed.
+    """
+    return total * (total / latest + 1) / 2 if recent else total
 
 
-weight_of_first = inlined(_weight_of_first)
+weight_so_far = inlined(weight_of_iterates)
 
 
-def mean(cells: Floats, count: int, recent: bool) -> Floats:
-    """The mean of the first `count` iterates."""
-    weight = _weight_of_first(float(count), recent)
+def mean(cells: Floats, weight: float, recent: bool) -> Floats:
+    """The mean of the iterates so far, which have this total weight."""
     # A self-tuned mean leaves out the iterates from before a feature was first seen.
     born = cells[BORN] if recent else 0.0
     with np.errstate(all="ignore"):
@@ -107,9 +110,8 @@ def mean(cells: Floats, count: int, recent: bool) -> Floats:
     return np.where(np.abs(found) <= LARGEST, found, cells[THETA])
 
 
-def place(cells: Floats, iterate: Floats, mean: Floats, count: int, recent: bool) -> None:
-    """Set the last of `count` iterates, and the lag that gives them this mean."""
+def place(cells: Floats, iterate: Floats, mean: Floats, weight: float, recent: bool) -> None:
+    """Set the last iterate, and the lag that gives them all this mean."""
     born = cells[BORN] if recent else 0.0
-    weight = _weight_of_first(float(count), recent)
     cells[THETA] = iterate
     cells[LAG] = (iterate - mean) * (weight - born) + born * (iterate - cells[START])

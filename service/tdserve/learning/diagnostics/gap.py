@@ -39,7 +39,7 @@ class Gap(NamedTuple):
             moved = _shift(sample, fit) + theta - fit.solution.theta
             allowed_for = fit.weighted(moved) * counts.sum() / fit.transitions
             residuals -= np.outer(counts / counts.sum(), allowed_for)
-        elif counts.sum() < fit.transitions:
+        elif not sample.whole:
             own = _residuals(sample, fit, theta + _shift(sample, fit))[0]
             residuals, allowed_for = own, (residuals - own).sum(axis=0)
         return cls(fit, theta, residuals, energy, counts, allowed_for, is_table)

@@ -1,7 +1,6 @@
 """A session's statistics: the sums, what checks them, and when they are solved or given up."""
 
 from enum import IntEnum
-from functools import partial
 
 import numpy as np
 
@@ -9,17 +8,19 @@ from tdserve.arrays import NO_EPISODE, Floats, Ints
 from tdserve.errors import LimitExceeded
 from tdserve.kernels.compiled import LARGEST, kernel
 from tdserve.learning.links import Links
-from tdserve.learning.parts import Part, Progress, until_multiple
+from tdserve.learning.parts import Part, Progress, spacing, until_multiple
 from tdserve.learning.settings import Blueprint
-from tdserve.learning.statistics.blocks import SHORTEST, Blocks, block_length
+from tdserve.learning.statistics.blocks import SHORTEST, Blocks, Measures
 from tdserve.learning.statistics.dense_sums import DenseSums
 from tdserve.learning.statistics.exact_blocks import ExactBlocks
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.groups import Groups
+from tdserve.learning.statistics.holding import Holding
+from tdserve.learning.statistics.recent_blocks import RecentBlocks
 from tdserve.learning.statistics.reference_blocks import ReferenceBlocks
 from tdserve.learning.statistics.returns import Returns
 from tdserve.learning.statistics.sparse_sums import SparseSums
-from tdserve.learning.statistics.sums import Sums
+from tdserve.learning.statistics.sums import Sums, System
 from tdserve.learning.traces import Traces
 from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.limits import in_units
@@ -66,19 +67,21 @@ class Statistics(Part):
         self.sums: Sums | None
         self._blocks: Blocks | None
         if blueprint.sparse_sums:
-            self.sums = SparseSums(size, progress, blueprint.active == 1, blueprint.trace_decay > 0)
+            self.sums = SparseSums(blueprint, size, progress)
         else:
             self.sums = DenseSums(size, progress)
-        if blueprint.sparse_sums or (blueprint.capacity <= _WIDEST_EXACT and blueprint.rules > 1):
+        self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
+        if blueprint.half_life:
+            self._blocks = RecentBlocks(blueprint, size, progress)
+        elif blueprint.sparse_sums or (blueprint.capacity <= _WIDEST_EXACT and blueprint.rules > 1):
             self._blocks = ExactBlocks(blueprint, progress)
-            self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
         else:
             self._blocks = ReferenceBlocks(size, progress, blueprint)
             self._least = Kept.INTERVALS
         # Solves keep to the blocks' rhythm even after the blocks have been let go.
-        self._block_length = partial(
-            block_length, shortest=self._blocks.shortest, most=self._blocks.most
-        )
+        self._block_length = self._blocks.length
+        holds = blueprint.half_life and not blueprint.is_table
+        self._holding = Holding(blueprint) if holds else None
         self.reference: Floats = np.zeros(0)
         """A recent solution, for every feature; then spare space."""
         self._groups: Groups | None = None
@@ -110,12 +113,14 @@ class Statistics(Part):
     @property
     def nbytes(self) -> int:
         held = self.reference.nbytes + sum(part.nbytes for part in self._extras)
+        held += self._holding.nbytes if self._holding else 0
         # A fit copies the sums, and its factors weigh about as much again.
         return held + (self.sums.nbytes * (3 if self._fit else 1) if self.sums else 0)
 
     @property
     def saved_bytes(self) -> int:
         saved = self.sums.saved_bytes + self.sums.features.nbytes if self.sums else 0
+        saved += self._holding.nbytes if self._holding else 0
         return saved + sum(part.saved_bytes for part in self._extras)
 
     @property
@@ -140,11 +145,11 @@ class Statistics(Part):
     def update(self, batch: Transitions, links: Links) -> None:
         assert self.sums
         self.forget_fit()
-        self.sums.update(batch)
         if self._blocks:
-            self._blocks.update(batch)
+            self._blocks.update(batch, self.sums)
             if len(links.episode):
                 self._group(batch, links)
+        self.sums.update(batch)
         if self.returns:
             self.returns.update(batch, links)
 
@@ -156,6 +161,13 @@ class Statistics(Part):
             self._groups = Groups(self._size, blueprint.sparse, self.reference)
         if self._groups:
             self._groups.update(batch.part(start, count), episodes)
+
+    def rescale(self, factor: float) -> None:
+        """It comes between two blocks, which keep their sums at a scale of their own."""
+        self.forget_fit()
+        for part in self.sums, self._groups, self.returns, self._holding:
+            if part:
+                part.rescale(factor)
 
     def rest(self) -> None:
         self.forget_fit()
@@ -170,15 +182,15 @@ class Statistics(Part):
 
     @property
     def due_in(self) -> int:
-        """At the end of a block, or sooner where the pairs may be growing fast."""
+        """At the end of a block, where a solve may be due, and before pairs can grow far."""
         if not self.sums:
             return super().due_in
         count = self._progress.transitions
-        gap = self._block_length(count)
+        gaps = [self._block_length(count), max(2 * spacing(count), SHORTEST)]
         if self._blueprint.sparse_sums:
             rows = _PAIRS_BETWEEN_CHECKS >> 2 * (self._blueprint.active or 1).bit_length()
-            gap = min(gap, max(rows >> 6 * (self._blueprint.trace_decay > 0), 1))
-        return until_multiple(gap, count)
+            gaps.append(max(rows >> 6 * (self._blueprint.trace_decay > 0), 1))
+        return min(until_multiple(gap, count) for gap in gaps)
 
     def settle(self) -> None:
         assert self.sums
@@ -187,14 +199,22 @@ class Statistics(Part):
         allowed = int(self._blueprint.limits.max_session_bytes * _HEADROOM)
         allowed -= self._traces.saved_bytes if self._traces else 0
         self.shed(allowed - _FEATURE_BYTES * features)
-        if not self.sums or count % self._block_length(count - 1):
+        closes = count % self._block_length(count - 1) == 0
+        if not self.sums or not (closes or self._blueprint.half_life):
             return
         with np.errstate(all="ignore"):
-            if self._blocks:
+            if self._blocks and closes:
                 self._blocks.close(self.sums)
-            heavy = (self._blocks and self._blocks.needs_solution) or self._groups_load > 1
-            if heavy or self._renewal_due(count, features):
+            holding = self._holding if self._holding and count % self._holding.gap == 0 else None
+            if (
+                (self._blocks and self._blocks.needs_solution)
+                or (holding and holding.needs_solution(self.sums))
+                or self._groups_load > 1
+                or self._renewal_due(count, features)
+            ):
                 self._renew()
+            if holding:
+                holding.hold(self.sums, self.renewal.solution.theta if self.renewal else None)
 
     @property
     def _groups_load(self) -> float:
@@ -243,24 +263,32 @@ class Statistics(Part):
             self._blocks = self._groups = None
             self.sums.forget_moments()
         if kept < Kept.SUMS:
-            self.sums, self.reference = None, np.zeros(0)
+            self.sums, self._holding, self.reference = None, None, np.zeros(0)
 
     def start(self, features: Ints) -> Floats:
         """The initial θ of some features."""
         initial = self._blueprint.initial
         return initial[features] if len(initial) else np.zeros(len(features))
 
+    def system(self, frozen: bool = False) -> System:
+        """The sums, without the features that have been left behind."""
+        assert self.sums
+        system = self.sums.frozen() if frozen or self._holding else self.sums.system()
+        if self._holding:
+            self._holding.hide_idle(system, self.sums)
+        return system
+
     def fit(self) -> Fit | None:
         if self._fit is None and self.sums:
-            system, count = self.sums.frozen(), self._progress.transitions
-            by_id = self._groups.measure(count) if self._groups else None
-            self._fit = Fit(
-                system,
-                by_id or (self._blocks.frozen(self.sums) if self._blocks else None),
-                count,
-                self.start(system.features),
-                self.reference[system.features],
-            )
+            with np.errstate(all="ignore"):
+                system = self.system(frozen=True)
+                measures = self._blocks.frozen(self.sums) if self._blocks else None
+                if self._groups and (by_id := self._groups.measure(self._progress)):
+                    measures = Measures(by_id, measures.timeline if measures else None)
+            start = self.start(system.features)
+            start = self._holding.start(start) if self._holding else start
+            guess = self.reference[system.features]
+            self._fit = Fit(system, measures, self._progress.mass, start, guess)
         return self._fit
 
     def forget_fit(self) -> None:
@@ -271,7 +299,11 @@ class Statistics(Part):
         state = {"kept": np.array([int(self.kept), self._groups is not None])}
         if self.sums:
             state |= self.sums.state() | {"reference": self.reference[self.sums.features]}
-        for name, part in ("groups", self._groups), ("returns", self.returns):
+        for name, part in (
+            ("groups", self._groups),
+            ("returns", self.returns),
+            ("held", self._holding),
+        ):
             state |= nest(name, part.state()) if part else {}
         return state | self._blocks.state() if self._blocks else state
 
@@ -290,5 +322,7 @@ class Statistics(Part):
             if self._blocks and grouped:
                 self._groups = Groups(self._size, self._blueprint.sparse, self.reference)
                 self._groups.load(unnest("groups", state), self._progress.extent)
+            if self._holding:
+                self._holding.load(unnest("held", state), len(features))
             if self.returns:
                 self.returns.load(unnest("returns", state))

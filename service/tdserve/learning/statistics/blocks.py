@@ -1,14 +1,17 @@
 """The stream in blocks of equal length, whose spread measures the sampling error (batch means).
 
-A block's residual is Σ f(θ̂) over its transitions, at today's solution θ̂. There are two ways to
-keep what that takes: `exact_blocks` and `reference_blocks`.
+A block's residual is Σ f(θ̂) over its transitions, at today's solution θ̂. There are three ways
+to keep what that takes: `exact_blocks`, `reference_blocks` and, with a half-life, `recent_blocks`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from tdserve.arrays import Floats
+import numpy as np
+
+from tdserve.arrays import Floats, Ints
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import Sums, System
 from tdserve.learning.transitions import Transitions
@@ -17,6 +20,23 @@ from tdserve.state import State
 SHORTEST = 16
 FEWEST = 6
 """With fewer blocks there is no interval."""
+
+
+class Stretches(NamedTuple):
+    """Parts of the stream that follow each other."""
+
+    bounds: Ints
+    """The counts at which they start, and then that at which the last one ends."""
+    weights: Floats
+    """Σ w for each."""
+    rows: Floats
+    """(Σ w)² / Σ w² for each."""
+
+    @classmethod
+    def even(cls, first: int, stop: int, length: int) -> "Stretches":
+        """Blocks of one length, by their numbers."""
+        lengths = np.full(stop - first, float(length))
+        return cls(np.arange(first, stop + 1) * length, lengths, lengths)
 
 
 class Moves(NamedTuple):
@@ -29,9 +49,23 @@ class Moves(NamedTuple):
     0 if it lies in one, as in a sorted log."""
     successive: bool = True
     """Whether each block follows the last in time, and so may be correlated with it."""
+    stretches: Stretches | None = None
+    """Where each row is just what one stretch of the stream has done."""
 
 
 Measure: TypeAlias = Callable[[System, Solution], Moves | None]
+
+
+class Measures(NamedTuple):
+    spread: Measure
+    """For intervals."""
+    timeline: Measure | None
+    """For drift, so its moves have `stretches`. It may be the same."""
+
+
+def shortest_for(blueprint: Blueprint) -> int:
+    """Dense rows give no interval before there are 20 for a feature."""
+    return max(SHORTEST, 0 if blueprint.sparse else 1 << blueprint.capacity.bit_length() - 1)
 
 
 def block_length(transitions: int, shortest: int, most: int) -> int:
@@ -39,12 +73,8 @@ def block_length(transitions: int, shortest: int, most: int) -> int:
 
 
 class Blocks(ABC):
-    most: ClassVar[int]
-    """At this many blocks, neighbours merge."""
-    shortest = SHORTEST
-
-    def length(self, transitions: int) -> int:
-        return block_length(transitions, self.shortest, self.most)
+    length: Callable[[int], int]
+    """That of the block that is open at a count. It holds no reference to the blocks."""
 
     @property
     @abstractmethod
@@ -57,8 +87,8 @@ class Blocks(ABC):
     def grow(self, size: int) -> None:  # noqa: B027 (not all blocks follow the size)
         """Make space for a table's new states."""
 
-    def update(self, batch: Transitions) -> None:  # noqa: B027 (some read the sums instead)
-        """Take rows of the open block."""
+    def update(self, batch: Transitions, sums: Sums) -> None:  # noqa: B027 (some only read sums)
+        """Take rows of the open block, before the sums do."""
 
     @abstractmethod
     def close(self, sums: Sums) -> None:
@@ -69,12 +99,11 @@ class Blocks(ABC):
         """Whether `refer_to` cannot wait for the next scheduled solve."""
         return False
 
-    @abstractmethod
-    def refer_to(self, theta: Floats) -> None:
+    def refer_to(self, theta: Floats) -> None:  # noqa: B027 (some need no solution)
         """Take note of the solution of all the data, between two blocks."""
 
     @abstractmethod
-    def frozen(self, sums: Sums) -> Measure:
+    def frozen(self, sums: Sums) -> Measures | None:
         """The closed blocks as they are now, to be measured later and from any thread."""
 
     @abstractmethod

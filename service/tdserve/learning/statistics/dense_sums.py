@@ -14,8 +14,9 @@ from tdserve.kernels.cells import aligned
 from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
 from tdserve.kernels.simd import LANES, add_product, load, store
 from tdserve.learning.parts import Progress
-from tdserve.learning.statistics.sums import Sums, System
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.statistics.share import padded
+from tdserve.learning.statistics.sums import Product, Sums, System
+from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import State, require, take
 
 _TILE = 4
@@ -27,9 +28,10 @@ _PANEL = 32
 def _add_sparse(batch: Transitions, sums: Floats) -> None:
     obs, ahead, gram = batch.obs, batch.next_obs, 1 + len(sums)
     for i in range(len(batch.reward)):
-        discount = batch.discount[i]
+        discount, weight = batch.discount[i], weight_of(batch, i)
         for k in range(width(batch.trace, i)):
             j, z = entry(batch.trace, i, k)
+            z *= weight
             sums[j, 0] += z * batch.reward[i]
             for m in range(width(obs, i)):
                 other, y = entry(obs, i, m)
@@ -39,6 +41,7 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
                 sums[j, 1 + np.int64(other)] -= z * (discount * y)
         for k in range(width(obs, i)):
             j, x = entry(obs, i, k)
+            x *= weight
             for m in range(width(obs, i)):
                 other, y = entry(obs, i, m)
                 if other <= j:
@@ -57,16 +60,23 @@ def _add_tile(sums: Floats, j: int, k: int, lines: Floats, column: int, count: i
         store(sums, j + row, k, total)
 
 
+@inlined
+def _root_of_weight(batch: Transitions, i: int) -> float:
+    """Both factors of each product take this, so that one line can serve as either."""
+    return math.sqrt(batch.weight[i]) if len(batch.weight) else 1.0
+
+
 @kernel
 def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
     size, gram = width(batch.obs, 0), 1 + len(sums)
     for start in range(0, len(batch.reward), len(lines)):
         count = min(len(lines), len(batch.reward) - start)
-        for t in range(count):  # lines[t] = [r | φ − β φ′ | φ]
+        for t in range(count):  # lines[t] = √w [r | φ − β φ′ | φ]
             i, drop, features = start + t, lines[t, 1:], lines[t, gram:]
-            lines[t, 0], discount = batch.reward[i], batch.discount[i]
+            root = _root_of_weight(batch, i)
+            lines[t, 0], discount = root * batch.reward[i], root * batch.discount[i]
             for k in range(size):
-                features[k] = x = entry(batch.obs, i, k)[1]
+                features[k] = x = root * entry(batch.obs, i, k)[1]
                 drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
         for j in range(0, size, _TILE):
             for k in range(0, gram + j + _TILE, LANES):
@@ -80,12 +90,12 @@ def _add_traced(batch: Transitions, sums: Floats, lines: Floats, squares: Floats
     for start in range(0, len(batch.reward), len(lines)):
         count = min(len(lines), len(batch.reward) - start)
         for t in range(count):  # lines[t] = [r | φ − β φ′ | 0 | z] and squares[t] = [0 | 0 | φ]
-            i = start + t
-            lines[t, 0], discount = batch.reward[i], batch.discount[i]
+            i, root = start + t, _root_of_weight(batch, start + t)
+            lines[t, 0], discount = root * batch.reward[i], root * batch.discount[i]
             for k in range(size):
-                squares[t, gram + k] = x = entry(batch.obs, i, k)[1]
+                squares[t, gram + k] = x = root * entry(batch.obs, i, k)[1]
                 lines[t, 1 + k] = x - discount * entry(batch.next_obs, i, k)[1]
-                lines[t, beyond + k] = entry(batch.trace, i, k)[1]
+                lines[t, beyond + k] = root * entry(batch.trace, i, k)[1]
         for j in range(0, size, _TILE):
             for k in range(0, gram, LANES):
                 _add_tile(sums, j, k, lines, beyond + j, count)
@@ -145,11 +155,23 @@ class DenseSums(Sums):
             _add_dense(batch, self._sums, lines)
 
     def system(self) -> System:
+        if self._progress.weight != 1:
+            return self.frozen()
         return System(self.features, *self._parts(self._progress.extent))
 
     def frozen(self) -> System:
+        a, b, gram = (part / self._progress.weight for part in self._parts(self._progress.extent))
+        return System(self.features, a, b, np.tril(gram))
+
+    def rescale(self, factor: float) -> None:
+        self._sums *= factor
+
+    def stores(self) -> list[Floats]:
         a, b, gram = self._parts(self._progress.extent)
-        return System(self.features, a.copy(), b.copy(), np.tril(gram))
+        return [b, gram.diagonal(), a]
+
+    def product(self) -> Product:
+        return lambda stores, theta: padded(stores[2] @ theta[: len(stores[2])], len(theta))
 
     def _parts(self, extent: int) -> tuple[Floats, Floats, Floats]:
         rows, gram = self._sums[:extent], 1 + len(self._sums)

@@ -13,7 +13,15 @@ from scipy import sparse
 from tdserve.arrays import Floats
 from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
-from tdserve.learning.statistics.blocks import FEWEST, Blocks, Measure, Moves
+from tdserve.learning.statistics.blocks import (
+    FEWEST,
+    Blocks,
+    Measures,
+    Moves,
+    Stretches,
+    block_length,
+    shortest_for,
+)
 from tdserve.learning.statistics.share import Share, added, compressed, pack, unpack
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.solvers.solution import inverse
@@ -23,19 +31,18 @@ from tdserve.state import State, nest, require, take, unnest
 _ALLOWANCE = 8 * 2**20
 _COPIES = 4
 """The matrices may weigh the allowance, or this many times A if that is more."""
+_MOST = 32
+"""At this many blocks, neighbours merge."""
 _SMALL = 128
 _OBJECT_BYTES = 1024
 """The most that one block's Python objects take."""
 
 
 class ExactBlocks(Blocks):
-    most = 32
-
     def __init__(self, blueprint: Blueprint, progress: Progress) -> None:
         self._progress = progress
         self._allowance = min(_ALLOWANCE, blueprint.limits.max_session_bytes // 4)
-        if not blueprint.sparse:  # Dense rows give no interval before there are 20 for a feature.
-            self.shortest = max(self.shortest, 1 << blueprint.capacity.bit_length() - 1)
+        self.length = partial(block_length, shortest=shortest_for(blueprint), most=_MOST)
         thin = blueprint.sparse_sums or (blueprint.sparse and blueprint.capacity > _SMALL)
         nothing = sparse.csr_array((0, 0)) if thin else np.zeros((0, 0))
         self._empty = Share(np.zeros(0), nothing, np.zeros(0))
@@ -65,7 +72,7 @@ class ExactBlocks(Blocks):
         a = system.a.copy() if isinstance(self._empty.a, np.ndarray) else compressed(system.a)
         total = Share(system.b.copy(), a, system.energy.copy())
         closed = [*self._closed, total.less(self._total)]
-        if len(closed) == self.most:
+        if len(closed) == _MOST:
             closed = list(map(Share.plus, closed[::2], closed[1::2]))
         self._hold(closed, total)
 
@@ -79,8 +86,8 @@ class ExactBlocks(Blocks):
             residuals = (bounded(block.residual(theta)) for block in self._closed)
             self._hold([self._empty._replace(b=fixed) for fixed in residuals], self._total)
 
-    def frozen(self, sums: Sums) -> Measure:
-        return partial(
+    def frozen(self, sums: Sums) -> Measures:
+        measure = partial(
             _measure,
             self._closed,
             self._total.energy,
@@ -89,6 +96,7 @@ class ExactBlocks(Blocks):
             self.length(self._progress.transitions),
             self._progress.transitions,
         )
+        return Measures(measure, measure)
 
     def state(self) -> State:
         return {"absorbed": self._absorbed} | nest("blocks", pack([self._total, *self._closed]))
@@ -121,14 +129,15 @@ def _measure(
     residuals = np.array([block.residual(solution.theta) for block in closed])
     left = added(closed_energy, -added(absorbed, _absorbed_by(closed, energy)))
     shown = left * inverse(energy) * transitions / (length * (len(closed) - 1))
-    if moments is None:
-        return Moves(solution.correction(residuals), length, shown.clip(0, 1))
-    # In a table the rest is known from each state's own TD errors. It is put back as noise.
-    missing = (1 - shown).clip(0, 1) * _squared_errors(moments, system, solution.theta)
-    spread = np.sqrt(missing * length / transitions)
-    signs = np.random.Generator(np.random.PCG64(0)).integers(2, size=residuals.shape, dtype=bool)
-    residuals += spread * (2.0 * signs - 1)
-    return Moves(solution.correction(residuals), length, np.ones(len(energy)))
+    if moments:  # In a table the rest is known from each state's own TD errors. Put it back.
+        missing = (1 - shown).clip(0, 1) * _squared_errors(moments, system, solution.theta)
+        signs = np.random.Generator(np.random.PCG64(0)).integers(
+            2, size=residuals.shape, dtype=bool
+        )
+        residuals += np.sqrt(missing * length / transitions) * (2.0 * signs - 1)
+        shown = np.ones(len(energy))
+    stretches = Stretches.even(0, len(closed), length)
+    return Moves(solution.correction(residuals), length, shown.clip(0, 1), stretches=stretches)
 
 
 def _absorbed_by(blocks: list[Share], energy: Floats) -> Floats:

@@ -7,7 +7,7 @@ from scipy import sparse, special
 
 from tdserve.arrays import Flags, Floats, Rows, Sparse, count_rows
 from tdserve.learning.parts import once
-from tdserve.learning.statistics.blocks import FEWEST, Measure
+from tdserve.learning.statistics.blocks import FEWEST, Measure, Measures, Moves, Stretches
 from tdserve.learning.statistics.solvers import Solution, solve
 from tdserve.learning.statistics.solvers.solution import inverse
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
@@ -15,6 +15,12 @@ from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
 _CHUNK = 2**20  # numbers held at once while intervals are worked out
 _LEAST_SHOWN = 2 / 3
 """Of a feature's noise, as when it is spread over three blocks. With less it is unmeasured."""
+
+
+class Timeline(NamedTuple):
+    stretches: Stretches
+    products: Floats
+    """mᵢᵀ G mⱼ / ‖θ̂‖²_G, where mᵢ is how far stretch i has moved the solution."""
 
 
 class Spread(NamedTuple):
@@ -25,6 +31,8 @@ class Spread(NamedTuple):
     share of its noise that the blocks show."""
     relative: float
     """The root-mean-square of ‖θ̂ − θ*‖_G / ‖θ̂‖_G that they suggest."""
+    timeline: Timeline | None
+    """If the same solves gave it."""
 
     def errors(self, rows: Matrix, confidence: float) -> tuple[Floats, Floats]:
         """Each row's standard error, or NaN, and how many of those make half an interval."""
@@ -41,12 +49,14 @@ class Fit:
     def __init__(
         self,
         system: System,
-        measure: Measure | None,
-        transitions: int,
+        measures: Measures | None,
+        transitions: float,
         start: Floats,
         guess: Floats,
     ) -> None:
-        """`start` and `guess` are over the system's features."""
+        """`transitions` counts rows by their weights. The last two go by the system's features."""
+        measure = measures.spread if measures else None
+        self._timeline = measures.timeline if measures else None
         self.system = system
         self.energy = system.energy
         self.transitions = transitions
@@ -88,6 +98,13 @@ class Fit:
     def sampling_error(self) -> float | None:
         spread = self._spread()
         return None if spread is None else spread.relative
+
+    def timeline(self) -> Timeline | None:
+        spread = self._spread()
+        if spread is None or spread.timeline or self._timeline is None:
+            return spread.timeline if spread else None
+        moves = self._timeline(self.system, self.solution)
+        return _timeline(moves, self._norm()) if moves else None
 
     def intervals(self, rows: Rows, confidence: float) -> tuple[Floats, Floats]:
         """The centre and the half-width for each row; NaN where the data cannot say."""
@@ -143,7 +160,7 @@ def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
 class _Norm:
     """The norm of G, in which the size of θ is the root-mean-square of its values."""
 
-    def __init__(self, system: System, theta: Floats, start: Floats, transitions: int) -> None:
+    def __init__(self, system: System, theta: Floats, start: Floats, transitions: float) -> None:
         self._lower, self._energy = system.gram, system.energy
         self._diagonal = not isinstance(self._lower, np.ndarray) and self._lower.nnz <= len(theta)
         self.unit = self.inner(theta, theta)
@@ -165,11 +182,11 @@ class _Norm:
 
 
 def _spread(
-    measure: Measure, system: System, solution: Solution, norm: _Norm, transitions: int
+    measure: Measure, system: System, solution: Solution, norm: _Norm, transitions: float
 ) -> Spread | None:
     if not solution.unique or (measured := measure(system, solution)) is None:
         return None
-    moves, length, shown, successive = measured
+    timeline, (moves, length, shown, successive, _) = _timeline(measured, norm), measured
     moves -= moves.mean(axis=0)
     # Blocks shorter than the chain's memory are correlated, and understate the error.
     while (
@@ -184,4 +201,10 @@ def _spread(
     unit = inverse(system.energy)
     measurable = unit * (shown >= _LEAST_SHOWN)
     weights = np.column_stack([unit, measurable, measurable * shown])
-    return Spread(np.ascontiguousarray(moves.T), weights, norm.relative(moves))
+    return Spread(np.ascontiguousarray(moves.T), weights, norm.relative(moves), timeline)
+
+
+def _timeline(moves: Moves, norm: _Norm) -> Timeline | None:
+    if moves.stretches is None:
+        return None
+    return Timeline(moves.stretches, norm.weighted(moves.rows) @ moves.rows.T / norm.unit)

@@ -15,7 +15,7 @@ from tdserve.kernels.compiled import LARGEST, dot, entry, for_layout, inlined, i
 from tdserve.learning.statistics.numbering import Numbering, Seen, number, unused
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
 from tdserve.learning.statistics.sums import System, bounded
-from tdserve.learning.transitions import Transitions, width_of
+from tdserve.learning.transitions import Transitions, weight_of, width_of
 from tdserve.state import State, nest, require, take, unnest
 
 B, ENERGY, DIAGONAL = range(3)
@@ -28,7 +28,7 @@ class Grouped(NamedTuple):
     own: Floats
     """`own[field, group, feature]`. Sparse features go by their numbers in `seen`."""
     counts: Floats
-    """The rows in each group."""
+    """The rows in each group, by their weights."""
     matrices: Floats
     """For dense rows: each group's A, one under another."""
     reference: Floats
@@ -48,11 +48,11 @@ _place = for_layout(lambda rows, seen, j: j, lambda rows, seen, j: np.uint64(num
 
 
 @inlined
-def count_row(sums: Grouped, group: int, rows: Rows, i: int) -> None:
-    sums.counts[group] += 1
+def count_row(sums: Grouped, group: int, weight: float, rows: Rows, i: int) -> None:
+    sums.counts[group] += weight
     for k in range(width(rows, i)):
         j, x = entry(rows, i, k)
-        sums.own[ENERGY, group, _place(rows, sums.seen, j)] += x * x
+        sums.own[ENERGY, group, _place(rows, sums.seen, j)] += weight * x * x
 
 
 @inlined
@@ -102,16 +102,17 @@ add_to_a = for_layout(_add_dense, _add_sparse)
 def add_transition(sums: Grouped, group: int, batch: Transitions, i: int) -> None:
     """There must be space for it."""
     z, obs, ahead, discount = batch.trace, batch.obs, batch.next_obs, batch.discount[i]
-    count_row(sums, group, obs, i)
-    add_to_b(sums, group, batch.reward[i], z, i)
+    weight = weight_of(batch, i)
+    count_row(sums, group, weight, obs, i)
+    add_to_b(sums, group, weight * batch.reward[i], z, i)
     if is_dense(z):  # One pass over the group's matrix will do.
         for k in range(sums.drop.shape[1]):
             sums.drop[0, k] = entry(obs, i, k)[1] - discount * entry(ahead, i, k)[1]
-        add_to_a(z, i, sums.drop, 0, 1.0, sums, group)
+        add_to_a(z, i, sums.drop, 0, weight, sums, group)
         return
-    add_to_a(z, i, obs, i, 1.0, sums, group)
+    add_to_a(z, i, obs, i, weight, sums, group)
     if discount != 0:
-        add_to_a(z, i, ahead, i, -discount, sums, group)
+        add_to_a(z, i, ahead, i, -weight * discount, sums, group)
 
 
 @inlined
@@ -219,13 +220,18 @@ class GroupSums:
         reach, *others = (width_of(rows, i) for rows in (batch.trace, batch.obs, batch.next_obs))
         self.reserve(reach + sum(others), reach * sum(others))
 
-    def frozen(self) -> Shares:
+    def rescale(self, factor: float) -> None:
+        for sums in self._own, self._counts, self._matrices, self._pairs.sums:
+            sums *= factor
+
+    def frozen(self, unit: float = 1.0) -> Shares:
+        """With a row of the weight `unit` counting 1."""
         return Shares(
             self._numbering.features if self._sparse else np.arange(self._size),
-            self._own[..., : self._size].copy(),
-            self._counts.copy(),
-            self._matrices.copy(),
-            (*self._pairs.indices(), self._pairs.sums[:, 0].copy()),
+            self._own[..., : self._size] / unit,
+            self._counts / unit,
+            self._matrices / unit,
+            (*self._pairs.indices(), self._pairs.sums[:, 0] / unit),
             self._sparse,
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdserve.arrays import NO_EPISODE, Floats, Ints
 from tdserve.kernels.compiled import inlined, kernel, mixed
+from tdserve.learning.parts import Progress
 from tdserve.learning.statistics.blocks import FEWEST, Measure, Moves
 from tdserve.learning.statistics.grouped import (
     Grouped,
@@ -71,17 +72,17 @@ class Groups(GroupSums):
         super().load(state, extent)
         self._founders = take(state, "founders", np.int64, [GROUPS]).copy()
 
-    def measure(self, transitions: int) -> Measure | None:
+    def measure(self, progress: Progress) -> Measure | None:
         """None where ids are too few, or most rows have none."""
-        counts = self._counts[self._counts > 0]
+        counts, transitions = self._counts[self._counts > 0] / progress.weight, progress.mass
         if len(counts) < FEWEST or 2 * counts.sum() < transitions:
             return None
         if counts @ counts > _HEAVIEST * counts.sum() ** 2:
             return None
-        return partial(_measure, self.frozen(), transitions)
+        return partial(_measure, self.frozen(progress.weight), transitions)
 
 
-def _measure(shares: Shares, transitions: int, system: System, solution: Solution) -> Moves:
+def _measure(shares: Shares, transitions: float, system: System, solution: Solution) -> Moves:
     used = shares.counts > 0
     residuals, energy = (rows[used] for rows in shares.over(system, solution.theta))
     total, groups = energy.sum(axis=0), len(energy)

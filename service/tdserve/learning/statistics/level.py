@@ -16,7 +16,7 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.kernels.compiled import add_row, dot, entry, inlined, is_dense, kernel, width
 from tdserve.learning.parts import Part, Progress
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import Fields, State, take
 
 _TOTALS = Fields()
@@ -57,15 +57,16 @@ def _add(batch: Transitions, probe: Floats, drops: Floats, totals: Floats) -> No
         v = _weight(batch.trace, i, probe)
         if not abs(v) <= _HEAVIEST:
             continue
-        add_row(drops, v, batch.obs, i)
+        w = weight_of(batch, i)
+        add_row(drops, w * v, batch.obs, i)
         if batch.discount[i] != 0:
-            add_row(drops, -v * batch.discount[i], batch.next_obs, i)
-        totals[ROWS] += 1
-        totals[REWARD] += v * batch.reward[i]
-        totals[WEIGHT] += v
-        totals[SQUARE] += v * v
-        totals[LOSS] += 1 - batch.discount[i]
-        totals[LOSS_SQUARE] += (1 - batch.discount[i]) ** 2
+            add_row(drops, -w * v * batch.discount[i], batch.next_obs, i)
+        totals[ROWS] += w
+        totals[REWARD] += w * v * batch.reward[i]
+        totals[WEIGHT] += w * v
+        totals[SQUARE] += w * v * v
+        totals[LOSS] += w * (1 - batch.discount[i])
+        totals[LOSS_SQUARE] += w * (1 - batch.discount[i]) ** 2
 
 
 class Level(Part):
@@ -115,12 +116,17 @@ class Level(Part):
         if (constant := seen & (low == high)).any():
             self._probe *= np.arange(len(seen)) == constant.argmax()
 
+    def rescale(self, factor: float) -> None:
+        self._drops[np.flatnonzero(self._drops != 0)] *= factor  # Untouched memory costs nothing.
+        self._totals[ROWS:] *= factor
+
     def shortfall(self, theta: Floats) -> Shortfall | None:
         rows, square = self._totals[[ROWS, SQUARE]]
         if not rows * square > 0:
             return None
         total = self._totals[REWARD] - self._drops[: len(theta)] @ theta
-        return Shortfall(float(total / np.sqrt(rows) / np.sqrt(square)), int(rows))
+        mean = float(total / np.sqrt(rows) / np.sqrt(square))
+        return Shortfall(mean, int(min(rows / self._progress.weight, self._progress.transitions)))
 
     def offset(self, estimate: Callable[[Ints], Floats]) -> tuple[Ints, Floats] | None:
         """The change to some weights that adds one constant to all values, and makes Σ δ zero.
@@ -144,7 +150,7 @@ class Level(Part):
 
     def arrivals(self, states: Ints) -> Floats:
         """How often each of a table's states was reached, if it was never left."""
-        return -self._drops[states]
+        return -self._drops[states] / self._progress.weight
 
     @staticmethod
     def fresh_state() -> State:

@@ -16,13 +16,23 @@ from tdserve.arrays import Floats
 from tdserve.kernels.compiled import LARGEST, add_row, entry, kernel, width
 from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
-from tdserve.learning.statistics.blocks import FEWEST, Blocks, Measure, Moves
+from tdserve.learning.statistics.blocks import (
+    FEWEST,
+    SHORTEST,
+    Blocks,
+    Measures,
+    Moves,
+    Stretches,
+    block_length,
+)
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import SUM_BOUND, Sums, System
 from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.state import State, require, take
 
 RESIDUAL, ENERGY, REFERENCE = range(3)
+_MOST = 64
+"""At this many blocks, neighbours merge."""
 
 
 @kernel
@@ -38,20 +48,19 @@ def _add(batch: Transitions, block: Floats) -> None:
 
 
 class ReferenceBlocks(Blocks):
-    most = 64
-
     def __init__(self, size: int, progress: Progress, blueprint: Blueprint) -> None:
         self._progress = progress
         self._start = blueprint.start
+        self.length = partial(block_length, shortest=SHORTEST, most=_MOST)
         self._open: Floats = np.zeros((3, 0))
         """The block being filled. Its third row is the reference itself."""
         self._closed: Floats = np.zeros((0, 3, 0))
         """As wide as the extent when the last one closed. Replaced, never changed in place."""
         self.grow(size)
 
-    @classmethod
-    def bytes_for(cls, size: int) -> int:
-        return 8 * 3 * cls.most * size
+    @staticmethod
+    def bytes_for(size: int) -> int:
+        return 8 * 3 * _MOST * size
 
     @property
     def saved_bytes(self) -> int:
@@ -63,7 +72,7 @@ class ReferenceBlocks(Blocks):
         self._open[REFERENCE] = self._start(size)
         self._open[:, : old.shape[1]] = old
 
-    def update(self, batch: Transitions) -> None:
+    def update(self, batch: Transitions, sums: Sums) -> None:
         _add(batch, self._open)
 
     def close(self, sums: Sums) -> None:
@@ -71,15 +80,16 @@ class ReferenceBlocks(Blocks):
         block = self._open[:, :extent] * [[1], [1], [length]]
         self._open[:REFERENCE] = 0
         closed = np.concatenate([_widened(self._closed, self._start(extent) * length), [block]])
-        self._closed = closed[::2] + closed[1::2] if len(closed) == self.most else closed
+        self._closed = closed[::2] + closed[1::2] if len(closed) == _MOST else closed
 
     def refer_to(self, theta: Floats) -> None:
         self._open[REFERENCE, : len(theta)] = theta
 
-    def frozen(self, sums: Sums) -> Measure:
+    def frozen(self, sums: Sums) -> Measures:
         start = self._start(self._progress.extent)
         count = self._progress.transitions
-        return partial(_measure, self._closed, self.length(count), count, start)
+        measure = partial(_measure, self._closed, self.length(count), count, start)
+        return Measures(measure, measure)
 
     def state(self) -> State:
         opened = np.ascontiguousarray(self._open[:, : self._progress.extent])
@@ -105,7 +115,10 @@ def _measure(
     # f(θ̂) = f(θ̃) − A (θ̂ − θ̃), with the pooled A standing in for the block's own.
     moves = solution.correction(kept[:, RESIDUAL])
     moves += (kept[:, REFERENCE] - length * solution.theta) / transitions
-    return Moves(moves, length, 1.0 * (kept[:, ENERGY].sum(axis=0) >= system.energy / 3))
+    shown = 1.0 * (kept[:, ENERGY].sum(axis=0) >= system.energy / 3)
+    return Moves(
+        moves, length, shown, stretches=Stretches.even(len(closed) // 4, len(closed), length)
+    )
 
 
 def _widened(closed: Floats, summed_start: Floats) -> Floats:

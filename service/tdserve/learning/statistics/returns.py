@@ -41,10 +41,12 @@ from tdserve.learning.statistics.sampling import (
     BREAK_WORK,
     BROKEN,
     FOLLOWED,
+    LATEST,
     LINKED,
     MOVED,
     OVERDRAFT,
     ROW_WORK,
+    TAKEN,
     TAKING,
     TOTALS,
     TURNS,
@@ -52,10 +54,12 @@ from tdserve.learning.statistics.sampling import (
     Allowance,
     allowance_for,
     credit,
+    is_full,
     product_work,
     takes,
 )
-from tdserve.learning.transitions import Transitions, width_of
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY
+from tdserve.learning.transitions import Transitions, weight_of, width_of
 from tdserve.state import Fields, State, nest, unnest
 
 GROUPS = 16
@@ -126,12 +130,14 @@ def _advance(check: _Check, batch: Transitions, links: Links, i: int, n: int, la
     obs, taking, place = batch.obs, totals[TAKING] != 0, paths.places.counts[END]
     group, age = _group_for(check, last)
     carry = 0.0 if last == NOWHERE else paths.notes[last, DISCOUNT]
-    blend(traces, place, 1.0 * taking, obs, i, carry, last, paths.scratch)
+    weight = weight_of(batch, i)
+    blend(traces, place, weight * taking, obs, i, carry, last, paths.scratch)
     copy_row(check.aheads, place, batch.next_obs, i)
     add_to_b(sums, group, batch.reward[i], traces, place)
     if taking:
-        count_row(sums, group, obs, i)
-        add_to_a(obs, i, obs, i, 1.0, sums, group)
+        totals[TAKEN], totals[LATEST] = totals[TAKEN] + 1, weight
+        count_row(sums, group, weight, obs, i)
+        add_to_a(obs, i, obs, i, weight, sums, group)
         add_transition(check.plain, 0, batch, i)
         totals[WORK] += product_work(
             sums, obs, width(obs, i) + width(batch.trace, i), width(obs, i)
@@ -149,8 +155,8 @@ def _advance(check: _Check, batch: Transitions, links: Links, i: int, n: int, la
 
     wanted = taking or (fade > _FADED and credit(n, check.allowance, sums, totals) > -OVERDRAFT)
     stays = wanted and goes_on(batch, links, i) and not _is_heavy(check, batch, i, 1)
-    weight = _BASE_BYTES + row_bytes(traces, place) + row_bytes(check.aheads, place)
-    enter(paths.places, episode_of(links, i), stays * weight)
+    held = _BASE_BYTES + row_bytes(traces, place) + row_bytes(check.aheads, place)
+    enter(paths.places, episode_of(links, i), stays * held)
     if discount != 0 and not stays:
         _break_off(check, place)
 
@@ -225,21 +231,24 @@ class Sample(NamedTuple):
     places: Ints
     groups: Ints
     discounts: Floats
+    """Divided by the weight of the latest row taken, as the shares are and the traces are not."""
+    whole: bool
+    """Whether every row was taken."""
 
 
 class Returns:
     def __init__(
         self, blueprint: Blueprint, size: int, progress: Progress, reference: Floats
     ) -> None:
-        self._progress, self._late_endings, sparse = (
-            progress,
-            blueprint.late_endings,
-            blueprint.sparse,
-        )
-        self._allowance, roster = allowance_for(blueprint, size)
-        self._paths = Paths(roster, _NOTES, ("traces", "aheads"), size, sparse)
-        self._sums, self._plain = (GroupSums(n, size, sparse, reference) for n in (GROUPS, 1))
+        self._blueprint, self._progress, self._reference = blueprint, progress, reference
         self._totals = np.zeros(len(TOTALS))
+        self._begin(size)
+
+    def _begin(self, size: int) -> None:
+        self._size, sparse = size, self._blueprint.sparse
+        self._allowance, roster = allowance_for(self._blueprint, size)
+        self._paths = Paths(roster, _NOTES, ("traces", "aheads"), size, sparse)
+        self._sums, self._plain = (GroupSums(n, size, sparse, self._reference) for n in (GROUPS, 1))
 
     @property
     def nbytes(self) -> int:
@@ -250,6 +259,7 @@ class Returns:
         return self._paths.roster.load_bytes + self._sums.saved_bytes + self._plain.saved_bytes
 
     def grow(self, size: int) -> None:
+        self._size = size
         for part in self._paths, self._sums, self._plain:
             part.grow(size)
 
@@ -273,6 +283,14 @@ class Returns:
         self._sums.reserve(reach + tail + both, reach * (2 * tail + both) + both**2)
         self._plain.reserve_for(batch, i)
 
+    def rescale(self, factor: float) -> None:
+        if is_full(self._allowance, self._sums.grouped):  # Or it would never look again.
+            self._begin(self._size)
+        self._sums.rescale(factor)
+        self._plain.rescale(factor)
+        self._paths.arenas[0] = arena.scaled(self._paths.arenas[0], factor)
+        self._totals[LATEST] *= factor
+
     def rest(self) -> None:
         self._paths.trim()
 
@@ -282,16 +300,17 @@ class Returns:
         # In a shuffled log few rows follow on, and in a sorted one only those that stay in place.
         if 10 * moved < broken and 10 * moved <= linked:
             return None
-        shares, offered = (
-            self._sums.frozen(),
-            self._progress.transitions - self._allowance.first_row,
-        )
-        if not shares.counts.any() or (self._late_endings and shares.counts.sum() < offered):
+        (taken, unit), count = self._totals[[TAKEN, LATEST]], self._progress.transitions
+        if self._blueprint.late_endings and taken < count - self._allowance.first_row:
+            return None
+        if not (unit > SMALLEST_ENERGY and self._sums.grouped.counts.any()):
             return None
         places, (traces, aheads) = self._paths.roster.open_places(), self._paths.arenas
         notes = self._paths.followed.notes[places]
-        groups, discounts = notes[:, GROUP].astype(np.int64), notes[:, DISCOUNT]
-        return Sample(shares, self._plain.frozen(), traces, aheads, places, groups, discounts)
+        groups, discounts = notes[:, GROUP].astype(np.int64), notes[:, DISCOUNT] / unit
+        with np.errstate(all="ignore"):
+            shares, plain = self._sums.frozen(unit), self._plain.frozen(unit)
+        return Sample(shares, plain, traces, aheads, places, groups, discounts, taken == count)
 
     def state(self) -> State:
         state = {"totals": self._totals} | nest("paths", self._paths.state())

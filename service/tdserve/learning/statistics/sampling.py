@@ -20,6 +20,8 @@ LINKED = TOTALS.add("the count of rows that continued another", 0, 2**53)
 MOVED = TOTALS.add("the count of those that led elsewhere", 0, 2**53)
 BROKEN = TOTALS.add("the count of paths that broke off", 0, 2**53)
 TURNS = TOTALS.add("the count of turns that the groups have had", 0, 2**53)
+TAKEN = TOTALS.add("the count of rows taken", 0, 2**53)
+LATEST = TOTALS.add("the weight of the latest row taken", 0, 2)
 
 ROW_WORK = 200
 BREAK_WORK = 2**11
@@ -51,7 +53,7 @@ def allowance_for(blueprint: Blueprint, size: int) -> tuple[Allowance, Roster]:
         )
     # A share of what the statistics cost. A table's mean returns are shown, and so are worth more.
     work_a_row = 2.0 + (2 * (blueprint.active or 8) if sparse else size / 2 + size**2 / 100)
-    free_work, sum_bytes = (3.0, ample) if blueprint.active == 1 else (1.0, modest)
+    free_work, sum_bytes = (3.0, ample) if blueprint.is_table else (1.0, modest)
     allowance = Allowance(first_row, free_work * _FREE_WORK, work_a_row, sum_bytes)
     return allowance, Roster(_MOST_PATHS, modest)
 
@@ -63,13 +65,20 @@ def credit(n: int, allowance: Allowance, sums: Grouped, totals: Floats) -> float
     return float(allowance.free_work + earned - totals[WORK])
 
 
+def is_full(allowance: Allowance, sums: Grouped) -> bool:
+    held = 24 * len(sums.counts) * sums.seen.used[0] + 16 * sums.pairs.used[0]
+    return bool(held >= allowance.sum_bytes)
+
+
+_is_full = inlined(is_full)
+
+
 @inlined
 def takes(n: int, allowance: Allowance, sums: Grouped, totals: Floats) -> bool:
     """Between bursts, only a later n can make this true."""
-    weight = 24 * len(sums.counts) * sums.seen.used[0] + 16 * sums.pairs.used[0]
     return bool(
         credit(n, allowance, sums, totals) >= (0 if totals[TAKING] else _BURST)
-        and weight < allowance.sum_bytes
+        and not _is_full(allowance, sums)
         and n >= allowance.first_row
     )
 

@@ -20,14 +20,14 @@ class Share(NamedTuple):
     """Of the transitions that `a` holds."""
 
     def residual(self, theta: Floats) -> Floats:
-        return _padded(self.b, len(theta)) - _padded(self.a @ theta[: len(self.energy)], len(theta))
+        return padded(self.b, len(theta)) - padded(self.a @ theta[: len(self.energy)], len(theta))
 
     def plus(self, other: "Share") -> "Share":
         return Share(*map(added, self, other))
 
     def less(self, earlier: "Share") -> "Share":
         size = len(self.b)
-        return Share(*(now - _padded(then, size) for now, then in zip(self, earlier, strict=True)))
+        return Share(*(now - padded(then, size) for now, then in zip(self, earlier, strict=True)))
 
     @property
     def matrix_bytes(self) -> int:
@@ -45,7 +45,7 @@ def compressed(a: Matrix) -> sparse.csr_array:
     return sparse.csr_array((a[rows, columns], columns.astype(np.int32), indptr), a.shape)
 
 
-def _padded(array: Matrix, size: int) -> Matrix:
+def padded(array: Matrix, size: int) -> Matrix:
     """With zeros for the features that appeared later."""
     more = size - array.shape[0]
     if not more:
@@ -60,7 +60,7 @@ def _padded(array: Matrix, size: int) -> Matrix:
 
 def added(first: Matrix, second: Matrix) -> Matrix:
     size = max(first.shape[0], second.shape[0])
-    return _padded(first, size) + _padded(second, size)
+    return padded(first, size) + padded(second, size)
 
 
 def pack(shares: list[Share]) -> State:

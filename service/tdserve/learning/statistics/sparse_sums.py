@@ -5,22 +5,37 @@ for each two seen in succession. With traces G is no part of A, and N is all of 
 numbered as they appear.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.compiled import entry, kernel, width
+from tdserve.learning.forgetting import LIGHTEST
 from tdserve.learning.parts import Progress
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.numbering import Numbering, Seen, number, unused
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
-from tdserve.learning.statistics.sums import MOST_DENSE_TILES, SUM_BOUND, Moments, Sums, System
-from tdserve.learning.transitions import Transitions, width_of
+from tdserve.learning.statistics.share import padded
+from tdserve.learning.statistics.sums import (
+    MOST_DENSE_TILES,
+    SUM_BOUND,
+    Moments,
+    Product,
+    Sums,
+    System,
+)
+from tdserve.learning.transitions import Transitions, weight_of, width_of
 from tdserve.state import Fields, State, nest, unnest
 
 _FIELDS = Fields()
 REWARD = _FIELDS.add("a feature's sum of rewards", -SUM_BOUND, SUM_BOUND)
 ENERGY = _FIELDS.add("a feature's sum of squares", 0, SUM_BOUND)
 REWARD_SQUARE = _FIELDS.add("a feature's sum of squared rewards", 0, SUM_BOUND)
+
+_FAINTEST = LIGHTEST * 2.0**-64
+"""Beside any new row, a sum of this size is lost in rounding."""
 
 
 @kernel
@@ -36,7 +51,7 @@ def _add(
     """Add rows from `first` on, for as long as there is space. Returns the row that it reached."""
     obs, ahead = batch.obs, batch.next_obs
     for i in range(first, len(batch.reward)):
-        reward, discount = batch.reward[i], batch.discount[i]
+        reward, discount, weight = batch.reward[i], batch.discount[i], weight_of(batch, i)
         count, next_count = width(obs, i), width(ahead, i) if discount != 0 else 0
         reach = width(batch.trace, i)
         if (
@@ -48,15 +63,15 @@ def _add(
         for k in range(count):
             feature, x = entry(obs, i, k)
             j = number(seen, feature)
-            own[j, ENERGY] += x * x
+            own[j, ENERGY] += weight * x * x
             own[j, REWARD_SQUARE] += reward * reward
             for m in range(k):
                 feature, y = entry(obs, i, m)
                 other = number(seen, feature)
-                together.sums[position(together, max(j, other), min(j, other)), 0] += x * y
+                together.sums[position(together, max(j, other), min(j, other)), 0] += weight * x * y
         for k in range(reach):
             feature, z = entry(batch.trace, i, k)
-            j = number(seen, feature)
+            j, z = number(seen, feature), weight * z
             own[j, REWARD] += z * reward
             for m in range(count if traced else 0):
                 feature, y = entry(obs, i, m)
@@ -72,12 +87,13 @@ def _add(
 
 
 class SparseSums(Sums):
-    def __init__(self, size: int, progress: Progress, is_table: bool, traced: bool) -> None:
-        self._progress, self._traced = progress, traced
+    def __init__(self, blueprint: Blueprint, size: int, progress: Progress) -> None:
+        self._progress, self._traced = progress, blueprint.trace_decay > 0
+        self._is_table, self._forgets = blueprint.is_table, blueprint.half_life is not None
         self._numbering = Numbering(size)
         self._rows: Floats = np.zeros((0, len(_FIELDS)))
         self._together = Pairs(1)
-        self._successive = Pairs(3 if is_table and not traced else 1)
+        self._successive = Pairs(3 if self._is_table and not (self._traced or self._forgets) else 1)
 
     @property
     def features(self) -> Ints:
@@ -130,17 +146,36 @@ class SparseSums(Sums):
 
     def system(self) -> System:
         size = len(self.features)
-        diagonal = np.arange(size), np.arange(size), self._own[:, ENERGY]
-        (high, low), shared = self._together.indices(), self._together.sums[:, 0]
+        b, energy, shared, onward = (store / self._progress.weight for store in self.stores())
+        diagonal, (high, low) = (np.arange(size), np.arange(size), energy), self._together.indices()
         lower, upper = (high, low, shared), (low, high, shared)
-        successive = *self._successive.indices(), -self._successive.sums[:, 0]
+        successive = *self._successive.indices(), -onward
         gram = () if self._traced else (diagonal, lower, upper)
         return System(
             self.features,
             _matrix(size, *gram, successive),
-            self._own[:, REWARD].copy(),
+            b,
             _matrix(size, diagonal, lower),
+            self._progress.visits[self.features] if self._forgets and not self._is_table else None,
         )
+
+    def rescale(self, factor: float) -> None:
+        own, (sources, _), onward = self._own, self._successive.indices(), self._successive.sums
+        factors = np.full(len(own), factor)
+        if self._is_table:  # A state's equation holds at any scale, so it need never underflow.
+            sizes = own[:, ENERGY] + np.bincount(sources, np.abs(onward[:, 0]), len(own))
+            factors = (_FAINTEST / sizes.clip(_FAINTEST)).clip(factor)
+        own[:, :REWARD_SQUARE] *= factors[:, None]
+        onward *= factors[sources, None]
+        self._together.sums[:] *= factor
+
+    def stores(self) -> list[Floats]:
+        pairs = self._together.sums[:, 0], self._successive.sums[:, 0]
+        return [self._own[:, REWARD], self._own[:, ENERGY], *pairs]
+
+    def product(self) -> Product:
+        together = None if self._traced else self._together.indices()
+        return partial(_product, together, self._successive.indices())
 
     def moments(self) -> Moments | None:
         sums = self._successive.sums
@@ -165,6 +200,24 @@ class SparseSums(Sums):
         self._rows = _FIELDS.take(state, "sums", [size])
         self._together.load(unnest("together", state), size, size)
         self._successive.load(unnest("successive", state), size, size)
+
+
+def _product(
+    together: tuple[Ints, Ints] | None,
+    successive: tuple[Ints, Ints],
+    stores: list[Floats],
+    theta: Floats,
+) -> Floats:
+    def times(rows: Ints, columns: Ints, values: Floats) -> Floats:
+        terms = values * theta[columns[: len(values)]]
+        return np.bincount(rows[: len(values)], terms, len(theta)).astype(np.float64)
+
+    _, energy, shared, onward = stores
+    found = -times(*successive, onward)
+    if together:
+        found += padded(energy, len(theta)) * theta
+        found += times(*together, shared) + times(*together[::-1], shared)
+    return found
 
 
 def _matrix(size: int, *parts: tuple[Ints, Ints, Floats]) -> sparse.csr_array:

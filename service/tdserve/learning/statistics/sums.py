@@ -1,6 +1,7 @@
 """The sums A = Σ z (φ − β φ′)ᵀ, b = Σ z r and G = Σ φ φᵀ, whether held dense or sparse."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +12,8 @@ from tdserve.learning.transitions import Transitions
 from tdserve.state import State
 
 Matrix: TypeAlias = Floats | sparse.csr_array
+Product: TypeAlias = Callable[[list[Floats], Floats], Floats]
+"""A θ, from copies of `stores()` or differences between them, of now or of any earlier time."""
 
 SMALLEST_ENERGY = 1e-280
 """A feature whose squares add up to less has underflowed, and counts as never seen."""
@@ -44,6 +47,8 @@ class System(NamedTuple):
     b: Floats
     gram: Matrix
     """G, on and below its diagonal."""
+    visits: Ints | None = None
+    """For a tile code that forgets: what its energies would be if it did not."""
 
     @property
     def energy(self) -> Floats:
@@ -87,11 +92,22 @@ class Sums(ABC):
 
     @abstractmethod
     def system(self) -> System:
-        """It may hold live views, and anything above G's diagonal."""
+        """With the latest row counting 1. It may hold live views, and junk above G's diagonal."""
 
     def frozen(self) -> System:
         """A system that later updates leave alone."""
         return self.system()
+
+    @abstractmethod
+    def rescale(self, factor: float) -> None: ...
+
+    @abstractmethod
+    def stores(self) -> list[Floats]:
+        """Live views of b, the energies, and then whatever holds A. Each grows only at its ends."""
+
+    @abstractmethod
+    def product(self) -> Product:
+        """For use from any thread."""
 
     def moments(self) -> Moments | None:
         return None

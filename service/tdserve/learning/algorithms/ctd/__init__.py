@@ -9,7 +9,6 @@ from tdserve.arrays import Floats, Ints
 from tdserve.errors import LimitExceeded
 from tdserve.kernels.compiled import LARGEST, schedule_step
 from tdserve.learning.algorithms.ctd import unpooled
-from tdserve.learning.algorithms.ctd.buffer import Buffer
 from tdserve.learning.algorithms.ctd.centre import FIELDS, THETA, Centre, Patch
 from tdserve.learning.algorithms.ctd.epoch import (
     SAFE_STEP,
@@ -21,6 +20,7 @@ from tdserve.learning.algorithms.ctd.epoch import (
 )
 from tdserve.learning.algorithms.ctd.pooled import Pool
 from tdserve.learning.algorithms.estimator import Context, Epoch, Estimator
+from tdserve.learning.buffer import Buffer
 from tdserve.learning.parts import Overflow
 from tdserve.learning.settings import Positive, SteppedSettings
 from tdserve.learning.transitions import Transitions
@@ -46,8 +46,8 @@ class CTDSettings(SteppedSettings):
     )
     epoch_length: Annotated[int, Field(strict=True, ge=1, le=2**40)] | None = Field(
         None,
-        description='Transitions in an epoch; 1,024 by default. With a step size of "auto", '
-        "epochs start at 8, and every fourth doubles, up to this.",
+        description="Transitions in an epoch: by default 1,024, or `half_life` if less. With a "
+        'step size of "auto", epochs start at 8, and every fourth doubles, up to this.',
     )
     radius: Positive | None = Field(
         None, description="Project θ onto the ball of this radius. Null means no projection."
@@ -58,7 +58,8 @@ class CTDSettings(SteppedSettings):
 
     def _defaults(self, statistics: bool) -> dict[str, Any]:
         centering = "epoch" if self.schedule else "pooled"
-        return super()._defaults(statistics) | {"centering": centering, "epoch_length": USUAL_EPOCH}
+        length = int(min(USUAL_EPOCH, max(self.half_life or USUAL_EPOCH, FIRST_EPOCH)))
+        return super()._defaults(statistics) | {"centering": centering, "epoch_length": length}
 
 
 class CTD(Estimator):
@@ -75,7 +76,7 @@ class CTD(Estimator):
         self._check_buffer(self._longest * (17 + column * (3 if blueprint.trace_decay else 2)))
         self._pools = settings.centering == "pooled"
         statistics = context.statistics if self._pools else None
-        self._pooled = Pool(statistics, context.progress) if statistics else None
+        self._pooled = Pool(statistics, blueprint, context.progress) if statistics else None
         self._centre = Centre(size, blueprint.sparse, blueprint.initial, settings.radius)
         self._buffer = Buffer(size, blueprint.sparse, traced=blueprint.trace_decay > 0)
         self._index = 0
@@ -134,7 +135,7 @@ class CTD(Estimator):
                 raise Overflow(progress.transitions - 1)
             patch.cells[THETA] = theta
             if self._averages:
-                unpooled.average(before, patch.cells)
+                unpooled.average(before, patch.cells, progress)
             self._centre.put(patch, shrink)
 
     def _next_centre(
@@ -145,14 +146,13 @@ class CTD(Estimator):
         key = Key(self._seed, self._index)
         if self._schedule:
             drift = self._pool.mean_update(old) if self._pool else mean_update(batch, old)
-            first = progress.transitions - self._length
+            first = max(round(progress.mass) - self._length, 0)
             plan = Plan(self._schedule, first, True, self._centre.radius, patch.outside)
             return descend(batch, old, drift, key, plan)
         if self._pool:
             theta = self._pool.next_centre(batch, old, key)
         else:
-            horizon = progress.horizon
-            theta = unpooled.next_centre(batch, before, patch.cells, horizon, key)
+            theta = unpooled.next_centre(batch, before, patch.cells, progress, key)
         # A self-tuned epoch runs in scaled coordinates, so only its result is projected.
         shrink = self._centre.shrink_for(float(theta @ theta) + patch.outside)
         return theta * shrink, shrink
@@ -165,7 +165,7 @@ class CTD(Estimator):
 
     @property
     def step_size(self) -> float:
-        count = self._context.progress.transitions
+        count = self._context.progress.mass
         return schedule_step(self._schedule, count) if self._schedule else SAFE_STEP
 
     @property

@@ -14,6 +14,7 @@ from scipy import linalg
 from tdserve.arrays import Floats, Ints, Sparse
 from tdserve.learning.algorithms.ctd import epoch
 from tdserve.learning.parts import Progress, spacing
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.solvers.dense import Basis
 from tdserve.learning.statistics.sparse_sums import SparseSums
@@ -22,13 +23,16 @@ from tdserve.learning.transitions import Transitions
 from tdserve.state import State, require, take
 
 _MEMORY = 12
+_FAINT_VISITS = 2.0**-6
+_RENEWAL = 16
+"""With a half-life G never settles, so its whitener serves for at most so many epochs."""
 _FREE_PAIRS = 2**16
 _PAIRS_FOR_EACH_ROW = 16
 
 
 class Pool:
-    def __init__(self, statistics: Statistics, progress: Progress) -> None:
-        self._statistics = statistics
+    def __init__(self, statistics: Statistics, blueprint: Blueprint, progress: Progress) -> None:
+        self._statistics, self._blueprint = statistics, blueprint
         self._progress = progress
         self._moves: Floats = np.zeros((0, 0))
         self._whitener: Floats = np.zeros((0, 0))
@@ -59,20 +63,20 @@ class Pool:
 
     def mean_update(self, theta: Floats) -> Floats:
         """F̂"""
-        return self._mean_update(self._sums.system(), theta)
+        return self._mean_update(self._statistics.system(), theta)
 
     def _mean_update(self, system: System, theta: Floats) -> Floats:
-        drift: Floats = (system.b - system.a @ theta) / self._progress.transitions
+        drift: Floats = (system.b - system.a @ theta) / self._progress.mass
         return drift
 
     def next_centre(self, batch: Transitions, theta: Floats, key: epoch.Key) -> Floats:
-        system = self._sums.system()
-        count, drift = self._progress.transitions, self._mean_update(system, theta)
+        system = self._statistics.system()
+        count, drift = self._progress.mass, self._mean_update(system, theta)
         whiten: Callable[[Floats], Floats]
         if isinstance(batch.obs, Sparse):  # Whitening would make its rows dense.
             energy = system.energy
             unit = np.where(energy > SMALLEST_ENERGY, energy**-0.5, 0)
-            visits = self._progress.visits[system.features]
+            visits = self._progress.visits[system.features] * (count / self._progress.transitions)
             proposal = _sparse_move(batch, drift, unit * np.sqrt(visits), visits / count, key)
             whiten, steepest = unit.__mul__, drift * unit * unit
         else:
@@ -85,10 +89,13 @@ class Pool:
         moves = np.zeros((3 + len(self._moves), len(theta)))
         moves[:3] = proposal, steepest, theta - self._statistics.start(system.features)
         moves[3:, : self._moves.shape[1]] = self._moves
+        if self._blueprint.half_life:  # F̂ no longer holds what has faded, so it must not move.
+            faint = _FAINT_VISITS if self._blueprint.active else SMALLEST_ENERGY
+            moves[:, system.energy <= faint] = 0
         effects = moves @ system.a.T
         # Where the data pushes θ away from its fixed point, TD diverges, and that is left to show.
         stable = proposal @ effects[0] >= 0
-        move = _mix(whiten(effects), whiten(drift) * count) @ moves if stable else proposal
+        move = _mix(whiten(effects), whiten(drift) * count) @ moves if stable else moves[0]
         self._moves = np.vstack([move, moves[3 : 2 + _MEMORY]])
         return theta + move
 
@@ -96,8 +103,9 @@ class Pool:
         """It costs O(d³) and G settles, so it is renewed ever more rarely, or for a new feature."""
         known = np.count_nonzero(self._whitener.any(axis=1))
         seen = np.count_nonzero(gram.diagonal() > SMALLEST_ENERGY)
-        if index % spacing(index) == 0 or known < seen or len(self._whitener) != len(gram):
-            basis = Basis(np.tril(gram), self._progress.transitions)
+        gap = min(spacing(index), _RENEWAL) if self._blueprint.half_life else spacing(index)
+        if index % gap == 0 or known != seen or len(self._whitener) != len(gram):
+            basis = Basis(np.tril(gram), self._progress.mass)
             self._whitener = np.ascontiguousarray(basis.whiten(np.eye(len(gram))))
         return self._whitener
 

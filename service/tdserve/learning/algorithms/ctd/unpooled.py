@@ -7,6 +7,7 @@ from tdserve.kernels.compiled import entry, inlined, kernel, width
 from tdserve.learning.algorithms import gains
 from tdserve.learning.algorithms.ctd import epoch
 from tdserve.learning.algorithms.ctd.centre import ENERGY, MEAN, PEAK, START, THETA, VISITS
+from tdserve.learning.parts import Progress
 from tdserve.learning.transitions import Transitions
 
 
@@ -50,12 +51,13 @@ def _tune(
 
 
 def next_centre(
-    batch: Transitions, before: Floats, cells: Floats, horizon: float, key: epoch.Key
+    batch: Transitions, before: Floats, cells: Floats, progress: Progress, key: epoch.Key
 ) -> Floats:
     active = max(float(np.sum(cells[VISITS] - before[VISITS])) / len(batch.reward), 1.0)
     now = cells[VISITS], cells[ENERGY], cells[PEAK]
     kept, gain = result = np.zeros((2, cells.shape[1]))
-    _tune((before[VISITS], before[PEAK]), now, horizon, active, result)
+    remembered = before[VISITS] * (progress.mass / progress.transitions)
+    _tune((remembered, before[PEAK]), now, progress.horizon, active, result)
     start, scale = cells[START], np.sqrt(gain)
     theta: Floats = start + kept * (cells[THETA] - start)
     cells[MEAN] = start + kept * (cells[MEAN] - start)
@@ -63,7 +65,14 @@ def next_centre(
     return theta + scale * epoch.travel(epoch.scaled(batch, scale), drift, key, largest_step=1.0)
 
 
-def average(before: Floats, cells: Floats) -> None:
-    """Take the new centre into the mean, where a feature's k-th visit weighs about k."""
-    share = 1 - (before[VISITS] / np.maximum(cells[VISITS], 1)) ** 2
+def average(before: Floats, cells: Floats, progress: Progress) -> None:
+    """Take the new centre into the mean, where a feature's k-th visit weighs about k.
+
+    With a half-life, the mean reaches no further back than the visits that are remembered.
+    """
+    visits = np.maximum(cells[VISITS], 1)
+    share = 1 - (before[VISITS] / visits) ** 2
+    if progress.mass < progress.transitions:
+        new = (1 - before[VISITS] / visits) * progress.transitions / progress.mass
+        share = np.maximum(share, -np.expm1(-new))
     cells[MEAN] = np.where(cells[VISITS] > 0, cells[MEAN] * (1 - share) + cells[THETA] * share, 0)

@@ -12,7 +12,7 @@ from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, Solution
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
 
 
-def tolerance(size: int, transitions: int) -> float:
+def tolerance(size: int, transitions: float) -> float:
     """How small an eigenvalue of the scaled sums is mere rounding, which builds up over time."""
     return float(np.finfo(np.float64).eps * (16 * size + 10 * transitions**0.75))
 
@@ -23,7 +23,7 @@ class Basis:
     Features are scaled to unit energy first, so the rank does not depend on their units.
     """
 
-    def __init__(self, lower_gram: Floats, transitions: int) -> None:
+    def __init__(self, lower_gram: Floats, transitions: float) -> None:
         energy = lower_gram.diagonal()
         self.seen = np.flatnonzero(energy > SMALLEST_ENERGY)
         self.scale: Floats = np.zeros(len(energy))
@@ -77,7 +77,9 @@ class Basis:
 class DenseSolution(Solution):
     dense = True
 
-    def __init__(self, a: Floats, b: Floats, gram: Floats, transitions: int, start: Floats) -> None:
+    def __init__(
+        self, a: Floats, b: Floats, gram: Floats, transitions: float, start: Floats
+    ) -> None:
         self._energy = gram.diagonal()
         self._basis = basis = Basis(gram, transitions)
         self.rank = basis.rank

@@ -6,10 +6,11 @@ whose residual never grows. Gauss–Seidel sweeps and incomplete factors fail on
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import linalg
 
 from tdserve.arrays import Floats
-from tdserve.learning.statistics.solvers.solution import SparseSolution
+from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, SparseSolution, inverse
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, System
 
 _RIDGE = 0.1
@@ -19,11 +20,23 @@ _SLACK = 30
 """A solve that runs out of cycles still counts within this many times its tolerance."""
 
 
+def lifts(system: System) -> Floats:
+    """What each equation is multiplied by, so that the ridge does not swamp one that has faded."""
+    if system.visits is None:
+        return np.ones(len(system.b))
+    found: Floats = system.visits.clip(0, FEWEST_VISITS) * inverse(system.energy)
+    return found.clip(1)
+
+
 class TileSolution(SparseSolution):
     rank = None
 
     def __init__(self, system: System, start: Floats, guess: Floats) -> None:
-        self._matrix = matrix = self._restrict(system, system.energy > SMALLEST_ENERGY)
+        matrix = self._restrict(system, system.energy > SMALLEST_ENERGY)
+        self._lifts = lifts(system)[self._free]
+        if system.visits is not None:
+            matrix = sparse.diags_array(self._lifts).tocsr() @ matrix
+        self._matrix = matrix
         self._scale = (matrix.diagonal().clip(0) + _RIDGE) ** -0.5
         self._level = matrix.sum(axis=1)
         """A times a constant θ."""
@@ -44,6 +57,7 @@ class TileSolution(SparseSolution):
 
     def _solve(self, right: Floats, guess: Floats, tolerance: float) -> Floats:
         """NaN if it fails."""
+        right = right * self._lifts
         target, x = self._levelled(right), np.zeros(len(right))
         size, rounding = np.linalg.norm(target), 1e-13 * np.linalg.norm(right * self._scale)
         if rounding < size < np.inf:

@@ -1,10 +1,13 @@
-"""CTD's epoch buffer. Its memory follows the rows that it holds, not the epoch's length."""
+"""Copies of some rows, such as CTD's epoch. Its memory follows the rows that it holds."""
+
+from typing import cast
 
 import numpy as np
 
-from tdserve.arrays import Floats, Rows, Sparse, concatenate, nbytes
-from tdserve.learning.arena import empty, pack_rows, unpack_rows
-from tdserve.learning.transitions import Transitions
+from tdserve.arrays import Flags, Floats, Rows, Sparse, concatenate, nbytes
+from tdserve.kernels.compiled import kernel
+from tdserve.learning.arena import copy_row, empty, pack_rows, unpack_rows
+from tdserve.learning.transitions import Transitions, frozen_rows
 from tdserve.state import State, take
 
 _MOST_PARTS = 64
@@ -30,7 +33,8 @@ class Buffer:
         rows = [_copy(getattr(batch, name), wanted[name]) for name in self._names]
         self._parts.append(_batch(batch.reward.copy(), batch.discount.copy(), *rows))
         self.count += len(every)
-        self.nbytes += 17 * len(every) + sum(map(nbytes, rows))
+        # Without a sparse part's first offset, so that this does not depend on the cuts.
+        self.nbytes += 17 * len(every) + sum(nbytes(part) - 8 * self._sparse for part in rows)
         if len(self._parts) == _MOST_PARTS:  # One-row parts would weigh more than their rows.
             self._joined.append(self._join(self._parts))
             self._parts = []
@@ -67,14 +71,22 @@ def _batch(reward: Floats, discount: Floats, *rows: Rows) -> Transitions:
     return Transitions(obs, reward, next_obs, discount, discount == 0, trace)
 
 
-def _copy(rows: Rows, wanted: np.typing.NDArray[np.bool_]) -> Rows:
+@kernel
+def _copy_wanted(copy: Sparse, rows: Sparse, wanted: Flags) -> None:
+    for i in range(len(wanted)):
+        copy.indptr[i + 1] = copy.indptr[i]
+        if wanted[i]:
+            copy_row(copy, i, rows, i)
+
+
+def _copy(rows: Rows, wanted: Flags) -> Rows:
     """A copy in which the rows that are not wanted are empty."""
     if not isinstance(rows, Sparse):
         copy: Floats = rows.copy()
         copy[~wanted] = 0
         return copy
-    widths = rows.indptr[1:] - rows.indptr[:-1]
-    entries, kept = slice(rows.indptr[0], rows.indptr[-1]), wanted.repeat(widths)
-    indptr = np.zeros(len(rows.indptr), np.int64)
-    (widths * wanted).cumsum(out=indptr[1:])
-    return Sparse(indptr, rows.indices[entries][kept], rows.values[entries][kept])
+    most = rows.indptr[-1] - rows.indptr[0]
+    kept = Sparse(np.zeros(len(rows.indptr), np.int64), np.empty(most, np.int64), np.empty(most))
+    _copy_wanted(kept, cast("Sparse", frozen_rows(rows)), wanted)
+    entries = slice(kept.indptr[-1])
+    return Sparse(kept.indptr, kept.indices[entries], kept.values[entries])
