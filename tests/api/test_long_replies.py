@@ -98,6 +98,6 @@ def test_downloads_of_one_file_share_it(server, name, stored):
         for _ in range(6):
             stack.enter_context(stalled_on(server, session.path + route))
         assert session.get(route).content == session.get("/state").content
-        assert metric(server.http, "tdserve_read_bytes") == size
+        eventually(lambda: metric(server.http, "tdserve_read_bytes") == size)
         session.send({"obs": "new", "reward": 1, "terminated": True})
         assert (session.get(route).content == session.get("/state").content) != stored

@@ -2,68 +2,17 @@
 
 import asyncio
 import json
-import threading
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 from tdserve.errors import InvalidData, NotATable, SessionNotFound
-from tdserve.learning.statistics import fit
-from tdserve.limits import MIB, Limits
+from tdserve.limits import MIB
 from tdserve.sessions import catalogue
 from tdserve.sessions.answers import Predictions, Report, States, Weights
-from tdserve.sessions.ingestion import Write
 from tdserve.sessions.lanes import MEDIUM, Lanes
-from tdserve.sessions.registry import Registry
-from tests.support.requests import random_batch
-
-WIDE = 200
-
-
-class Rig:
-    def __init__(self, location, monkeypatch):
-        self.registry = Registry(location, Limits())
-        self.solves, self.gate, solve = [], threading.Event(), fit.solve
-
-        def gated(system, transitions, *rest):
-            if threading.current_thread().name.startswith("read") and len(system.b) == WIDE:
-                self.solves.append(transitions)
-                assert self.gate.wait(60)
-            return solve(system, transitions, *rest)
-
-        monkeypatch.setattr(fit, "solve", gated)
-
-    async def create(self, name, size=WIDE, **config):
-        body = json.dumps({"discount": 0.9, "features": size} | config).encode()
-        await self.registry.run(name, catalogue.create, body)
-        await self.write(name, 10, size)
-
-    async def write(self, name, rows=1, size=WIDE):
-        body = json.dumps(random_batch(rows, size=size)).encode()
-        return (await self.registry.ingest(name, Write(body, None))).transitions
-
-    def ask(self, name, question):
-        return asyncio.ensure_future(self.registry.reads.answer(name, question))
-
-    async def until_solving(self, count=1):
-        async with asyncio.timeout(60):
-            while len(self.solves) < count:
-                await asyncio.sleep(0.005)
-
-
-@pytest.fixture
-def play(new_database, monkeypatch):
-    async def main(scene):
-        rig = Rig(new_database(), monkeypatch)
-        try:
-            async with asyncio.timeout(50):
-                await scene(rig)
-        finally:
-            rig.gate.set()
-            await rig.registry.close()
-
-    return lambda scene: asyncio.run(main(scene))
+from tests.sessions.rig import WIDE
 
 
 def parsed(reply):

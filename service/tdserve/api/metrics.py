@@ -1,8 +1,11 @@
-"""Prometheus metrics. Labels hold only methods, route patterns and statuses, so they are few."""
+"""Prometheus metrics. Labels hold only methods, route patterns, statuses and warning codes."""
 
 import os
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import get_args
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -14,6 +17,10 @@ from prometheus_client import (
     generate_latest,
     multiprocess,
 )
+from prometheus_client.core import GaugeMetricFamily
+
+from tdserve.learning.diagnostics.report import WarningCode
+from tdserve.storage import Counts
 
 MEDIA_TYPE = CONTENT_TYPE_LATEST
 _METHODS = frozenset({"DELETE", "GET", "HEAD", "POST", "PUT"})
@@ -52,7 +59,38 @@ def _series(method: str, route: str, status: int) -> tuple[Counter, Histogram]:
     return _REQUESTS.labels(method, route, status), _SECONDS.labels(method, route)
 
 
-def scrape() -> bytes:
+def scrape(counts: Counts | None) -> bytes:
+    return _of_workers() + (generate_latest(_Warnings(counts)) if counts else b"")
+
+
+@dataclass
+class _Warnings:
+    """These count the whole database, so they are no worker's and must not be summed."""
+
+    counts: Counts
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        warned = GaugeMetricFamily(
+            "tdserve_session_warnings",
+            "Sessions that had a warning when they were last examined.",
+            labels=["code"],
+        )
+        for code in get_args(WarningCode):
+            warned.add_metric([code], self.counts.warned[code])
+        yield warned
+        yield GaugeMetricFamily(
+            "tdserve_unexamined_sessions",
+            "Sessions whose warnings are not yet known.",
+            self.counts.unexamined,
+        )
+        yield GaugeMetricFamily(
+            "tdserve_outdated_sessions",
+            "Sessions that have been written since they were examined.",
+            self.counts.outdated,
+        )
+
+
+def _of_workers() -> bytes:
     """With several workers, each keeps its figures in a file of a shared folder."""
     folder = os.environ.get("PROMETHEUS_MULTIPROC_DIR")
     if folder is None:

@@ -9,6 +9,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 from tdserve.errors import StorageUnavailable
 from tdserve.limits import Limits
+from tdserve.sessions.census import Census
 from tdserve.sessions.downloads import Downloads
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.journal import Journal
@@ -17,7 +18,7 @@ from tdserve.sessions.mailbox import Mailbox
 from tdserve.sessions.probe import Probe
 from tdserve.sessions.reads import Reads
 from tdserve.sessions.replies import Receipt
-from tdserve.storage import Database, Store
+from tdserve.storage import Database, Findings, Store
 from tdserve.storage.backend import MAX_CONNECTIONS
 
 P = ParamSpec("P")
@@ -37,6 +38,7 @@ class Registry:
         self.lanes = Lanes(limits.memory_budget_bytes)
         self.downloads = Downloads(self.lanes)
         self.reads = Reads(self.run, self.lanes)
+        self.census = Census(Findings(self._database), self._journal, self.offload, self.lanes)
         self._mailboxes: dict[str, Mailbox] = {}
         self._sizes: OrderedDict[str, int] = OrderedDict()  # The longest idle first.
         self.resident_bytes = 0
@@ -64,6 +66,7 @@ class Registry:
 
     async def close(self) -> None:
         """Finish what is queued, and leave checkpoints so that the next start replays nothing."""
+        self.census.close()
         try:
             for name in list(self._mailboxes):
                 await self.run(name, Journal.checkpoint)
@@ -74,10 +77,12 @@ class Registry:
         self.probe.close()
         self._database.close()
 
+    def _journal(self, name: str) -> Journal:
+        return Journal(self.store, name, self.limits)
+
     def _mailbox(self, name: str) -> Mailbox:
         if name not in self._mailboxes:
-            journal = Journal(self.store, name, self.limits)
-            self._mailboxes[name] = Mailbox(journal, self._executor, self._account)
+            self._mailboxes[name] = Mailbox(self._journal(name), self._executor, self._account)
         return self._mailboxes[name]
 
     def _account(self, mailbox: Mailbox) -> None:

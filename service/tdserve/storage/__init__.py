@@ -1,6 +1,7 @@
 """Rows and blobs in SQLite or PostgreSQL. Nothing here knows what the blobs mean."""
 
 from tdserve.storage.database import Database, describe_location
+from tdserve.storage.findings import Counts, Finding, Findings
 from tdserve.storage.rows import (
     HASH_BYTES,
     Append,
@@ -19,8 +20,11 @@ __all__ = [
     "Append",
     "Conflict",
     "Contents",
+    "Counts",
     "Database",
     "Entry",
+    "Finding",
+    "Findings",
     "Head",
     "Key",
     "PackedKeys",

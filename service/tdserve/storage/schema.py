@@ -40,6 +40,9 @@ sessions = Table(
     Column("created_at", Double, nullable=False),
     Column("updated_at", Double, nullable=False),
     Column("keyring", BigInteger, nullable=False),  # The bundle of its idempotency keys.
+    Column("warnings", Text),  # The codes found at `examined_version`, with spaces between them.
+    Column("examined_version", BigInteger, nullable=False, server_default="0"),
+    Column("examined_at", Double, nullable=False, server_default="0"),  # The last attempt.
 )
 
 # Apart from `sessions`, whose row every write rewrites: settings can hold a long `initial_theta`.

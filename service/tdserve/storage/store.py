@@ -12,6 +12,7 @@ from tdserve.errors import SessionNotFound
 from tdserve.storage import bundles, log
 from tdserve.storage.bundles import Bundles, BundlesWithin, Connect
 from tdserve.storage.database import Database
+from tdserve.storage.findings import UNEXAMINED
 from tdserve.storage.group_commit import GroupCommit
 from tdserve.storage.log import Outcome
 from tdserve.storage.rows import (
@@ -210,6 +211,7 @@ class Store:
             connection.execute(insert(configs), {"session_id": head.id, "config": contents.config})
             bundles.attach(connection, keyring)
             own = {"installed_by": request, "keyring": keyring or random_id()}
+            own |= UNEXAMINED
             connection.execute(update(sessions).where(sessions.c.id == head.id), own)
             entry = Append(
                 head._replace(key_count=len(keys)),

@@ -48,5 +48,6 @@ async def check_readiness(request: Request) -> Readiness:
     **documented(replies={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}),
 )
 async def get_metrics(call: Reader) -> Response:
-    """Prometheus metrics, summed over this replica's workers."""
-    return Response(await asyncio.to_thread(metrics.scrape), media_type=metrics.MEDIA_TYPE)
+    """Prometheus metrics, summed over this replica's workers. Warnings span the database."""
+    counts = await call.sessions.census.counts()
+    return Response(await asyncio.to_thread(metrics.scrape, counts), media_type=metrics.MEDIA_TYPE)
