@@ -60,6 +60,14 @@ def test_show_episodes(client, server, name):
     assert not any(line.startswith("cut episodes") for line in lines)
 
 
+def test_show_forgetting(client, server, name):
+    session = client.create(name, discount=1, features="table", half_life=1000)
+    session.send(["a"] * 30_000, [0, 1] * 15_000, terminated=True)
+    lines = output(tdserve("show", name, url=server.url)).splitlines()
+    assert lines[0].endswith("discount 1, half-life 1000")
+    assert "effective transitions: 2,885" in lines  # 2 · 1000 / ln 2
+
+
 def test_show_what_followed_beside_the_values(client, server, name):
     session = client.create(name, discount=1, features="table", algorithm="lstd")
     session.send(funnel())

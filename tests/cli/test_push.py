@@ -80,6 +80,37 @@ def test_a_file_counts_once_unless_asked_again(push, client, name):
         assert client.session(name).info().transitions == total
 
 
+def test_a_half_life_is_given_to_a_new_session_and_must_match_an_old_one(push, client, name):
+    assert "half-life 2500, " in push("s,r,sp\na,1,b\n", half_life=2500)
+    assert client.session(name).info().config["half_life"] == 2500
+    assert "Pushed 1 transition" in push("s,r,sp\nb,1,a\n")
+    with pytest.raises(Problem, match="exists with half_life 2500"):
+        push("s,r,sp\na,2,b\n", half_life=100)
+
+
+@pytest.mark.parametrize("half_life", [0, 0.5, 2e12, float("nan")])
+def test_an_impossible_half_life_is_refused(push, half_life):
+    with pytest.raises(Problem, match="--half-life counts transitions"):
+        push("s,r,sp\na,1,b\n", half_life=half_life)
+
+
+def test_a_push_ends_with_the_sessions_warnings(push):
+    endless = "s,r,sp\n" + "a,1,b\nb,1,a\n" * 200
+    for outcome in ("Pushed 400", "This file was already pushed"):
+        *_, result, warning = push(endless, discount=1).splitlines()
+        assert result.startswith(outcome)
+        assert warning.startswith("warning (no_episode_ends): The discount is 1")
+
+
+def test_warnings_that_cannot_be_read_fail_no_push(push, client, server, name):
+    client.create(name, discount=0.5, features="table")
+    with Proxy(server.port) as proxy:
+        proxy.play(PASS, PASS, PASS, Answer(503))
+        *_, result, excuse = push("s,r,sp\na,1,b\n", url=proxy.url).splitlines()
+    assert result.startswith("Pushed 1 transition")
+    assert excuse.startswith("Its warnings could not be read")
+
+
 @pytest.mark.parametrize("again", [False, True])
 def test_an_interrupted_push_resumes(push, learnt, client, server, name, again):
     states = RANDOM.integers(30, size=60_001)
@@ -89,7 +120,8 @@ def test_an_interrupted_push_resumes(push, learnt, client, server, name, again):
         if again:
             push(text, url=proxy.url)
         # It reads the session and its labels, repeats any earlier batches, and gets one through.
-        proxy.play(*[PASS] * (max(len(proxy.seen), 2) + 1), Answer(500))
+        batches = sum(seen.key is not None for seen in proxy.seen)
+        proxy.play(*[PASS] * (2 + batches + 1), Answer(500))
         with pytest.raises(TDServeError, match="The push stopped after"):
             push(text, url=proxy.url, again=again)
     assert 0 < client.session(name).info().transitions - 60_000 * again < 60_000

@@ -115,6 +115,24 @@ def test_what_an_earlier_server_does_not_send_is_none(connect, proxy):
     assert (read, read.observed) == (StateValue("a", 1, None, None, 1), None)
 
 
+def test_forgetting(client, name):
+    session = client.create(name, discount=0, features="table", algorithm="lstd", half_life=100)
+    session.send(["a"] * 4096, [3] * 2048 + [-5] * 2048, terminated=True)
+    assert session.diagnostics().effective_transitions == pytest.approx(200 / np.log(2), rel=0.01)
+    means = {point.transitions: point.mean_value for point in session.history()}
+    assert (means[2048], means[4096]) == pytest.approx((3, -5), abs=0.01)
+
+
+def test_an_earlier_server_says_nothing_of_forgetting(connect, proxy, session):
+    session.send(*ROWS)
+    diagnostics, point = session.diagnostics().raw, session.history()[-1].raw
+    del diagnostics["effective_transitions"], point["mean_value"]
+    proxy.play(*(Answer(200, json.dumps(r).encode()) for r in (diagnostics, {"points": [point]})))
+    earlier = connect(proxy.url).session("a")
+    assert earlier.diagnostics().effective_transitions is None
+    assert [(p.transitions, p.mean_value) for p in earlier.history()] == [(2000, None)]
+
+
 def unread_fields(value):
     """What the server sent that the types have no attribute for."""
     if isinstance(value, list):

@@ -212,6 +212,8 @@ class Diagnostics(Result):
     open_episodes: int | None = None
     cut_episodes: int | None = None
     """Those that the server truncated because too many were open."""
+    effective_transitions: float | None = None
+    """How many of equal weight would give the same precision: all, unless there is a half-life."""
 
 
 @dataclass(frozen=True)
@@ -222,6 +224,8 @@ class HistoryPoint(Result):
     step_size: float | None
     fixed_point_distance: float | None
     sampling_error: float | None
+    mean_value: float | None = None
+    """The mean of the values over the observations so far."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,13 @@ from tdserve.cli.terminal import counted, print_json, print_table, printable
 from tdserve_client import Diagnostics, Estimate, SessionInfo, Values
 
 ROWS_BY_DEFAULT = 100
-EPISODE_SETTINGS = ("trace_decay", "period", "episode_timeout", "terminal_states")
+OPTIONAL_SETTINGS = {
+    "trace_decay": "trace decay",
+    "half_life": "half-life",
+    "period": "period",
+    "episode_timeout": "episode timeout",
+    "terminal_states": "terminal states",
+}
 
 Order = Literal["state", "value", "visits", "-state", "-value", "-visits"]
 
@@ -63,6 +69,8 @@ def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
         f"status: {diagnostics.status}, after {counted(diagnostics.transitions, 'transition')}"
         + (f" and {counted(diagnostics.episodes, 'episode')}" if diagnostics.episodes else ""),
     ]
+    if info.config.get("half_life"):
+        lines.append(f"effective transitions: {diagnostics.effective_transitions:,.0f}")
     measures = {
         "TD error (rms)": diagnostics.td_error.rms,
         "distance to the fixed point": diagnostics.fixed_point_distance,
@@ -74,14 +82,18 @@ def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
     lines += [f"{label}: {count:,}" for label, count in counts.items() if count]
     if diagnostics.clipped:
         lines.append(f"clipped to low and high: {counted(diagnostics.clipped, 'observation')}")
-    lines += [f"warning ({notice.code}): {notice.message}" for notice in diagnostics.warnings]
-    print(*map(printable, lines), sep="\n")
+    print(*map(printable, lines + warning_lines(diagnostics)), sep="\n")
+
+
+def warning_lines(diagnostics: Diagnostics) -> list[str]:
+    return [f"warning ({notice.code}): {notice.message}" for notice in diagnostics.warnings]
 
 
 def describe(config: dict[str, Any]) -> str:
     """The settings that say what the values mean."""
-    names = ["discount", *filter(config.get, EPISODE_SETTINGS)]
-    settings = [f"{name.replace('_', ' ')} {spelt(config[name])}" for name in names]
+    titles = {name: title for name, title in OPTIONAL_SETTINGS.items() if config.get(name)}
+    titles = {"discount": "discount"} | titles
+    settings = [f"{title} {spelt(config[name])}" for name, title in titles.items()]
     return ", ".join([config["algorithm"], f"{config['features']['kind']} features", *settings])
 
 

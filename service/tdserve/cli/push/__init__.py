@@ -33,6 +33,14 @@ def push(
     trace_decay: Annotated[
         float | None, typer.Option(help="A new session's λ, from 0 to 1.")
     ] = None,
+    half_life: Annotated[
+        float | None,
+        typer.Option(
+            metavar="TRANSITIONS",
+            help="For a new session, after how many transitions a row counts half.",
+            show_default="nothing is forgotten",
+        ),
+    ] = None,
     terminal_states: Annotated[
         str | None,
         typer.Option(metavar="LABELS", help="For a new table, the labels at which episodes end."),
@@ -71,7 +79,7 @@ def push(
     url: Url = None,
     key: Key = None,
 ) -> None:
-    """Check a file of transitions, then send it to a session.
+    """Check a file of transitions, send it to a session, and print the session's warnings.
 
     An interrupted push resumes when it is run again, and a file that was pushed before counts once.
     """
@@ -97,6 +105,7 @@ def push(
         again,
         trace_decay,
         terminal_states,
+        half_life,
     )
     with connect(url, key) as client:
         run(client, name, file, options)

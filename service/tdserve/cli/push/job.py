@@ -18,6 +18,7 @@ from tdserve.cli.push.options import Options
 from tdserve.cli.push.source import Source
 from tdserve.cli.push.spool import Spool, as_first_released
 from tdserve.cli.push.target import Target
+from tdserve.cli.show import warning_lines
 from tdserve.cli.terminal import complain, counted, printable
 from tdserve.errors import InvalidData, InvalidRequest, KeyReused, Problem
 from tdserve.formats.files import DataFile
@@ -75,6 +76,18 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
         _say(f"Resumed after {spool.rows - added:,} and pushed the other {added:,}. {holds}")
     else:
         _say(f"Pushed {counted(added, 'transition')}. {holds}")
+    client.retries = 0
+    _say(*_warnings(session))
+
+
+def _warnings(session: Session) -> list[str]:
+    """The rows are in, so nothing that happens here fails the push."""
+    try:
+        with _progress() as progress:
+            progress.add_task("Looking for warnings", total=None)
+            return warning_lines(session.diagnostics())
+    except TDServeError as error:
+        return [f"Its warnings could not be read; try `tdserve show`. {error.detail}"]
 
 
 def _send(session: Session, spool: Spool, prefix: str) -> Outcome:
@@ -126,9 +139,10 @@ def _creation(name: str, target: Target, spool: Spool, *, inferred: bool) -> Ite
             f"Inferred a vector of {counted(features['size'], 'feature')}, in which values are "
             "linear. For raw measurements, use --features tiles."
         )
+    forgetting = f"half-life {config['half_life']:.10g}, " if config.get("half_life") else ""
     yield (
-        f"Created {name!r}: {config['algorithm']}, discount {config['discount']:g}, features "
-        f"{json.dumps(features)}."
+        f"Created {name!r}: {config['algorithm']}, discount {config['discount']:g}, "
+        f"{forgetting}features {json.dumps(features)}."
     )
 
 

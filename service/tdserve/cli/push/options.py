@@ -38,6 +38,7 @@ class Options:
     again: bool
     trace_decay: float | None = None
     terminal_states: str | None = None
+    half_life: float | None = None
 
     def settings(self) -> dict[str, Any]:
         """Those that were given, other than the features, as a session spells them."""
@@ -46,6 +47,7 @@ class Options:
             "discount": self.discount,
             "algorithm": self.algorithm,
             "trace_decay": self.trace_decay,
+            "half_life": self.half_life,
             "terminal_states": sorted(set(labels) - {""}) or None,
         }
         return {name: value for name, value in settings.items() if value is not None}

@@ -43,6 +43,8 @@ class Target:
                 raise InvalidRequest("--discount must be from 0 to 1.") from None
         if not 0 <= (options.trace_decay or 0) <= 1:
             raise InvalidRequest("--trace-decay must be from 0 to 1.")
+        if options.half_life is not None and not 1 <= options.half_life <= 1e12:
+            raise InvalidRequest("--half-life counts transitions, and must be from 1 to 1e12.")
         self.exists = bool(self.config)
         if self.exists:
             self._check_agreement()
