@@ -2,6 +2,8 @@
 
 from playwright.sync_api import expect
 
+BLUE, ORANGE, GREEN = (0x2B, 0x50, 0xD8), (0xDD, 0x6B, 0x16), (0x0C, 0x94, 0x77)
+
 
 def visit(page, session):
     page.goto(str(session.http.base_url.join(f"/#/sessions/{session.name}")))

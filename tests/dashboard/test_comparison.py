@@ -1,9 +1,7 @@
 from playwright.sync_api import expect
 
-from tests.dashboard.support import button, card, pixels_of, row_names
+from tests.dashboard.support import BLUE, GREEN, ORANGE, button, card, pixels_of, row_names
 from tests.support.requests import Remote, random_batch
-
-BLUE, ORANGE, GREEN = (0x2B, 0x50, 0xD8), (0xDD, 0x6B, 0x16), (0x0C, 0x94, 0x77)
 
 
 def test_ticked_sessions_share_one_live_chart(page, server, name):
@@ -26,6 +24,7 @@ def test_ticked_sessions_share_one_live_chart(page, server, name):
         ["TD", "Averaged TD", "CTD", "Sampling"]
     )
     assert min(pixels_of(chart, colour) for colour in (BLUE, ORANGE, GREEN)) > 100
+    assert pixels_of(card(page, "Mean value"), GREEN) > 100
     sessions[1].send(random_batch(1000, seed=1))
     expect(chart).to_contain_text("at 3,000 transitions")
 

@@ -1,16 +1,20 @@
 import csv
 import re
+from typing import get_args
 
 import pytest
 from playwright.sync_api import expect
 
+from tdserve.learning.diagnostics.report import WarningCode
 from tests.client.reference import funnel
 from tests.dashboard.support import (
+    GREEN,
     button,
     card,
     fact,
     figure,
     one_step_episodes,
+    pixels_of,
     predict,
     row_names,
     visit,
@@ -121,6 +125,46 @@ def test_what_followed_stands_beside_the_values(page, session):
     expect(page.locator(".notice")).to_contain_text(["The values differ from the returns"])
     gap = float(fact(page, "Gap to observed returns").inner_text().removesuffix("%"))
     assert gap == pytest.approx(100 * session.get("/diagnostics").json()["return_gap"], rel=0.005)
+
+
+def test_a_session_that_forgets_charts_its_mean_value_through_zero(page, session):
+    session.create(features="table", algorithm="lstd", half_life=100)
+    session.send({"obs": ["a"] * 4096, "reward": [3] * 2048 + [-5] * 2048, "done": [1] * 4096})
+    visit(page, session)
+    expect(page.locator(".subtitle")).to_contain_text("Half-life 100 transitions")
+    expect(fact(page, "Half-life")).to_have_text("100 transitions")
+    expect(fact(page, "Effective transitions")).to_have_text("289")
+    chart = card(page, "Mean value")
+    expect(chart.locator(".legend b")).to_have_text("−5.00")
+    assert pixels_of(chart, GREEN) > 100
+    for _ in range(8):  # The history has eight points for each doubling.
+        chart.get_by_role("img").press("ArrowLeft")
+    expect(chart.locator(".legend b")).to_have_text("3.00")
+
+
+@pytest.mark.parametrize("values", [[None, -2, None, -1], [0, 0], [7, 7], [-1.7e308, 1.7e308]])
+def test_any_mean_values_are_drawn(page, session, values):
+    session.create().send(random_batch(len(values)))
+    points = [{"transitions": n + 1, "mean_value": value} for n, value in enumerate(values)]
+    page.route("**/history", lambda route: route.fulfill(json={"points": points}))
+    visit(page, session)
+    chart = card(page, "Mean value")
+    expect(chart.locator("canvas")).to_be_visible()
+    assert pixels_of(chart, GREEN) > 20
+    expect(card(page, "Details")).not_to_contain_text(re.compile("Half-life|Effective"))
+
+
+def test_each_warning_has_a_title_of_its_own(page, server):
+    page.goto(server.url)
+    untitled = page.evaluate(
+        """async (codes) => {
+            const { src } = document.querySelector("script[type=module]");
+            const { sentence, warningTitle } = await import(new URL("words.js", src));
+            return codes.filter((code) => warningTitle(code) === sentence(code));
+        }""",
+        list(get_args(WarningCode)),
+    )
+    assert untitled == []
 
 
 def test_episodes_show_only_where_there_are_some(page, session):

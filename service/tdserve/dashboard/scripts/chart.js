@@ -1,7 +1,7 @@
-// Curves against the count of transitions, on logarithmic axes, with a legend that reads them.
+// Curves against the logarithm of the count of transitions, with a legend that reads them.
 
 import uPlot from "../vendor/uplot/uPlot.esm.js";
-import { logRange, logTicks } from "./axes.js";
+import { LOG } from "./axes.js";
 import { h, patch } from "./dom.js";
 import { compact, counted } from "./format.js";
 
@@ -9,13 +9,12 @@ const FONT = "12px Inter, system-ui, sans-serif"; // uPlot scales only whole pix
 const KEY_MOVES = { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity };
 
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
-const fromLog = (exponent) => Number(Math.min(10 ** exponent, 1e308).toPrecision(1));
 
 /**
- * `format(value, digits)` writes a y value. `draw` takes curves as `{label, colour, dashed,
- * shaded, points}`, where `colour` names a CSS variable and a point is `[transitions, value]`.
+ * `format(value, digits)` writes a y value, and `scale` places it. `draw` takes curves as `{label,
+ * colour, dashed, shaded, points}`: `colour` names a CSS variable, a point is `[transitions, y]`.
  */
-export function logChart(title, format, signal) {
+export function curveChart({ title, format, scale = LOG }, signal) {
   const frame = h("div.plot", { tabindex: 0, role: "img", "aria-label": title, onkeydown: step });
   const blank = h("p.blank");
   const legend = h("figcaption.legend");
@@ -31,16 +30,16 @@ export function logChart(title, format, signal) {
     counts.sort((a, b) => a - b);
     const columns = curves.map(({ points }) => {
       const values = new Map(points);
-      return counts.map((n) => (values.get(n) > 0 ? Math.log10(values.get(n)) : null));
+      return counts.map((n) => scale.place(values.get(n)));
     });
     const drawable = columns.some((column) => column.some((y) => y !== null));
     blank.hidden = drawable;
     frame.hidden = !drawable;
     patch(blank, whenBlank);
-    const data = [counts.map(Math.log10), ...columns];
+    const data = [counts.map(LOG.place), ...columns];
     if (!drawable) discard();
     else if (plot) plot.setData(data);
-    else plot = new uPlot({ ...size(), ...options(curves, format, showLegend) }, data, frame);
+    else plot = new uPlot({ ...size(), ...options(curves, format, scale, showLegend) }, data, frame);
     showLegend();
   }
 
@@ -85,14 +84,14 @@ export function swatch({ colour, dashed }) {
   return h(`i.swatch.${colour}`, { class: dashed && "dashed" });
 }
 
-function options(curves, format, onCursor) {
-  const axis = (write, room, rest) => ({
+function options(curves, format, scale, onCursor) {
+  const axis = ({ ticks, label }, write, room, rest) => ({
     font: FONT,
     stroke: () => colour("muted"),
     grid: { stroke: () => colour("grid"), width: 1 },
     ticks: { show: false },
-    splits: (plot, _, low, high) => logTicks(low, high, room(plot)),
-    values: (_, ticks) => ticks.map((tick) => write(fromLog(tick))),
+    splits: (plot, _, low, high) => ticks(low, high, room(plot)),
+    values: (_, splits) => splits.map((tick) => write(...label(tick, splits))),
     ...rest,
   });
   return {
@@ -102,15 +101,11 @@ function options(curves, format, onCursor) {
     hooks: { setCursor: [onCursor] },
     scales: {
       x: { time: false, range: ({ data: [x] }) => [x[0], Math.max(x.at(-1), x[0] + 1)] },
-      y: { range: (_, least, most) => logRange(least ?? 0, most ?? 0) },
+      y: { range: (_, least, most) => scale.range(least ?? 0, most ?? 0) },
     },
     axes: [
-      axis(compact, (plot) => plot.width / 56, { size: 26 }),
-      axis(
-        (y) => format(y, 1),
-        (plot) => plot.height / 34,
-        { size: 66, gap: 8 },
-      ),
+      axis(LOG, compact, (plot) => plot.width / 56, { size: 26 }),
+      axis(scale, format, (plot) => plot.height / 34, { size: 66, gap: 8 }),
     ],
     series: [{}, ...curves.map(series)],
   };

@@ -1,6 +1,7 @@
 // A session's progress: its diagnostics and its learning curves.
 
 import { keepRefusal } from "./api.js";
+import { LINEAR } from "./axes.js";
 import { number, percent } from "./format.js";
 
 export const MEASURES = {
@@ -12,6 +13,7 @@ export const MEASURES = {
   sampling: { field: "sampling_error", title: "Sampling error", format: percent },
   error: { field: "td_error_rms", title: "TD error", format: number },
   norm: { field: "theta_norm", title: "Norm of θ", format: number },
+  value: { field: "mean_value", title: "Mean value", format: number, scale: LINEAR },
   step: { field: "step_size", title: "Step size", format: number },
 };
 
@@ -35,13 +37,14 @@ export async function readProgress(api, session) {
   const refusal = status.refusal ?? curve.refusal;
   if (refusal) return { refusal };
   const { diagnostics } = status;
-  const now = { ...diagnostics, td_error_rms: diagnostics.td_error.rms };
+  const { mean_value } = curve.points.at(-1) ?? {}; // Only the history has it.
+  const now = { ...diagnostics, mean_value, td_error_rms: diagnostics.td_error.rms };
   const earlier = curve.points.filter((point) => point.transitions < now.transitions);
   return { diagnostics, history: now.transitions ? [...earlier, now] : [] };
 }
 
 export function pointsOf(history, { field }) {
-  return history.map((point) => [point.transitions, point[field]]).filter(([, y]) => y !== null);
+  return history.map((point) => [point.transitions, point[field]]).filter(([, y]) => y != null);
 }
 
 /** The sampling error, drawn as a floor: a curve that is under it has converged. */

@@ -35,11 +35,19 @@ const WARNINGS = {
   radius_too_small: "The radius is too small",
   no_episode_ends: "Some values have no limit",
   no_fixed_point: "The data has no single solution",
+  clipped_observations: "Many observations are out of bounds",
   no_statistics: "The session keeps no statistics",
   statistics_dropped: "The statistics outgrew their limit",
   values_differ_from_returns: "The values differ from the returns that followed",
   endings_pending: "Some episodes have yet to time out",
   episodes_cut: "Some episodes were cut short",
+  drift: "The data has changed",
+  dead_end_states: "Some states are reached but never left",
+  similar_labels: "Some labels are nearly the same",
+  outliers: "A few rows outweigh the rest",
+  no_constant: "The features lack a constant",
+  coarse_features: "The features are too coarse for the data",
+  discount_overridden: "A column overrides the discount",
 };
 
 export function algorithm(config) {
@@ -58,6 +66,11 @@ export function horizon({ discount, period, episode_timeout }) {
     `Discount ${discount}` + (period ? ` per ${period}` : ""),
     episode_timeout && `Episode timeout ${episode_timeout}`,
   ].filter(Boolean);
+}
+
+/** How far back a session looks, if it forgets at all. */
+export function memory({ half_life }) {
+  return half_life ? [`Half-life ${counted(half_life, "transition")}`] : [];
 }
 
 export function sentence(code) {

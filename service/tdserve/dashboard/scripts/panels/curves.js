@@ -1,13 +1,13 @@
 // A session's learning curves.
 
-import { logChart } from "../chart.js";
+import { curveChart } from "../chart.js";
 import { h } from "../dom.js";
 import { MEASURES, pointsOf, samplingCurve } from "../progress.js";
 import { card } from "../widgets.js";
 
 export function curvesPanel(signal) {
   function curveCard(measure, label, colour, hint) {
-    const chart = logChart(measure.title, measure.format, signal);
+    const chart = curveChart(measure, signal);
     const element = card(measure.title, h("p.hint", hint), chart.element);
     function draw(history, ...others) {
       const curve = { label, colour, points: pointsOf(history, measure) };
@@ -37,6 +37,8 @@ export function curvesPanel(signal) {
     "series-2",
     "Levels off at the noise, not at 0",
   );
+  const value = curveCard(MEASURES.value, "Mean", "series-3", "Over the observations so far");
+  value.element.classList.add("wide");
   norm.element.hidden = true;
 
   function show({ statistics }, history) {
@@ -45,7 +47,9 @@ export function curvesPanel(signal) {
     distance.draw(history, samplingCurve(history));
     norm.draw(history);
     error.draw(history);
+    value.draw(history);
   }
 
-  return { element: h("div.pair", distance.element, norm.element, error.element), show };
+  const cards = [distance, norm, error, value].map(({ element }) => element);
+  return { element: h("div.pair", cards), show };
 }

@@ -1,7 +1,7 @@
 // The diagnostics that are not headlines, and the session's settings.
 
 import { h, patch } from "../dom.js";
-import { count, number, percent } from "../format.js";
+import { count, counted, number, percent } from "../format.js";
 import { card } from "../widgets.js";
 
 // `initial_theta` can hold a million numbers.
@@ -12,8 +12,10 @@ export function detailsPanel() {
 
   function show(config, diagnostics) {
     const { step_size, theta_norm, mu, rank, clipped, assumptions } = diagnostics;
-    const { return_gap, open_episodes, cut_episodes } = diagnostics;
+    const { return_gap, open_episodes, cut_episodes, effective_transitions } = diagnostics;
     const facts = [
+      config.half_life && ["Half-life", counted(config.half_life, "transition")],
+      config.half_life && ["Effective transitions", count(effective_transitions)],
       return_gap !== null && ["Gap to observed returns", percent(return_gap)],
       open_episodes > 0 && ["Open episodes", count(open_episodes)],
       cut_episodes > 0 && ["Episodes cut short", count(cut_episodes)],

@@ -1,7 +1,7 @@
 // Several sessions' curves on the same axes.
 
 import { keepRefusal, sessionApi, version } from "../api.js";
-import { logChart, swatch } from "../chart.js";
+import { curveChart, swatch } from "../chart.js";
 import { h, patch } from "../dom.js";
 import { count, number, percent } from "../format.js";
 import { sessionLink } from "../links.js";
@@ -12,6 +12,7 @@ import { algorithm, statusBadge, warningCount } from "../words.js";
 
 const CHARTS = [
   [MEASURES.distance, "Each session’s distance from the best answer that its own data supports"],
+  [MEASURES.value, "Over each session’s observations so far"],
   [MEASURES.error, "Root mean square"],
   [MEASURES.step, "A self-tuned step is relative to the features’ scale"],
 ];
@@ -25,7 +26,7 @@ export function comparisonView(names, signal) {
   }));
   const body = h("tbody", entries.map(tableRow));
   const charts = CHARTS.map(([measure, hint]) => {
-    const chart = logChart(measure.title, measure.format, signal);
+    const chart = curveChart(measure, signal);
     return { measure, chart, element: card(measure.title, h("p.hint", hint), chart.element) };
   });
 
@@ -43,12 +44,13 @@ export function comparisonView(names, signal) {
     ["Name", "Status", "Algorithm"].map((title) => h("th", title)),
     ["Transitions", "Distance", "Sampling error", "TD error"].map((title) => h("th.number", title)),
   );
-  const [first, ...others] = charts.map(({ element }) => element);
+  const [first, second, ...others] = charts.map(({ element }) => element);
   return h(
     "div.stack.comparison",
     h("header.title", h("h1", { tabindex: -1 }, "Comparison")),
     h("div.card.flush", h("table", h("thead", head), body)),
     first,
+    second,
     h("div.pair", others),
   );
 }

@@ -14,7 +14,7 @@ import { poll } from "../poll.js";
 import { readProgress } from "../progress.js";
 import { rateMeter } from "../rate.js";
 import { notice } from "../widgets.js";
-import { algorithm, features, horizon, statusBadge, verdict } from "../words.js";
+import { algorithm, features, horizon, memory, statusBadge, verdict } from "../words.js";
 
 export function sessionView(name, signal) {
   const api = sessionApi(name, signal);
@@ -99,6 +99,6 @@ export function sessionView(name, signal) {
 }
 
 function describe({ config, updated_at }) {
-  const settings = config ? [algorithm(config), features(config), ...horizon(config)] : [];
+  const settings = config ? [algorithm, features, horizon, memory].flatMap((say) => say(config)) : [];
   return [...settings, `Last write ${ago(updated_at)}`].map((text) => h("span", text));
 }
