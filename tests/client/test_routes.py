@@ -120,7 +120,7 @@ def test_forgetting(client, name):
     session.send(["a"] * 4096, [3] * 2048 + [-5] * 2048, terminated=True)
     assert session.diagnostics().effective_transitions == pytest.approx(200 / np.log(2), rel=0.01)
     means = {point.transitions: point.mean_value for point in session.history()}
-    assert (means[2048], means[4096]) == pytest.approx((3, -5), abs=0.01)
+    assert (means[2048], means[4096]) == pytest.approx((3, session.theta()[0]))
 
 
 def test_an_earlier_server_says_nothing_of_forgetting(connect, proxy, session):

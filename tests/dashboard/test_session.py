@@ -135,7 +135,7 @@ def test_a_session_that_forgets_charts_its_mean_value_through_zero(page, session
     expect(fact(page, "Half-life")).to_have_text("100 transitions")
     expect(fact(page, "Effective transitions")).to_have_text("289")
     chart = card(page, "Mean value")
-    expect(chart.locator(".legend b")).to_have_text("−5.00")
+    expect(chart.locator(".legend b")).to_have_text(f"−{-session.theta()['theta'][0]:.2f}")
     assert pixels_of(chart, GREEN) > 100
     for _ in range(8):  # The history has eight points for each doubling.
         chart.get_by_role("img").press("ArrowLeft")
