@@ -11,7 +11,7 @@ from tests.support.learners import SELF_TUNED, batch_of, dense_batch, new_learne
 from tests.support.problems import Stream
 
 EXAMPLE = problems.example_2()
-TWINS = replace(EXAMPLE, basis=EXAMPLE.features[:, [0, 1, 1]])
+TWINS = replace(EXAMPLE, basis=EXAMPLE.features[:, [0, 1, 1, 2]])
 ENDLESS = replace(problems.gridworld(), discount=1.0)
 BAIRDS = np.column_stack([np.diag([2.0] * 6 + [1]), [1] * 6 + [2]])
 BAIRDS_START = [1] * 6 + [10, 1]
@@ -112,13 +112,15 @@ WIN, LOSS = [(0, 0), (1, 1), (2, 0)], [(0, 0), (1, 0), (3, 0)]
 def test_final_boards_end_a_game_without_a_flag(idle):
     games = [game + game[-1:] * idle for game in (WIN, LOSS, LOSS, LOSS)]
     values, status, codes = log_of(games * 100)
-    assert (values.tolist(), status, codes) == (pytest.approx([0.25, 0.25, 0, 0]), "converged", [])
+    assert (values.tolist(), status) == (pytest.approx([0.25, 0.25, 0, 0]), "converged")
+    assert codes == ([] if idle else ["dead_end_states"])
     assert "no_episode_ends" not in log_of([WIN, LOSS] * 100, statistics=False)[2]
 
 
 def test_a_loop_that_earns_has_no_limit_though_other_games_end():
     trap = [(0, 0)] + [(4, 1), (5, 1)] * 30
-    assert log_of([WIN, LOSS] * 100 + [trap])[1:] == ("unknown", ["no_episode_ends"])
+    _, status, codes = log_of([WIN, LOSS] * 100 + [trap])
+    assert (status, codes) == ("unknown", ["no_episode_ends", "dead_end_states"])
 
 
 @pytest.mark.parametrize("statistics", [True, False])

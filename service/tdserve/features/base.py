@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from tdserve.arrays import Columns, Observations, Rows, Shape
 from tdserve.errors import LimitExceeded
+from tdserve.features.sample import Sample
 from tdserve.limits import Limits
 from tdserve.state import State
 
@@ -27,6 +28,10 @@ class Features(ABC):
     """The number of features now. Only a table's changes."""
     clipped = 0
     """The observations so far that lay out of bounds."""
+    sample: Sample | None = None
+    """Of the raw observations, where they have bounds."""
+    half_life: float | None = None
+    """The session's, with which the sample keeps to recent rows."""
     nbytes = 0
     """The memory held."""
 

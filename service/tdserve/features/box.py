@@ -9,7 +9,8 @@ from pydantic import Field, field_validator, model_validator
 
 from tdserve.arrays import Columns, Flags, Floats, Observations, Rows, Shape
 from tdserve.features.base import Features, Spec
-from tdserve.state import State, take_count
+from tdserve.features.sample import Sample
+from tdserve.state import State, nest, take_count, unnest
 
 MAX_DIMENSIONS = 64
 
@@ -62,11 +63,13 @@ class Box(Features):
     """Clips observations to the bounds, and hands them to `encode` as points of the unit cube."""
 
     blurs = True
+    sample: Sample
 
-    def __init__(self, spec: BoxSpec) -> None:
+    def __init__(self, spec: BoxSpec, cells: int) -> None:
         self.size = spec.capacity
         self._low, self._high = np.array(spec.low), np.array(spec.high)
         self._width = self._high - self._low
+        self.sample = Sample(self._low, self._high, cells, np.zeros((0, len(spec.low))))
 
     @abstractmethod
     def encode(self, points: Floats) -> Rows:
@@ -85,13 +88,20 @@ class Box(Features):
             np.count_nonzero(self._outside(columns.obs))
             + np.count_nonzero(self._outside(columns.next_obs) & ~columns.terminated)
         )
+        self._hold(self.sample.after(cast("Floats", columns.obs), self.half_life))
         return rows
 
+    def _hold(self, sample: Sample) -> None:
+        self.nbytes += sample.rows.nbytes - self.sample.rows.nbytes
+        self.sample = sample
+
     def state(self) -> State:
-        return {"clipped": np.array(self.clipped)}
+        return {"clipped": np.array(self.clipped)} | nest("sample", self.sample.state())
 
     def load(self, state: State) -> None:
         self.clipped = take_count(state, "clipped")
+        if saved := unnest("sample", state):  # Format 1 has none.
+            self._hold(self.sample.loaded(saved))
 
     def _outside(self, obs: Observations) -> Flags:
         given = cast("Floats", obs)

@@ -40,7 +40,7 @@ class Fourier(Box):
     sparse = False
 
     def __init__(self, spec: FourierFeatures) -> None:
-        super().__init__(spec)
+        super().__init__(spec, spec.order)
         self._frequencies = np.pi * np.arange(spec.order + 1)
 
     def encode(self, points: Floats) -> Floats:

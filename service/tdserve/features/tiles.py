@@ -69,7 +69,7 @@ class Tiles(Box):
     sparse = True
 
     def __init__(self, spec: TileFeatures) -> None:
-        super().__init__(spec)
+        super().__init__(spec, spec.tiles)
         self._tilings = spec.tilings
         self._steps = spec.tiles * spec.tilings  # Across a range. A tile is `tilings` steps wide.
         self._hashed = spec.size is not None

@@ -10,12 +10,13 @@ from tdserve.errors import Diverged, LimitExceeded
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
-from tdserve.learning.diagnostics.case import UNEVENTFUL, Intake
+from tdserve.learning.diagnostics.case import UNEVENTFUL, Evidence, Intake
 from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
 from tdserve.learning.diagnostics.point import point
 from tdserve.learning.diagnostics.spikes import Spikes
+from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.forgetting import Forgetting
 from tdserve.learning.links import UNLINKED, Links
 from tdserve.learning.parts import Overflow, Part, once
@@ -64,7 +65,7 @@ class Learner:
         )
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
-        self._size, self._labels = size, labels
+        self._size, self._labels, self._twins = size, labels, Twins(labels)
         self._piece = _PIECE if sparse else max(_PIECE // max(size, 1), 32)
         self._monitor = monitor = Monitor(size, sparse)
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
@@ -177,7 +178,7 @@ class Learner:
     def nbytes(self) -> int:
         held = self._feature_bytes(self._size) + self._blueprint.initial.nbytes
         held += sum(part.nbytes for part in (self._traces, self._statistics, self._level) if part)
-        held += self._census.nbytes + self._spikes.nbytes
+        held += self._census.nbytes + self._spikes.nbytes + self._twins.nbytes
         return held + self._history.rows.nbytes + self._estimator.buffered_bytes
 
     @property
@@ -233,6 +234,8 @@ class Learner:
                 self._monitor.visits,
                 returns.frozen() if returns else None,
                 self._labels,
+                self._twins,
+                self._later_evidence(fit),
             )
         return self._analysis
 
@@ -252,6 +255,13 @@ class Learner:
         return once(
             partial(_filled, self._blueprint, self._size, fit, self._estimator.refined(fit))
         )
+
+    def _later_evidence(self, fit: Fit | None) -> Callable[[], Evidence]:
+        live = partial(Evidence.of, self._census, self._spikes)
+        if not fit:
+            return live
+        frozen = live()
+        return lambda: frozen
 
     def state(self) -> State:
         state = self._monitor.state()

@@ -32,6 +32,7 @@ class Session:
         self.rules = rules
         self.limits = limits
         self.features = config.features.build()
+        self.features.half_life = config.half_life
         if state:
             self.features.load(unnest("features", state))
         self.learner = Learner(
@@ -77,8 +78,10 @@ class Session:
         return _FLOAT_BYTES * len(self.config.initial_theta or ())
 
     def analysis(self) -> Analysis:
+        features, events = self.features, self.events
+        discount = None if events.rules.period else self.config.discount
         return self.learner.analysis(
-            Intake(self.features.clipped, self.events.open, self.events.cut)
+            Intake(features.clipped, events.open, events.cut, discount, features.sample)
         )
 
     def listing(self, table: Table) -> Listing:

@@ -9,12 +9,14 @@ import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.learning.algorithms.estimator import Epoch
-from tdserve.learning.diagnostics.case import Case, Intake, ends_by_visits, ends_in
+from tdserve.learning.diagnostics.case import Case, Evidence, Intake, ends_by_visits, ends_in
+from tdserve.learning.diagnostics.footing import Footing
 from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.history import finite
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
 from tdserve.learning.diagnostics.status import status_of
+from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.diagnostics.warnings import warnings_of
 from tdserve.learning.forgetting import effective_rows
 from tdserve.learning.settings import AlgorithmSettings, Blueprint
@@ -59,9 +61,15 @@ class Analysis:
     visits: Ints
     returns: Sample | None
     labels: Sequence[str]
+    twins: Twins
+    evidence: Callable[[], Evidence]
+    """Without statistics this too reads the live session."""
     depth: Depth = field(default=Depth.NOTHING, init=False)
     # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
     _report: Diagnostics | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self._footing = Footing(self.fit, self.blueprint.is_table) if self.fit else None
 
     def theta(self) -> Floats:
         """Readers share it, so it must not be changed."""
@@ -74,23 +82,24 @@ class Analysis:
 
     def intervals(self, rows: Rows, values: Floats, confidence: float) -> tuple[Floats, Floats]:
         """Bounds on each row's true value, widened to take in `values`; NaN where unknown."""
-        if self.fit is None:
+        if not (self.fit and self._footing):
             return np.full(len(values), np.nan), np.full(len(values), np.nan)
         with np.errstate(all="ignore"):
             centre, half = self.fit.intervals(rows, confidence)
             lower, upper = np.minimum(centre - half, values), np.maximum(centre + half, values)
-            known = np.isfinite(upper - lower)
+            known = np.isfinite(upper - lower) & ~self._footing.unfounded(rows, centre, half)
         self.depth = max(self.depth, Depth.INTERVALS)
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
     def combined(self, rows: Rows, weights: Floats, value: float, confidence: float) -> Bounds:
         """Like `intervals`, for the `value` that is Σ weight · each row's."""
-        if self.fit is None:
+        if not (self.fit and self._footing):
             return Bounds(np.nan, np.nan, np.nan)
         with np.errstate(all="ignore"):
             centre, half, error = self.fit.combined(rows, weights, confidence)
             lower, upper = np.minimum(centre - half, value), np.maximum(centre + half, value)
             known = np.isfinite(upper - lower)
+            known = known and not self._footing.unfounded_sum(rows, weights, centre, half)
         self.depth = max(self.depth, Depth.INTERVALS)
         return (
             Bounds(*map(float, (lower, upper, error))) if known else Bounds(np.nan, np.nan, np.nan)
@@ -146,6 +155,8 @@ class Analysis:
             return_gap=finite(gap.size()) if gap else None,
             gap=gap if distance == 0 else self._gap(),
             labels=self.labels,
+            twins=self.twins,
+            evidence=self.evidence(),
         )
 
 

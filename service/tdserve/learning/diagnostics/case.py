@@ -8,8 +8,12 @@ import numpy as np
 
 from tdserve.arrays import Floats, Ints
 from tdserve.learning.algorithms.estimator import Epoch
+from tdserve.learning.diagnostics.census import Census, Discounts, Means, Traffic
 from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.monitor import Observed
+from tdserve.learning.diagnostics.slivers import BoxSample
+from tdserve.learning.diagnostics.spikes import Outlier, Spikes
+from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
@@ -28,9 +32,25 @@ class Intake(NamedTuple):
     """The observations that lay out of the features' bounds."""
     open_episodes: int = 0
     cut_episodes: int = 0
+    discount: float | None = None
+    """What a row has unless a column says otherwise. None where that goes by the time elapsed."""
+    sample: BoxSample | None = None
 
 
 UNEVENTFUL = Intake()
+
+
+class Evidence(NamedTuple):
+    """What the rows themselves show."""
+
+    discounts: Discounts | None
+    means: Means | None
+    traffic: Traffic | None
+    outliers: list[Outlier]
+
+    @classmethod
+    def of(cls, census: Census, spikes: Spikes) -> "Evidence":
+        return cls(census.discounts(), census.means(), census.traffic(), spikes.outliers())
 
 
 @dataclass(frozen=True)
@@ -55,6 +75,8 @@ class Case:
     gap: Gap | None
     """That of the data's fixed point, since an estimate that lags has warnings of its own."""
     labels: Sequence[str]
+    twins: Twins
+    evidence: Evidence
 
     @property
     def schedule(self) -> tuple[float, float, float] | None:

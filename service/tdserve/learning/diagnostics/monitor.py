@@ -14,10 +14,10 @@ from tdserve.kernels.compiled import (
     squared_norm,
     width,
 )
-from tdserve.learning.diagnostics.census import Census, count_row, is_sampled, sample_row
-from tdserve.learning.diagnostics.spikes import REWARD, Spikes, may_pass, note, note_row
+from tdserve.learning.diagnostics.census import Census, tally_rows
+from tdserve.learning.diagnostics.spikes import Spikes, note_rows
 from tdserve.learning.parts import Overflow
-from tdserve.learning.transitions import Transitions, weight_of
+from tdserve.learning.transitions import Transitions
 from tdserve.state import Fields, State, require, take
 
 TRANSITIONS, EPISODES, EXTENT, ENTRIES = range(4)
@@ -73,57 +73,57 @@ def _watch(
     levels: Floats,
     visits: Ints,
     census: tuple[int, Floats, Floats, Floats, Floats],
-    spikes: tuple[float, Floats, Floats],
+    spikes: tuple[int, float, Floats, Floats],
 ) -> int:
     """Returns the first row that overflows, or -1."""
-    stride, presence, drops, arrivals, totals = census
-    lowest_bar, bars, cells = spikes
+    first, episodes, longest = counts[TRANSITIONS], counts[EPISODES], 0.0
+    endings, energy = levels[ENDINGS], levels[ENERGY]
+    largest_reward, largest_square = levels[LARGEST_REWARD], levels[LARGEST_SQUARE]
+    error_mean, error_square = levels[ERROR_MEAN], levels[ERROR_SQUARE]
     for i in range(len(errors)):
         reward, discount, error = batch.reward[i], batch.discount[i], errors[i]
         square = squared_norm(batch.obs, i)
         square_ahead = squared_norm(batch.next_obs, i) if discount != 0 else 0.0
         # By Cauchy-Schwarz this one sum bounds every entry of the statistics.
-        levels[ENERGY] += square + reward * reward
-        levels[ENERGY] += square_ahead
+        energy += square + reward * reward
+        energy += square_ahead
         if traced:
-            levels[ENERGY] += squared_norm(batch.trace, i)
-        if not (abs(error) <= LARGEST and levels[ENERGY] <= LARGEST**2):
+            energy += squared_norm(batch.trace, i)
+        if not (abs(error) <= LARGEST and energy <= LARGEST**2):
             return i
 
-        row, weight = counts[TRANSITIONS], weight_of(batch, i)
-        rate = max(8 / (row + 8), 1 / _MEMORY)
-        levels[ERROR_MEAN] += rate * (error - levels[ERROR_MEAN])
-        levels[ERROR_SQUARE] += rate * (error * error - levels[ERROR_SQUARE])
-        levels[ENDINGS] += 1 - discount
-        levels[LARGEST_REWARD] = max(levels[LARGEST_REWARD], abs(reward))
-        levels[LARGEST_SQUARE] = max(levels[LARGEST_SQUARE], square)
-        counts[TRANSITIONS] += 1
-        counts[EPISODES] += batch.terminated[i]
+        rate = 8 / (first + i + 8) if first + i < 8 * (_MEMORY - 1) else 1 / _MEMORY
+        error_mean += rate * (error - error_mean)
+        error_square += rate * (error * error - error_square)
+        endings += 1 - discount
+        episodes += batch.terminated[i]
+        largest_reward = max(largest_reward, abs(reward))
+        largest_square = max(largest_square, square)
+        longest = max(square, square_ahead, longest)
+    counts[TRANSITIONS], counts[EPISODES] = first + len(errors), episodes
+    levels[ENDINGS], levels[ENERGY] = endings, energy
+    levels[LARGEST_REWARD], levels[LARGEST_SQUARE] = largest_reward, largest_square
+    levels[ERROR_MEAN], levels[ERROR_SQUARE] = error_mean, error_square
 
-        if not is_dense(batch.obs):
-            counts[ENTRIES] += width(batch.obs, i)
-            counts[EXTENT] = max(counts[EXTENT], _extent(batch.obs, i))
-            if discount != 0:
-                counts[EXTENT] = max(counts[EXTENT], _extent(batch.next_obs, i))
-            for k in range(width(batch.obs, i)):
-                j, x = entry(batch.obs, i, k)
-                visits[j] += x != 0
-
-        count_row(batch, i, weight, visits, presence, arrivals, totals)
-        multiple = stride if is_sampled(row, stride) else 0
-        if multiple:
-            sample_row(batch, i, weight * multiple, drops, totals)
-        times = 1 if reward * reward > bars[REWARD] else multiple
-        if times:
-            note(cells[REWARD], reward, weight, times, (row, 0, 0))
-        if len(bars) == 1:  # Only the reward has a column.
-            continue
-        if multiple > 0 or (square > lowest_bar and may_pass(batch.obs, i, bars)):
-            note_row(batch.obs, i, weight, multiple, (row, 0), cells, bars)
-        ahead = multiple > 0 or (square_ahead > lowest_bar and may_pass(batch.next_obs, i, bars))
-        if ahead and discount != 0:
-            note_row(batch.next_obs, i, weight, multiple, (row, 1), cells, bars)
+    if not is_dense(batch.obs):
+        _visit(batch, counts, visits)
+    tally_rows(batch, first, visits, census)
+    note_rows(batch, first, longest, spikes)
     return -1
+
+
+@inlined
+def _visit(batch: Transitions, counts: Ints, visits: Ints) -> None:
+    entries, extent = counts[ENTRIES], counts[EXTENT]
+    for i in range(len(batch.reward)):
+        entries += width(batch.obs, i)
+        extent = max(extent, _extent(batch.obs, i))
+        if batch.discount[i] != 0:
+            extent = max(extent, _extent(batch.next_obs, i))
+        for k in range(width(batch.obs, i)):
+            j, x = entry(batch.obs, i, k)
+            visits[j] += x != 0
+    counts[ENTRIES], counts[EXTENT] = entries, extent
 
 
 class Monitor:
@@ -151,8 +151,8 @@ class Monitor:
             self._counts,
             self._levels,
             self.visits,
-            (census.stride, census.presence, census.drops, census.arrivals, census.totals),
-            (spikes.lowest_bar, spikes.bars, spikes.cells),
+            census.arguments,
+            spikes.arguments,
         )
         if row >= 0:
             raise Overflow(self.transitions + row)

@@ -25,6 +25,12 @@ WarningCode = Literal[
     "episodes_cut",
     "endings_pending",
     "drift",
+    "dead_end_states",
+    "similar_labels",
+    "outliers",
+    "no_constant",
+    "coarse_features",
+    "discount_overridden",
 ]
 
 

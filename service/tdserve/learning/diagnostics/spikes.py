@@ -3,8 +3,8 @@
 Sizes are compared by their logarithms. A few spikes barely move those, however large they are, and
 a heavy tail or a narrow basis function shows as a wide spread of them. Zeros are no readings.
 
-A reading over its column's bar is always counted, and the rest only in sampled rows. So most rows
-cost one comparison of their norm, which the monitor has anyway.
+A reading over its column's bar is always counted, and the rest only in sampled rows. Most batches
+need no search, since no row's norm, which the monitor has anyway, reaches the lowest bar.
 """
 
 import math
@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Rows
-from tdserve.kernels.compiled import entry, inlined, is_dense, reduction, width
+from tdserve.kernels.compiled import entry, for_layout, inlined, width
+from tdserve.learning.diagnostics.stride import Sampling, is_sampled
 from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
+from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import Fields, State, take
 
 _CELLS = Fields()
@@ -38,6 +40,8 @@ _COLUMNS = 1024
 _DEVIATIONS, _LEAST_RATIO = 6, 200
 """An outlier is this far above the usual size: in deviations of the logarithm, and as a ratio."""
 _FEWEST_READINGS = 10
+_SAMPLING = Sampling(of_stream=128, of_half_life=32)
+_MOST_OF_ENERGY = 0.7
 _MOST_SHARE, _MOST_REWARDS = 0.01, 30
 """Of the readings, for them to be few. A jackpot that has come more often is well measured."""
 
@@ -54,33 +58,42 @@ class Outlier(NamedTuple):
 
 
 @inlined
-def note(cell: Floats, x: float, weight: float, multiple: int, place: tuple[int, int, int]) -> None:
-    """Count a reading that stands for `multiple` of them. Its place is row, feature and side."""
-    if x != 0:
-        log, total = math.log(abs(x)), weight * multiple
-        cell[COUNT] += total
-        cell[LOGS] += total * log
-        cell[LOG_SQUARES] += total * log * log
-        cell[ENERGY] += total * x * x
-        if weight * x * x > cell[PEAK]:
-            cell[PEAK], cell[VALUE] = weight * x * x, x
-            cell[ROW], cell[FEATURE], cell[IS_AHEAD] = place
+def note_rows(
+    batch: Transitions, first: int, longest: float, spikes: tuple[int, float, Floats, Floats]
+) -> None:
+    """`first` is the first row's number in the stream, and `longest` the largest squared norm."""
+    stride, lowest_bar, bars, cells = spikes
+    has_features, doubtful, reward_bar = len(bars) > 1, longest > lowest_bar, bars[REWARD]
+    for i in range(len(batch.reward)):
+        row, reward = first + i, batch.reward[i]
+        sampled, passes = is_sampled(row, stride), reward * reward > reward_bar
+        if not (sampled or passes or doubtful):
+            continue
+        weight, multiple = weight_of(batch, i), stride if sampled else 0
+        if sampled or passes:
+            _note(cells[REWARD], reward, weight, 1 if passes else stride, (row, 0, 0))
+        if has_features and (sampled or _may_pass(batch.obs, i, bars)):
+            _note_row(batch.obs, i, weight, multiple, (row, 0), cells, bars)
+        goes_on = has_features and batch.discount[i] != 0
+        if goes_on and (sampled or _may_pass(batch.next_obs, i, bars)):
+            _note_row(batch.next_obs, i, weight, multiple, (row, 1), cells, bars)
 
 
-@reduction
-def may_pass(rows: Rows, i: int, bars: Floats) -> bool:
-    """False only if no entry is over its bar. Dense rows tell that in vector instructions."""
-    if not is_dense(rows) or width(rows, i) > _COLUMNS:
+def _dense_may_pass(rows: Floats, i: int, bars: Floats) -> bool:
+    if rows.shape[1] > _COLUMNS:
         return True
     passes = False
-    for k in range(width(rows, i)):
-        j, x = entry(rows, i, k)
-        passes |= x * x > bars[j]
+    for j in range(np.uint64(rows.shape[1])):
+        passes |= rows[i, j] * rows[i, j] > bars[j]
     return passes
 
 
+_may_pass = for_layout(_dense_may_pass, lambda rows, i, bars: True)
+"""False only if no entry is over its bar, which vector instructions can tell of a dense row."""
+
+
 @inlined
-def note_row(
+def _note_row(
     rows: Rows,
     i: int,
     weight: float,
@@ -95,30 +108,50 @@ def note_row(
         column = j % np.uint64(_COLUMNS)
         times = 1 if x * x > bars[column] else multiple
         if times:
-            note(cells[column], x, weight, times, (place[0], int(np.int64(j)), place[1]))
+            _note(cells[column], x, weight, times, (place[0], int(np.int64(j)), place[1]))
+
+
+@inlined
+def _note(cell: Floats, x: float, weight: float, times: int, place: tuple[int, int, int]) -> None:
+    """Count a reading that stands for so many. Its place is a row, a feature and a side."""
+    if x != 0:
+        log, total = math.log(abs(x)), weight * times
+        cell[COUNT] += total
+        cell[LOGS] += total * log
+        cell[LOG_SQUARES] += total * log * log
+        cell[ENERGY] += total * x * x
+        if weight * x * x > cell[PEAK]:
+            cell[PEAK], cell[VALUE] = weight * x * x, x
+            cell[ROW], cell[FEATURE], cell[IS_AHEAD] = place
 
 
 class Spikes(Part):
     def __init__(self, blueprint: Blueprint, progress: Progress) -> None:
-        self._progress = progress
+        self._progress, self._half_life = progress, blueprint.half_life
         self._longest_wait = 1 << max(int(blueprint.half_life or 2**60).bit_length(), 13)
         columns = 1 + (0 if blueprint.active else min(blueprint.capacity, _COLUMNS))
-        self.cells = np.zeros((columns, len(_CELLS)))
+        self._cells = np.zeros((columns, len(_CELLS)))
         self._raise(np.zeros(columns))
 
     def _raise(self, bars: Floats) -> None:
-        self.bars = bars
+        self._bars = bars
         """Squared, as they are compared."""
-        self.lowest_bar = float(bars[:REWARD].min(initial=np.inf))
+        self._lowest_bar = float(bars[:REWARD].min(initial=np.inf))
         """A row whose squared norm is no larger has nothing to count."""
 
     @property
+    def arguments(self) -> tuple[int, float, Floats, Floats]:
+        """As `note_rows` takes them."""
+        stride = _SAMPLING.stride(self._progress.transitions, self._half_life)
+        return stride, self._lowest_bar, self._bars, self._cells
+
+    @property
     def nbytes(self) -> int:
-        return self.cells.nbytes + self.bars.nbytes
+        return self._cells.nbytes + self._bars.nbytes
 
     @property
     def saved_bytes(self) -> int:
-        return 8 * (len(_CELLS) + 2) * min(len(self.bars), self._progress.touched + 1)
+        return 8 * (len(_CELLS) + 2) * min(len(self._bars), self._progress.touched + 1)
 
     @property
     def due_in(self) -> int:
@@ -129,22 +162,22 @@ class Spikes(Part):
     def settle(self) -> None:
         """Put each bar a little under where outliers begin."""
         with np.errstate(all="ignore"):
-            count, usual, spread = _usual(self.cells)
+            count, usual, spread = _usual(self._cells)
             bars = np.square(_limit(usual, spread) / 4)
             known = count >= _FEWEST_READINGS * self._progress.weight
         self._raise(np.where(known & (bars >= 0), np.minimum(bars, SUM_BOUND), 0))
 
     def rescale(self, factor: float) -> None:
-        self.cells[:, _WEIGHTED] *= factor
+        self._cells[:, _WEIGHTED] *= factor
 
     def outliers(self) -> list[Outlier]:
         """The largest in each column that has some, worst first."""
         weight = self._progress.weight
         # Nothing up to 1 is suspect: indicators and basis functions rise to that, however rarely.
-        columns = np.flatnonzero(self.cells[:, PEAK] > 1.001 * weight)
+        columns = np.flatnonzero(self._cells[:, PEAK] > 1.001 * weight)
         if not len(columns):
             return []
-        cells, is_reward = self.cells[columns], columns == len(self.cells) - 1
+        cells, is_reward = self._cells[columns], columns == len(self._cells) - 1
         with np.errstate(all="ignore"):
             count, usual, spread = _usual(cells)
             peak, readings = np.sqrt(cells[:, PEAK] / weight), count / weight
@@ -153,7 +186,7 @@ class Spikes(Part):
             found = np.flatnonzero(
                 (readings >= _FEWEST_READINGS)
                 & (peak > _limit(usual, spread))
-                & (shares > 0.5)
+                & (shares > _MOST_OF_ENERGY)
                 & (cells[:, ENERGY] <= few * cells[:, PEAK])
             )
         return [
@@ -174,14 +207,14 @@ class Spikes(Part):
         return {"columns": np.zeros(0, np.int64), "cells": cells, "bars": np.zeros(0)}
 
     def state(self) -> State:
-        used = np.flatnonzero(self.cells.any(axis=1))
-        return {"columns": used, "cells": self.cells[used], "bars": self.bars[used]}
+        used = np.flatnonzero(self._cells.any(axis=1))
+        return {"columns": used, "cells": self._cells[used], "bars": self._bars[used]}
 
     def load(self, state: State) -> None:
-        used = take(state, "columns", np.int64, [None], low=0, high=len(self.bars) - 1)
-        self.cells[used] = _CELLS.take(state, "cells", used.shape)
-        self.bars[used] = take(state, "bars", np.float64, used.shape, low=0)
-        self._raise(self.bars)
+        used = take(state, "columns", np.int64, [None], low=0, high=len(self._bars) - 1)
+        self._cells[used] = _CELLS.take(state, "cells", used.shape)
+        self._bars[used] = take(state, "bars", np.float64, used.shape, low=0)
+        self._raise(self._bars)
 
 
 def _usual(cells: Floats) -> tuple[Floats, Floats, Floats]:

@@ -7,9 +7,11 @@ import numpy as np
 
 from tdserve.learning.algorithms.ctd import CTDSettings
 from tdserve.learning.algorithms.td import TDSettings
+from tdserve.learning.diagnostics import faults
 from tdserve.learning.diagnostics.case import WARM_UP, Case
 from tdserve.learning.diagnostics.drift import drift
 from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
+from tdserve.learning.diagnostics.wording import name_of, rounded
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY
 from tdserve.limits import in_units
@@ -227,8 +229,8 @@ def _values_differ_from_returns(case: Case, status: Status) -> str | None:
     if len(worst):
         observed, features = gap.observed(), gap.fit.system.features
         finding += ": " + "; ".join(
-            f"{_name(case, features[j])} is valued at {_rounded(gap.theta[j])} and returned "
-            f"{_rounded(observed[j])}"
+            f"{name_of(case.labels, features[j])} is valued at {rounded(gap.theta[j])} and "
+            f"returned {rounded(observed[j])}"
             for j in worst
         )
     elif not gap.is_table:
@@ -242,14 +244,6 @@ def _values_differ_from_returns(case: Case, status: Status) -> str | None:
         f"{finding}. That is more than chance allows, and the intervals leave it out. {cause}. "
         f"{remedy}."
     )
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
-
-
-def _name(case: Case, state: int) -> str:
-    return repr(case.labels[state]) if case.labels else f"state {state}"
 
 
 def _episodes_cut(case: Case, status: Status) -> str | None:
@@ -293,8 +287,16 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("slow_progress", _slow_progress),
         ("slow_progress", _lagging_level),
     ],
+    [("dead_end_states", faults.dead_end_states), ("dead_end_states", faults.earning_loop)],
+    [("similar_labels", faults.similar_labels)],
+    [("outliers", faults.outliers)],
+    [("coarse_features", faults.coarse_features)],
+    [("discount_overridden", faults.discount_overridden)],
     [("drift", drift)],
-    [("values_differ_from_returns", _values_differ_from_returns)],
+    [
+        ("no_constant", faults.no_constant),
+        ("values_differ_from_returns", _values_differ_from_returns),
+    ],
     [("endings_pending", _endings_pending)],
     [("episodes_cut", _episodes_cut)],
     [("no_statistics", _no_statistics)],
