@@ -1,6 +1,7 @@
 """A session's statistics: the sums, what checks them, and when they are solved or given up."""
 
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from tdserve.kernels.compiled import LARGEST, kernel
 from tdserve.learning.links import Links
 from tdserve.learning.parts import Part, Progress, spacing, until_multiple
 from tdserve.learning.settings import Blueprint
-from tdserve.learning.statistics.blocks import SHORTEST, Blocks, Measures
+from tdserve.learning.statistics.blocks import SHORTEST, Blocks, Measures, block_length
 from tdserve.learning.statistics.dense_sums import DenseSums
 from tdserve.learning.statistics.exact_blocks import ExactBlocks
 from tdserve.learning.statistics.fit import Fit
@@ -79,7 +80,9 @@ class Statistics(Part):
             self._blocks = ReferenceBlocks(size, progress, blueprint)
             self._least = Kept.INTERVALS
         # Solves keep to the blocks' rhythm even after the blocks have been let go.
-        self._block_length = self._blocks.length
+        self._block_length = partial(
+            block_length, shortest=self._blocks.shortest, most=self._blocks.most
+        )
         holds = blueprint.half_life and not blueprint.is_table
         self._holding = Holding(blueprint) if holds else None
         self.reference: Floats = np.zeros(0)
@@ -146,10 +149,11 @@ class Statistics(Part):
         assert self.sums
         self.forget_fit()
         if self._blocks:
-            self._blocks.update(batch, self.sums)
+            self._blocks.add(batch, self.sums)
             if len(links.episode):
                 self._group(batch, links)
-        self.sums.update(batch)
+        else:
+            self.sums.update(batch)
         if self.returns:
             self.returns.update(batch, links)
 
@@ -182,11 +186,11 @@ class Statistics(Part):
 
     @property
     def due_in(self) -> int:
-        """At the end of a block, where a solve may be due, and before pairs can grow far."""
+        """At the end of a block, at a hold, and sooner where the pairs may be growing fast."""
         if not self.sums:
             return super().due_in
         count = self._progress.transitions
-        gaps = [self._block_length(count), max(2 * spacing(count), SHORTEST)]
+        gaps = [self._block_length(count), *([self._holding.gap] if self._holding else [])]
         if self._blueprint.sparse_sums:
             rows = _PAIRS_BETWEEN_CHECKS >> 2 * (self._blueprint.active or 1).bit_length()
             gaps.append(max(rows >> 6 * (self._blueprint.trace_decay > 0), 1))
@@ -199,22 +203,17 @@ class Statistics(Part):
         allowed = int(self._blueprint.limits.max_session_bytes * _HEADROOM)
         allowed -= self._traces.saved_bytes if self._traces else 0
         self.shed(allowed - _FEATURE_BYTES * features)
-        closes = count % self._block_length(count - 1) == 0
-        if not self.sums or not (closes or self._blueprint.half_life):
-            return
         with np.errstate(all="ignore"):
-            if self._blocks and closes:
-                self._blocks.close(self.sums)
-            holding = self._holding if self._holding and count % self._holding.gap == 0 else None
-            if (
-                (self._blocks and self._blocks.needs_solution)
-                or (holding and holding.needs_solution(self.sums))
-                or self._groups_load > 1
-                or self._renewal_due(count, features)
-            ):
-                self._renew()
-            if holding:
-                holding.hold(self.sums, self.renewal.solution.theta if self.renewal else None)
+            if self.sums and count % self._block_length(count - 1) == 0:
+                if self._blocks:
+                    self._blocks.close(self.sums)
+                heavy = (self._blocks and self._blocks.needs_solution) or self._groups_load > 1
+                if heavy or self._renewal_due(count, features):
+                    self._renew()
+            if self.sums and self._holding and count % self._holding.gap == 0:
+                if self._holding.needs_solution(self.sums) and not self.renewal:
+                    self._renew()
+                self._holding.hold(self.sums, self.renewal.solution.theta if self.renewal else None)
 
     @property
     def _groups_load(self) -> float:
@@ -323,6 +322,6 @@ class Statistics(Part):
                 self._groups = Groups(self._size, self._blueprint.sparse, self.reference)
                 self._groups.load(unnest("groups", state), self._progress.extent)
             if self._holding:
-                self._holding.load(unnest("held", state), len(features))
+                self._holding.load(unnest("held", state), self.sums)
             if self.returns:
                 self.returns.load(unnest("returns", state))

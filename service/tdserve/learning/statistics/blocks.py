@@ -6,7 +6,7 @@ to keep what that takes: `exact_blocks`, `reference_blocks` and, with a half-lif
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -73,8 +73,12 @@ def block_length(transitions: int, shortest: int, most: int) -> int:
 
 
 class Blocks(ABC):
-    length: Callable[[int], int]
-    """That of the block that is open at a count. It holds no reference to the blocks."""
+    most: ClassVar[int] = 32
+    """At this many blocks, neighbours merge."""
+    shortest = SHORTEST
+
+    def length(self, transitions: int) -> int:
+        return block_length(transitions, self.shortest, self.most)
 
     @property
     @abstractmethod
@@ -87,11 +91,11 @@ class Blocks(ABC):
     def grow(self, size: int) -> None:  # noqa: B027 (not all blocks follow the size)
         """Make space for a table's new states."""
 
-    def update(self, batch: Transitions, sums: Sums) -> None:  # noqa: B027 (some only read sums)
-        """Take rows of the open block, before the sums do."""
+    def add(self, batch: Transitions, sums: Sums) -> None:
+        """Add rows to the sums, and to the open block."""
+        sums.update(batch)
 
-    @abstractmethod
-    def close(self, sums: Sums) -> None:
+    def close(self, sums: Sums) -> None:  # noqa: B027 (some keep a time of their own)
         """End the open block."""
 
     @property

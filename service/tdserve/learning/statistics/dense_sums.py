@@ -103,6 +103,11 @@ def _add_traced(batch: Transitions, sums: Floats, lines: Floats, squares: Floats
                 _add_tile(sums, j, k, squares, gram + j, count)
 
 
+def _product(stores: list[Floats], theta: Floats) -> Floats:
+    product: Floats = padded(stores[2][: len(theta), : len(theta)], len(theta)) @ theta
+    return product
+
+
 def _shape(size: int) -> tuple[int, int]:
     """Space for `size` features, in whole tiles."""
     capacity = -(-size // _TILE) * _TILE
@@ -111,7 +116,7 @@ def _shape(size: int) -> tuple[int, int]:
 
 class DenseSums(Sums):
     def __init__(self, size: int, progress: Progress) -> None:
-        self._progress = progress
+        self._progress, self._size = progress, size
         self._sums = aligned(*_shape(size))
 
     @staticmethod
@@ -135,7 +140,7 @@ class DenseSums(Sums):
         return np.arange(self._progress.extent)
 
     def grow(self, size: int) -> None:
-        capacity = len(self._sums)
+        capacity, self._size = len(self._sums), size
         if size > capacity:
             old = self._parts(capacity)
             self._sums = aligned(*_shape(max(size, capacity + capacity // 4)))
@@ -167,11 +172,11 @@ class DenseSums(Sums):
         self._sums *= factor
 
     def stores(self) -> list[Floats]:
-        a, b, gram = self._parts(self._progress.extent)
+        a, b, gram = self._parts(self._size)  # The extent lags while a batch is being added.
         return [b, gram.diagonal(), a]
 
     def product(self) -> Product:
-        return lambda stores, theta: padded(stores[2] @ theta[: len(stores[2])], len(theta))
+        return _product
 
     def _parts(self, extent: int) -> tuple[Floats, Floats, Floats]:
         rows, gram = self._sums[:extent], 1 + len(self._sums)

@@ -19,7 +19,6 @@ from tdserve.learning.statistics.blocks import (
     Measures,
     Moves,
     Stretches,
-    block_length,
     shortest_for,
 )
 from tdserve.learning.statistics.share import Share, added, compressed, pack, unpack
@@ -31,8 +30,6 @@ from tdserve.state import State, nest, require, take, unnest
 _ALLOWANCE = 8 * 2**20
 _COPIES = 4
 """The matrices may weigh the allowance, or this many times A if that is more."""
-_MOST = 32
-"""At this many blocks, neighbours merge."""
 _SMALL = 128
 _OBJECT_BYTES = 1024
 """The most that one block's Python objects take."""
@@ -42,7 +39,7 @@ class ExactBlocks(Blocks):
     def __init__(self, blueprint: Blueprint, progress: Progress) -> None:
         self._progress = progress
         self._allowance = min(_ALLOWANCE, blueprint.limits.max_session_bytes // 4)
-        self.length = partial(block_length, shortest=shortest_for(blueprint), most=_MOST)
+        self.shortest = shortest_for(blueprint)
         thin = blueprint.sparse_sums or (blueprint.sparse and blueprint.capacity > _SMALL)
         nothing = sparse.csr_array((0, 0)) if thin else np.zeros((0, 0))
         self._empty = Share(np.zeros(0), nothing, np.zeros(0))
@@ -72,7 +69,7 @@ class ExactBlocks(Blocks):
         a = system.a.copy() if isinstance(self._empty.a, np.ndarray) else compressed(system.a)
         total = Share(system.b.copy(), a, system.energy.copy())
         closed = [*self._closed, total.less(self._total)]
-        if len(closed) == _MOST:
+        if len(closed) == self.most:
             closed = list(map(Share.plus, closed[::2], closed[1::2]))
         self._hold(closed, total)
 

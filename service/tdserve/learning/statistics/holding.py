@@ -15,7 +15,7 @@ from tdserve.learning.forgetting import ERA, period
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.share import padded
 from tdserve.learning.statistics.sums import Sums, System
-from tdserve.state import State, take
+from tdserve.state import State, require, take
 
 _DENSE_HALF_LIVES = 24
 """A dense solve loses sight of a direction some 35 half-lives after its last row."""
@@ -47,7 +47,7 @@ class Holding:
 
     def hold(self, sums: Sums, theta: Floats | None) -> None:
         energy = sums.stores()[1]
-        self._idle = padded(self._unchanged(sums), len(energy)) != 0
+        self._idle = padded(self._unchanged(sums) * self._energy, len(energy)) > 0
         self._energy = energy.copy()
         self._theta = self._theta if theta is None else theta
 
@@ -66,9 +66,11 @@ class Holding:
     def state(self) -> State:
         return {"theta": self._theta, "energy": self._energy, "idle": self._idle.astype(np.int64)}
 
-    def load(self, state: State, features: int) -> None:
+    def load(self, state: State, sums: Sums) -> None:
         theta = take(state, "theta", np.float64, [None], low=-LARGEST, high=LARGEST)
         energy = take(state, "energy", np.float64, [None], low=0)
         idle = take(state, "idle", np.int64, [len(energy)], low=0, high=1)
-        self._theta, self._energy = theta[:features].copy(), energy[:features].copy()
-        self._idle = idle[:features] == 1
+        features = len(sums.features)
+        fits = len(theta) <= features and len(energy) <= len(sums.stores()[1])
+        require(fits and not idle[features:].any(), "too many features are held")
+        self._theta, self._energy, self._idle = theta.copy(), energy.copy(), idle == 1

@@ -16,7 +16,7 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.learning.buffer import Buffer
 from tdserve.learning.forgetting import longest_block, weight_of_last
-from tdserve.learning.parts import Progress, spacing
+from tdserve.learning.parts import Progress, spacing, until_multiple
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import (
     FEWEST,
@@ -39,17 +39,14 @@ Change: TypeAlias = list[Floats]
 """To `Sums.stores()`, with the block's last row counting 1."""
 
 
-def _length(count: int, shortest: int, longest: int) -> int:
-    return min(max(shortest, spacing(count)), longest)
-
-
 class RecentBlocks(Blocks):
+    """They can be short, so they cut a batch themselves, which costs far less than `settle`."""
+
     def __init__(self, blueprint: Blueprint, size: int, progress: Progress) -> None:
         assert blueprint.half_life
         self._blueprint, self._progress, self._half_life = blueprint, progress, blueprint.half_life
         self._buffer = partial(Buffer, size, blueprint.sparse, traced=blueprint.trace_decay > 0)
-        longest = longest_block(blueprint.half_life)
-        self.length = partial(_length, shortest=shortest_for(blueprint), longest=longest)
+        self.shortest, self._longest = shortest_for(blueprint), longest_block(blueprint.half_life)
         self._closed: list[Buffer | Change] = []
         self._bounds = [0]
         """The counts at which those start, and then the open one."""
@@ -64,31 +61,48 @@ class RecentBlocks(Blocks):
     def saved_bytes(self) -> int:
         return sum(map(_bytes, self._all))
 
-    def update(self, batch: Transitions, sums: Sums) -> None:
+    def _length(self, count: int) -> int:
+        return min(max(self.shortest, spacing(count)), self._longest)
+
+    def add(self, batch: Transitions, sums: Sums) -> None:
+        first, count, start = self._progress.transitions, len(batch.reward), 0
+        ends, end = [], first
+        while (end := end + until_multiple(self._length(end), end)) <= first + count:
+            ends.append(end - first)
+        if len(ends) > _KEPT:  # The earlier blocks would be dropped before anyone saw them.
+            start, *ends = ends[-_KEPT - 1 :]
+            sums.update(batch.part(0, start))
+            self._closed, self._bounds, self._open = [], [first + start], None
+        for stop in ends:
+            self._add_to_open(batch.part(start, stop), sums)
+            self._closed = [*self._closed[1 - _KEPT :], self._so_far(sums, batch.weight[stop - 1])]
+            self._bounds, self._open, start = [*self._bounds[-_KEPT:], first + stop], None, stop
+        if start < count:
+            self._add_to_open(batch.part(start, count), sums)
+
+    def _add_to_open(self, batch: Transitions, sums: Sums) -> None:
         if self._open is None:
             stores = sums.stores()
             row_bytes = 48 + 16 * (width_of(batch.obs, 0) + width_of(batch.trace, 0))
-            light = _bytes(stores) <= row_bytes * self.length(self._progress.transitions)
+            light = _bytes(stores) <= row_bytes * self._length(self._bounds[-1])
             self._open = [store.copy() for store in stores] if light else self._buffer()
         if isinstance(self._open, Buffer):
             self._open.append(batch)
+        sums.update(batch)
 
-    def close(self, sums: Sums) -> None:
-        self._closed = [*self._closed[1 - _KEPT :], self._so_far(sums)]
-        self._bounds = [*self._bounds[-_KEPT:], self._progress.transitions]
-        self._open = None
-
-    def _so_far(self, sums: Sums) -> Buffer | Change:
+    def _so_far(self, sums: Sums, weight: float) -> Buffer | Change:
+        """The open block, whose last row has this weight."""
         assert self._open is not None
         if isinstance(self._open, Buffer):
             return self._open
-        pairs, unit = zip(sums.stores(), self._open, strict=True), self._progress.weight
-        return [(now - padded(then, len(now))) / unit for now, then in pairs]
+        pairs = zip(sums.stores(), self._open, strict=True)
+        return [(now - padded(then, len(now))) / weight for now, then in pairs]
 
     def frozen(self, sums: Sums) -> Measures | None:
         if len(self._closed) < FEWEST:
             return None
-        blocks = self._closed if self._open is None else [*self._closed, self._so_far(sums)]
+        opened = [] if self._open is None else [self._so_far(sums, self._progress.weight)]
+        blocks = self._closed + opened
         recent = _Recent(
             [block.rows() if isinstance(block, Buffer) else block for block in blocks],
             np.array([0, *self._bounds, self._progress.transitions]),
@@ -121,7 +135,7 @@ class RecentBlocks(Blocks):
         ends = bounds if bounds[-1] == count else [*bounds, count]
         sizes = np.diff(ends)
         require(
-            (sizes > 0).all() and count - bounds[-1] < self.length(count), "a block is too long"
+            (sizes > 0).all() and count - bounds[-1] < self._length(count), "a block is too long"
         )
         as_rows = take(state, "as_rows", np.int64, [len(sizes)], low=0, high=1) == 1
         changes = iter(_take_changes(state, int(np.sum(~as_rows)), sums.stores()))
@@ -180,7 +194,7 @@ class _Recent(NamedTuple):
             if isinstance(block, Transitions):
                 found[:, k] = _of_rows(block, self.half_life, places, theta)
             else:
-                b, energy = (padded(store, len(theta)) for store in block[:2])
+                b, energy = (padded(store[: len(theta)], len(theta)) for store in block[:2])
                 found[:, k] = b - self.product(block, theta), energy
         found *= self._fading[:, None]
         found[:, 0] = (system.b - system.a @ theta, system.energy) - found.sum(axis=1)

@@ -18,12 +18,10 @@ from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import (
     FEWEST,
-    SHORTEST,
     Blocks,
     Measures,
     Moves,
     Stretches,
-    block_length,
 )
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import SUM_BOUND, Sums, System
@@ -31,8 +29,6 @@ from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.state import State, require, take
 
 RESIDUAL, ENERGY, REFERENCE = range(3)
-_MOST = 64
-"""At this many blocks, neighbours merge."""
 
 
 @kernel
@@ -48,19 +44,20 @@ def _add(batch: Transitions, block: Floats) -> None:
 
 
 class ReferenceBlocks(Blocks):
+    most = 64
+
     def __init__(self, size: int, progress: Progress, blueprint: Blueprint) -> None:
         self._progress = progress
         self._start = blueprint.start
-        self.length = partial(block_length, shortest=SHORTEST, most=_MOST)
         self._open: Floats = np.zeros((3, 0))
         """The block being filled. Its third row is the reference itself."""
         self._closed: Floats = np.zeros((0, 3, 0))
         """As wide as the extent when the last one closed. Replaced, never changed in place."""
         self.grow(size)
 
-    @staticmethod
-    def bytes_for(size: int) -> int:
-        return 8 * 3 * _MOST * size
+    @classmethod
+    def bytes_for(cls, size: int) -> int:
+        return 8 * 3 * cls.most * size
 
     @property
     def saved_bytes(self) -> int:
@@ -72,7 +69,8 @@ class ReferenceBlocks(Blocks):
         self._open[REFERENCE] = self._start(size)
         self._open[:, : old.shape[1]] = old
 
-    def update(self, batch: Transitions, sums: Sums) -> None:
+    def add(self, batch: Transitions, sums: Sums) -> None:
+        sums.update(batch)
         _add(batch, self._open)
 
     def close(self, sums: Sums) -> None:
@@ -80,7 +78,7 @@ class ReferenceBlocks(Blocks):
         block = self._open[:, :extent] * [[1], [1], [length]]
         self._open[:REFERENCE] = 0
         closed = np.concatenate([_widened(self._closed, self._start(extent) * length), [block]])
-        self._closed = closed[::2] + closed[1::2] if len(closed) == _MOST else closed
+        self._closed = closed[::2] + closed[1::2] if len(closed) == self.most else closed
 
     def refer_to(self, theta: Floats) -> None:
         self._open[REFERENCE, : len(theta)] = theta
