@@ -57,7 +57,7 @@ def test_effective_transitions(half_life):
 
 
 def wandering(features, states, rewards, count, seed):
-    """Among some states at random, at discount 0.5. The value of each is its reward + their mean."""
+    """Among some states at random, at discount 0.5. Each is worth its reward plus their mean."""
     rng = np.random.default_rng(seed)
     path = rng.integers(len(states), size=count + 1)
     rows = features[np.array(states)[path]]
@@ -128,7 +128,7 @@ def test_intervals_cover_the_new_values_ten_half_lives_after_a_change(make, trac
         ({"algorithm": "ctd", "statistics": False}, 1.5),
         ({"statistics": False, "averaging": "uniform"}, 1.5),
         ({"algorithm": "td"}, 3),
-        ({"step_size": {"c0": 0.3, "c": 100.0}}, 3),
+        ({"step_size": {"c0": 0.3, "c": 1000.0}}, 3),
     ],
     ids=str,
 )

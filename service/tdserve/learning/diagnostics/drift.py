@@ -32,6 +32,8 @@ class Split(NamedTuple):
     """Between the fixed points of the two parts."""
     bias: float
     """How far the older part holds the estimate from the newer one's."""
+    pull: float
+    """The gap, times about the rows of the shorter part."""
     noise: float
     """What the sampling error of one row would be, were there no gap."""
     chance: float
@@ -63,7 +65,8 @@ def _best_split(timeline: Timeline, horizon: float) -> Split | None:
     chance = special.fdtrc(dimensions, dimensions * (count - 2), squares.max() / variance)
     chance /= 4 * harmonic[older - 1] / rows.sum() * length**5
     gap = float(np.linalg.norm(gaps[older - 1]))
-    return Split(older, gap, gap * shares[:older].sum(), np.sqrt(variance), chance)
+    bias, pull = gap * shares[:older].sum(), gap * harmonic[older - 1]
+    return Split(older, gap, bias, pull, np.sqrt(variance), chance)
 
 
 def _with_products(products: Floats) -> Floats:
@@ -75,16 +78,14 @@ def _with_products(products: Floats) -> Floats:
 
 def _is_real(split: Split, timeline: Timeline, case: Case) -> bool:
     assert case.fit
-    rows, mass, older = timeline.stretches.rows, case.fit.transitions, split.older
     error = split.noise / np.sqrt(effective_rows(case.seen.transitions, case.settings.half_life))
     if not (split.chance < _CHANCE and split.bias > max(error, _ROUNDING)):
         return False
-    if min(older, len(rows) - older) >= _FEW_STRETCHES:
+    if min(split.older, len(timeline.products) - split.older) >= _FEW_STRETCHES:
         return True
     # So short a part may merely hold a few rare rewards.
-    newer = timeline.stretches.weights[older:].sum() / mass
-    pull = split.gap * newer * (1 - newer) * case.fit.norm * np.sqrt(mass) / case.horizon
-    return bool(pull >= _FEW_REWARDS * case.seen.largest_reward)
+    rewards = split.pull * case.fit.norm / np.sqrt(case.fit.transitions) / case.horizon
+    return bool(rewards >= _FEW_REWARDS * case.seen.largest_reward)
 
 
 def drift(case: Case, status: Status) -> str | None:

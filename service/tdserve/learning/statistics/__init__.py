@@ -9,7 +9,7 @@ from tdserve.arrays import NO_EPISODE, Floats, Ints
 from tdserve.errors import LimitExceeded
 from tdserve.kernels.compiled import LARGEST, kernel
 from tdserve.learning.links import Links
-from tdserve.learning.parts import Part, Progress, spacing, until_multiple
+from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import SHORTEST, Blocks, Measures, block_length
 from tdserve.learning.statistics.dense_sums import DenseSums
