@@ -27,7 +27,9 @@ T = TypeVar("T")
 
 _SHARE, _MOST_SECONDS = 0.1, 3
 _SLICE_SECONDS = 0.2
-"""How long a request waits for each line, if there is much to examine."""
+"""How long a request waits for light sessions, if there are many."""
+_GRACE_SECONDS = 0.5
+"""How long it waits for heavy ones that it has started on. Most are only just heavy."""
 _PATIENCE_SECONDS = 2
 """How long it waits in all, if the database is slow."""
 _LISTED = 2000
@@ -92,12 +94,13 @@ class Census:
                 names += await self._lightly(partial(self._findings.due, most))
                 if names:
                     await self._examine_slice(names)
-                    if self._heavy_line:
-                        await asyncio.wait([self._heavy_line], timeout=_SLICE_SECONDS)
+                    if line := self._start_heavy_line():
+                        await asyncio.wait([line], timeout=_GRACE_SECONDS)
                     await self._recount()
                 request.set_result(None)
                 while names and not self._request and self._light_allowance.seconds > 0:
                     await self._examine_slice(names)
+                    self._start_heavy_line()
             if not request.done():
                 request.set_result(None)
 
@@ -110,8 +113,12 @@ class Census:
     async def _examine_slice(self, names: deque[str]) -> None:
         heavy = await self._lightly(partial(self._examine_light, names))
         self._heavy |= dict.fromkeys(heavy)
-        if not self._heavy_line or self._heavy_line.done():
-            self._heavy_line = asyncio.create_task(self._examine_heavy())
+
+    def _start_heavy_line(self) -> asyncio.Task[None] | None:
+        if self._heavy_line and not self._heavy_line.done():
+            return None
+        self._heavy_line = asyncio.create_task(self._examine_heavy())
+        return self._heavy_line
 
     def _examine_light(self, names: deque[str]) -> list[str]:
         """Take names for a slice of time, and at least one. Returns those that were too heavy."""

@@ -39,7 +39,8 @@ export function curveChart({ title, format, scale = LOG }, signal) {
     const data = [counts.map(LOG.place), ...columns];
     if (!drawable) discard();
     else if (plot) plot.setData(data);
-    else plot = new uPlot({ ...size(), ...options(curves, format, scale, showLegend) }, data, frame);
+    else
+      plot = new uPlot({ ...size(), ...options(curves, format, scale, showLegend) }, data, frame);
     showLegend();
   }
 

@@ -99,6 +99,8 @@ export function sessionView(name, signal) {
 }
 
 function describe({ config, updated_at }) {
-  const settings = config ? [algorithm, features, horizon, memory].flatMap((say) => say(config)) : [];
+  const settings = config
+    ? [algorithm, features, horizon, memory].flatMap((say) => say(config))
+    : [];
   return [...settings, `Last write ${ago(updated_at)}`].map((text) => h("span", text));
 }
