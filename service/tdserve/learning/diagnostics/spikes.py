@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Rows
-from tdserve.kernels.compiled import entry, for_layout, inlined, width
+from tdserve.kernels.compiled import entry, for_layout, inlined, is_dense, width
 from tdserve.learning.diagnostics.stride import Sampling, is_sampled
 from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
@@ -35,7 +35,7 @@ _WEIGHTED = slice(COUNT, PEAK + 1)
 
 REWARD = -1
 """The last column."""
-_COLUMNS = 1024
+_DENSE_COLUMNS, _SPARSE_COLUMNS = 1024, 256
 """Past so many, features share columns."""
 _DEVIATIONS, _LEAST_RATIO = 6, 200
 """An outlier is this far above the usual size: in deviations of the logarithm, and as a ratio."""
@@ -80,7 +80,7 @@ def note_rows(
 
 
 def _dense_may_pass(rows: Floats, i: int, bars: Floats) -> bool:
-    if rows.shape[1] > _COLUMNS:
+    if rows.shape[1] > _DENSE_COLUMNS:
         return True
     passes = False
     for j in range(np.uint64(rows.shape[1])):
@@ -105,7 +105,7 @@ def _note_row(
     """`multiple` is the stride in a sampled row, and 0 in any other."""
     for k in range(width(rows, i)):
         j, x = entry(rows, i, k)
-        column = j % np.uint64(_COLUMNS)
+        column = j % np.uint64(_DENSE_COLUMNS if is_dense(rows) else _SPARSE_COLUMNS)
         times = 1 if x * x > bars[column] else multiple
         if times:
             _note(cells[column], x, weight, times, (place[0], int(np.int64(j)), place[1]))
@@ -129,7 +129,8 @@ class Spikes(Part):
     def __init__(self, blueprint: Blueprint, progress: Progress) -> None:
         self._progress, self._half_life = progress, blueprint.half_life
         self._longest_wait = 1 << max(int(blueprint.half_life or 2**60).bit_length(), 13)
-        columns = 1 + (0 if blueprint.active else min(blueprint.capacity, _COLUMNS))
+        most = _SPARSE_COLUMNS if blueprint.sparse else _DENSE_COLUMNS
+        columns = 1 + (0 if blueprint.active else min(blueprint.capacity, most))
         self._cells = np.zeros((columns, len(_CELLS)))
         self._raise(np.zeros(columns))
 
