@@ -102,6 +102,12 @@ def test_a_push_ends_with_the_sessions_warnings(push):
         assert warning.startswith("warning (no_episode_ends): The discount is 1")
 
 
+def test_a_label_in_two_cases_is_pointed_out(push):
+    printed = push("s,r,sp,done\n" + "home,0,Checkout,0\ncheckout,20,,1\n" * 200)
+    assert "warning (dead_end_states)" in printed
+    assert "warning (similar_labels)" in printed
+
+
 def test_warnings_that_cannot_be_read_fail_no_push(push, client, server, name):
     client.create(name, discount=0.5, features="table")
     with Proxy(server.port) as proxy:
