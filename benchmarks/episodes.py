@@ -5,15 +5,13 @@
 It runs in process and is seeded, so its figures do not depend on the machine's load.
 """
 
-import argparse
 import sys
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import DATA, SEVEN
-from benchmarks.report import Report
+from benchmarks.report import seeded_parts
 from tests.support import problems
 from tests.support.accuracy import FORMS
 from tests.support.honesty import alarms, coverage
@@ -110,17 +108,5 @@ def check(report, seeds):
     report.figure("a ring whose states are merged in pairs", 100 * alarms(ring, streams), "%")
 
 
-def main():
-    parts = {part.__name__: part for part in (traces, panels, interleaving, check)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=300)
-    parser.add_argument("--only", choices=parts)
-    options, report = parser.parse_args(), Report()
-    with threadpool_limits(1):
-        for part in [parts[options.only]] if options.only else parts.values():
-            part(report, options.seeds)
-    return f"\nMissed: {'; '.join(report.missed)}" if report.missed else 0
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(seeded_parts(__doc__, traces, panels, interleaving, check))

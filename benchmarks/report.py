@@ -1,7 +1,10 @@
 """Interleave contenders, and print figures beside their targets."""
 
+import argparse
 import time
 from statistics import median
+
+from threadpoolctl import threadpool_limits
 
 
 def timed(run, *arguments, count=1):
@@ -45,6 +48,19 @@ class Report:
         self.figure(label, value, target + ("" if held else "   MISSED"))
         if not held:
             self.missed.append(label)
+
+
+def seeded_parts(doc, *functions):
+    """Run all, or the one that the command line names. Returns what to exit with."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=300)
+    parser.add_argument("--only", choices=parts)
+    options, report = parser.parse_args(), Report()
+    with threadpool_limits(1):
+        for part in [parts[options.only]] if options.only else functions:
+            part(report, options.seeds)
+    return f"\nMissed: {'; '.join(report.missed)}" if report.missed else 0
 
 
 def _shown(value):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import kernels
 from benchmarks.report import Report
-from benchmarks.speed import baselines, events, responsiveness, stages, throughput
+from benchmarks.speed import baselines, events, forgetting, responsiveness, stages, throughput
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
@@ -29,6 +29,8 @@ CASES = {
         throughput.postgres,
         throughput.check,
         events.events,
+        forgetting.forgetting,
+        forgetting.forgetting_sparse,
         responsiveness.predict,
         responsiveness.memory,
         responsiveness.start,

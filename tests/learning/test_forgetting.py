@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from tdserve.arrays import Sparse
 from tdserve.learning import Transitions
 from tests.learning.streams import arbitrary, coded, laid_out
-from tests.support.changes import Step, rise_for, track, weighted_lstd
+from tests.support.changes import Step, rise_for, track, weighted_error, weighted_lstd
 from tests.support.honesty import alarms, coverage, warning_codes
 from tests.support.learners import (
     batch_of,
@@ -134,11 +134,8 @@ def test_intervals_cover_the_new_values_ten_half_lives_after_a_change(make, trac
 )
 def test_every_algorithm_follows_a_change(form, most):
     problem, seeds = long_horizon(), range(12)
-    step, errors = Step(rise_for(problem, 0.5), 20_000), []
-    for seed in seeds:
-        batch = batch_of(problem, step.applied(problem.sample(200_000, seed)))
-        errors.append(step.new_world(problem).error(weighted_lstd(batch, 2000)))
-    best = np.sqrt(np.mean(np.square(errors)))
+    step = Step(rise_for(problem, 0.5), 20_000)
+    best = weighted_error(problem, step, 200_000, seeds, 2000)
     assert track(problem, step, 200_000, seeds, half_life=2000, **form).error <= most * best
 
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from tests.support.honesty import warning_codes
-from tests.support.learners import batch_of, rows_of, trained
+from tests.support.learners import batch_of, dense_batch, new_learner, rows_of, trained
+from tests.support.problems import with_constant
 
 
 class Step(NamedTuple):
@@ -38,6 +40,30 @@ def weighted_lstd(batch, half_life, trace_decay=0.0):
     scale = 1 / np.sqrt(np.square(batch.obs).sum(axis=0) + 1e-300)
     a, b = (z * scale).T @ (drops * scale), (z * scale).T @ batch.reward
     return np.linalg.lstsq(a, b, rcond=1e-12)[0] * scale
+
+
+def weighted_error(problem, step, count, seeds, half_life):
+    """That of `weighted_lstd`, as `track` gives a session's."""
+    world, streams = step.new_world(problem), (problem.sample(count, seed) for seed in seeds)
+    batches = (batch_of(problem, step.applied(stream), sparse=False) for stream in streams)
+    return np.sqrt(np.mean([world.error(weighted_lstd(b, half_life)) ** 2 for b in batches]))
+
+
+def forecast_error(readings, discount, skipped=1000, **config):
+    """The root-mean-square error of each reading's value, asked for before it is learnt from.
+
+    The reading is the reward and, with a constant, the features. Values and returns are scaled
+    by 1 − discount, to the readings' own units. Returns that the log's end cuts are left out.
+    """
+    rows = with_constant(readings)
+    batch = dense_batch(rows[:-1], readings[:-1], rows[1:], discount)
+    returns = lfilter([1], [1, -discount], readings[::-1])[::-1]
+    learner, errors = new_learner(2, **config), []
+    learner.update(batch.part(0, skipped))
+    for i in range(skipped, len(readings) - round(10 / (1 - discount))):
+        errors.append(learner.values(rows[i : i + 1])[0] - returns[i])
+        learner.update(batch.part(i, i + 1))
+    return (1 - discount) * np.sqrt(np.mean(np.square(errors)))
 
 
 class Tracking(NamedTuple):
