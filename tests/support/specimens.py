@@ -21,6 +21,8 @@ SPECIMENS = {
     "averaged-tiles": {"features": {"kind": "tiles", **BOX, "tiles": 20, "tilings": 3}},
     "episodes-table": {"features": "table", "trace_decay": 0.5, "episode_timeout": "1h"},
     "episodes-vector": {"algorithm": "ctd", "features": 2, "trace_decay": 0.5, "period": 2},
+    "forgetful-table": {"features": "table", "half_life": 30},
+    "forgetful-tiles": {"features": {"kind": "tiles", **BOX, "tiles": 3}, "half_life": 4},
 }
 
 
