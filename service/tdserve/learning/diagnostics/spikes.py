@@ -66,30 +66,29 @@ def note_rows(
     has_features, doubtful, reward_bar = len(bars) > 1, longest > lowest_bar, bars[REWARD]
     for i in range(len(batch.reward)):
         row, reward = first + i, batch.reward[i]
-        sampled, passes = is_sampled(row, stride), reward * reward > reward_bar
-        if not (sampled or passes or doubtful):
+        multiple = stride if is_sampled(row, stride) else 0
+        times = 1 if reward * reward > reward_bar else multiple
+        if times:
+            _note(cells[REWARD], reward, weight_of(batch, i), times, (row, 0, 0))
+        if multiple == 0 and not (doubtful and _may_pass(batch.obs, batch.next_obs, i, bars)):
             continue
-        weight, multiple = weight_of(batch, i), stride if sampled else 0
-        if sampled or passes:
-            _note(cells[REWARD], reward, weight, 1 if passes else stride, (row, 0, 0))
-        if has_features and (sampled or _may_pass(batch.obs, i, bars)):
-            _note_row(batch.obs, i, weight, multiple, (row, 0), cells, bars)
-        goes_on = has_features and batch.discount[i] != 0
-        if goes_on and (sampled or _may_pass(batch.next_obs, i, bars)):
-            _note_row(batch.next_obs, i, weight, multiple, (row, 1), cells, bars)
+        if has_features:
+            _note_row(batch.obs, i, weight_of(batch, i), multiple, (row, 0), cells, bars)
+            if batch.discount[i] != 0:
+                _note_row(batch.next_obs, i, weight_of(batch, i), multiple, (row, 1), cells, bars)
 
 
-def _dense_may_pass(rows: Floats, i: int, bars: Floats) -> bool:
-    if rows.shape[1] > _DENSE_COLUMNS:
+def _dense_may_pass(obs: Floats, ahead: Floats, i: int, bars: Floats) -> bool:
+    if obs.shape[1] > _DENSE_COLUMNS:
         return True
-    passes = False
-    for j in range(np.uint64(rows.shape[1])):
-        passes |= rows[i, j] * rows[i, j] > bars[j]
+    row, passes = np.uint64(i), False
+    for j in range(np.uint64(obs.shape[1])):
+        passes |= obs[row, j] * obs[row, j] + ahead[row, j] * ahead[row, j] > bars[j]
     return passes
 
 
-_may_pass = for_layout(_dense_may_pass, lambda rows, i, bars: True)
-"""False only if no entry is over its bar, which vector instructions can tell of a dense row."""
+_may_pass = for_layout(_dense_may_pass, lambda obs, ahead, i, bars: True)
+"""False only if no entry is over its bar, which vector instructions can tell of dense rows."""
 
 
 @inlined
