@@ -116,11 +116,11 @@ def no_constant(case: Case, status: Status) -> str | None:
         seen, theta = fit.system.features, fit.solution.theta
         means = means._replace(features=means.features[seen], drop=means.drop[seen])
     error, mean = means.td_error(theta), float(means.features @ theta)
-    noise: float = case.seen.error_rms
+    noise = case.seen.error_rms
     size = 2 * abs(mean)  # Without G, that is a guess.
     if fit:  # Early TD errors are those of a θ that was still wild, and this bound is not.
-        size = math.sqrt(max(theta @ fit.weighted(theta), 0) / fit.transitions)
-        noise = min(noise, means.reward_spread + 2 * size)
+        size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.transitions)
+        noise = min(noise, float(means.reward_spread + 2 * size))
     noise /= math.sqrt(means.rows)
     if not (abs(error) > 4 * noise and (abs(error) - noise) * horizon > _FAR_OFF * size):
         return None
