@@ -49,6 +49,16 @@ def test_the_tutorial(start_server, tmp_path):
         assert re.search(rf"^{page} +{value}\b", printed, re.MULTILINE)
 
 
+def test_the_page_on_drift(start_server, tmp_path, capsys):
+    run_examples(ROOT / "docs" / "drift.md", start_server(), tmp_path)
+    stale, warning, recent, silence = capsys.readouterr().out.splitlines()
+    value = 1.5 + 0.9 * 0.75 / (1 - 0.9)
+    assert float(stale.split()[2]) < 0.85 * value
+    assert re.search(r"near transition (28|29|30|31),\d{3}", warning)
+    assert float(recent.split()[0]) < value < float(recent.split()[2])
+    assert silence == ""
+
+
 def test_the_page_on_episodes(start_server, tmp_path, capsys):
     run_examples(ROOT / "docs" / "episodes.md", start_server(), tmp_path)
     ad, _, _, warning, lift = capsys.readouterr().out.splitlines()

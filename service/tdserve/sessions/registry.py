@@ -9,8 +9,8 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 from tdserve.errors import StorageUnavailable
 from tdserve.limits import Limits
-from tdserve.sessions.census import Census
 from tdserve.sessions.downloads import Downloads
+from tdserve.sessions.examiner import Examiner
 from tdserve.sessions.ingestion import Write
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.lanes import Lanes
@@ -38,7 +38,7 @@ class Registry:
         self.lanes = Lanes(limits.memory_budget_bytes)
         self.downloads = Downloads(self.lanes)
         self.reads = Reads(self.run, self.lanes)
-        self.census = Census(Findings(self._database), self._journal, self.offload, self.lanes)
+        self.examiner = Examiner(Findings(self._database), self._journal, self.offload, self.lanes)
         self._mailboxes: dict[str, Mailbox] = {}
         self._sizes: OrderedDict[str, int] = OrderedDict()  # The longest idle first.
         self.resident_bytes = 0
@@ -66,7 +66,7 @@ class Registry:
 
     async def close(self) -> None:
         """Finish what is queued, and leave checkpoints so that the next start replays nothing."""
-        self.census.close()
+        self.examiner.close()
         try:
             for name in list(self._mailboxes):
                 await self.run(name, Journal.checkpoint)

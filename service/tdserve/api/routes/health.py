@@ -49,5 +49,5 @@ async def check_readiness(request: Request) -> Readiness:
 )
 async def get_metrics(call: Reader) -> Response:
     """Prometheus metrics, summed over this replica's workers. Warnings span the database."""
-    counts = await call.sessions.census.counts()
+    counts = await call.sessions.examiner.counts()
     return Response(await asyncio.to_thread(metrics.scrape, counts), media_type=metrics.MEDIA_TYPE)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tdserve.sessions import allowance, census
+from tdserve.sessions import allowance, examiner
 from tdserve.sessions.allowance import Allowance
 from tdserve.storage import Contents, Database, Finding, Findings, Store
 
@@ -15,15 +15,15 @@ from tdserve.storage import Contents, Database, Finding, Findings, Store
 def test_a_long_solve_holds_up_no_count_no_write_and_no_small_session(play):
     async def scene(rig):
         await rig.create("wide")
-        assert (await rig.registry.census.counts()).unexamined == 1
+        assert (await rig.registry.examiner.counts()).unexamined == 1
         await rig.until_solving()
         assert rig.registry.lanes.held_bytes > 0
         assert await rig.write("wide") == 11
         await rig.registry.probe()
         await rig.create("small", 3)
-        assert (await rig.registry.census.counts()).unexamined == 1
+        assert (await rig.registry.examiner.counts()).unexamined == 1
         rig.gate.set()
-        while (await rig.registry.census.counts())[1:] != (0, 0):
+        while (await rig.registry.examiner.counts())[1:] != (0, 0):
             await asyncio.sleep(0.01)
         assert rig.solves == [10, 11]
 
@@ -36,10 +36,10 @@ def test_a_spent_allowance_leaves_one_small_session_to_each_request(play, monkey
     async def scene(rig):
         for name in "abc":
             await rig.create(name, 3)
-        left = [(await rig.registry.census.counts()).unexamined for _ in range(3)]
+        left = [(await rig.registry.examiner.counts()).unexamined for _ in range(3)]
         assert left == [2, 1, 0]
         await rig.create("wide")
-        assert [(await rig.registry.census.counts()).unexamined for _ in range(3)] == [1] * 3
+        assert [(await rig.registry.examiner.counts()).unexamined for _ in range(3)] == [1] * 3
         assert rig.solves == []
 
     play(scene)
@@ -50,10 +50,10 @@ def test_requests_do_not_pile_up_behind_a_silent_database(play, monkeypatch):
 
     async def scene(rig):
         await rig.create("s", 3)
-        before = await rig.registry.census.counts()
-        monkeypatch.setattr(census, "_PATIENCE_SECONDS", 0.05)
+        before = await rig.registry.examiner.counts()
+        monkeypatch.setattr(examiner, "_PATIENCE_SECONDS", 0.05)
         monkeypatch.setattr(Findings, "counts", lambda _: queries.append(1) or answers.wait(60))
-        assert [await rig.registry.census.counts() for _ in range(20)] == [before] * 20
+        assert [await rig.registry.examiner.counts() for _ in range(20)] == [before] * 20
         assert queries == [1]
 
     try:

@@ -57,7 +57,7 @@ class _Copy(NamedTuple):
         return Finding(self.name, self.head, sorted({warning.code for warning in warnings}))
 
 
-class Census:
+class Examiner:
     def __init__(
         self, findings: Findings, journal: Callable[[str], Journal], offload: Offload, lanes: Lanes
     ) -> None:
