@@ -5,14 +5,12 @@
 It runs in process and is seeded, so its figures do not depend on the machine's load.
 """
 
-import argparse
 import sys
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import SEVEN
-from benchmarks.report import Report
+from benchmarks.report import seeded_parts
 from tests.support.faults import SHAPES, false_alarms, faults_of, fed, readings, spiked
 from tests.support.held_out import HELD_OUT
 from tests.support.more_problems import MORE
@@ -73,17 +71,5 @@ def spikes(report, seeds):
         report.figure(f"{count} of {size:,.0f}", 100 * _outliers_in(streams), "%")
 
 
-def main():
-    parts = {part.__name__: part for part in (suite, more, held_out, shapes, spikes)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=300)
-    parser.add_argument("--only", choices=parts)
-    options, report = parser.parse_args(), Report()
-    with threadpool_limits(1):
-        for part in [parts[options.only]] if options.only else parts.values():
-            part(report, options.seeds)
-    return f"\nMissed: {'; '.join(report.missed)}" if report.missed else 0
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(seeded_parts(__doc__, suite, more, held_out, shapes, spikes))

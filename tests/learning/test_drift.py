@@ -1,6 +1,7 @@
 """The `drift` warning comes when the data changes, says when, and otherwise stays away."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from tests.support.changes import Step, rise_for, track
 from tests.support.honesty import warning_codes
 from tests.support.learners import batch_of, trained
+from tests.support.more_problems import branching_table
 from tests.support.panels import four_states, panel, rare_jackpot, shuffled
 from tests.support.problems import SUITE, example_2, gridworld, long_horizon, sorted_by_state
 
@@ -86,9 +88,11 @@ def test_steady_streams_seldom_raise_it(half_life):
 
 def test_a_steady_log_in_another_order_does_not_raise_it():
     problem = gridworld()
-    stream = problem.sample(20_000)
-    assert message(problem, sorted_by_state(stream)) is None
-    assert message(problem, shuffled(stream, 0)) is None
+    assert message(problem, shuffled(problem.sample(20_000), 0)) is None
+    for states in 40, 100, 200, 250:
+        problem = replace(branching_table(states, 0.97), noise=0.5)
+        for count in 9000, 20_000, 30_000:
+            assert message(problem, sorted_by_state(problem.sample(count))) is None
 
 
 def test_one_late_jackpot_is_no_drift():

@@ -187,7 +187,7 @@ class DenseSums(Sums):
         return {"sums": np.column_stack([b, a, gram])}
 
     def load(self, state: State) -> None:
-        extent, bound = self._progress.extent, 4 * LARGEST**2
+        extent, bound = self._progress.extent, 4 * LARGEST**2 * self._progress.weight
         saved = take(state, "sums", np.float64, [extent, 1 + 2 * extent], low=-bound, high=bound)
         a, b, gram = self._parts(extent)
         b[:], a[:], gram[:] = saved[:, 0], saved[:, 1 : 1 + extent], saved[:, 1 + extent :]

@@ -89,11 +89,10 @@ class ExactBlocks(Blocks):
             self._closed,
             self._total.energy,
             self._absorbed,
-            sums.moments(),
             self.length(self._progress.transitions),
             self._progress.transitions,
         )
-        return Measures(measure, measure)
+        return Measures(partial(measure, sums.moments()), partial(measure, None))
 
     def state(self) -> State:
         return {"absorbed": self._absorbed} | nest("blocks", pack([self._total, *self._closed]))
@@ -114,9 +113,9 @@ def _measure(
     closed: list[Share],
     closed_energy: Floats,
     absorbed: Floats,
-    moments: Moments | None,
     length: int,
     transitions: int,
+    moments: Moments | None,
     system: System,
     solution: Solution,
 ) -> Moves | None:
@@ -126,14 +125,17 @@ def _measure(
     residuals = np.array([block.residual(solution.theta) for block in closed])
     left = added(closed_energy, -added(absorbed, _absorbed_by(closed, energy)))
     shown = left * inverse(energy) * transitions / (length * (len(closed) - 1))
+    stretches: Stretches | None = Stretches.even(0, len(closed), length)
     if moments:  # In a table the rest is known from each state's own TD errors. Put it back.
-        missing = (1 - shown).clip(0, 1) * _squared_errors(moments, system, solution.theta)
+        squares = _squared_errors(moments, system, solution.theta)
+        missing = (1 - shown).clip(0, 1) * squares
+        if missing.sum() > squares.sum() / 16:  # So much made-up noise could look like drift.
+            stretches = None
         signs = np.random.Generator(np.random.PCG64(0)).integers(
             2, size=residuals.shape, dtype=bool
         )
         residuals += np.sqrt(missing * length / transitions) * (2.0 * signs - 1)
         shown = np.ones(len(energy))
-    stretches = Stretches.even(0, len(closed), length)
     return Moves(solution.correction(residuals), length, shown.clip(0, 1), stretches=stretches)
 
 

@@ -25,6 +25,7 @@ from tdserve.learning.statistics.sums import (
     Product,
     Sums,
     System,
+    bounded,
 )
 from tdserve.learning.transitions import Transitions, weight_of, width_of
 from tdserve.state import Fields, State, nest, unnest
@@ -146,7 +147,7 @@ class SparseSums(Sums):
 
     def system(self) -> System:
         size = len(self.features)
-        b, energy, shared, onward = (store / self._progress.weight for store in self.stores())
+        b, energy, shared, onward = (bounded(s / self._progress.weight) for s in self.stores())
         diagonal, (high, low) = (np.arange(size), np.arange(size), energy), self._together.indices()
         lower, upper = (high, low, shared), (low, high, shared)
         successive = *self._successive.indices(), -onward
