@@ -196,6 +196,7 @@ def test_settings_are_kept_as_given_and_compared_by_value(http, remote):
     [
         *({"period": value} for value in (0, -1, True, "0s", "1", "1 month", "1M", [1])),
         {"episode_timeout": "soon"},
+        {"episode_timeout": 60, "half_life": 1000},
         *({"terminal_states": value} for value in ("end", [""], [1.5], [None], [True])),
         {"terminal_states": ["end"], "features": 3},
     ],

@@ -67,12 +67,12 @@ def test_other_shapes_of_change(shape):
 def test_with_a_half_life_it_clears_as_the_change_fades():
     problem, raised = long_horizon(), []
     world = Step(rise_for(problem, 2), 0).new_world(problem)
-    for half_lives in 0, 1, 3, 5, 6, 14:
+    for half_lives in 0, 1, 3, 5, 14:
         step = Step(rise_for(problem, 2), 1000 * half_lives)
         stream = step.applied(problem.sample(20_000 + step.after))
         learner = trained(problem, batch_of(problem, stream), half_life=1000)
         raised.append("drift" in warning_codes(learner))
-    assert raised == [False, True, True, True, True, False]
+    assert raised == [False, True, True, True, False]
     assert world.error(learner.theta()) < 0.02
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tdserve.arrays import Sparse
-from tdserve.learning import Transitions
+from tdserve.learning import Links, Transitions
 from tests.learning.streams import arbitrary, coded, laid_out
 from tests.support.changes import Step, rise_for, track, weighted_error, weighted_lstd
 from tests.support.honesty import alarms, coverage, warning_codes
@@ -178,3 +178,67 @@ def test_blocks_of_a_large_table_follow_its_rows_and_not_its_size():
         state = learner.state()
         sizes.append(sum(a.nbytes for name, a in state.items() if ".blocks." in name))
     assert sizes[1] <= 1.1 * sizes[0] <= 200_000
+
+
+def table_rows(rows, discount=1.0):
+    """From triples of a state, a reward, and the next state or None."""
+    states, rewards, following = zip(*rows, strict=True)
+    ended, count = np.array([state is None for state in following]), len(states)
+    obs, ahead = (
+        Sparse(np.arange(count + 1), np.array([state or 0 for state in column]), np.ones(count))
+        for column in (states, following)
+    )
+    return Transitions(obs, np.array(rewards, float), ahead, discount * ~ended, ended)
+
+
+@pytest.mark.parametrize("loop", [[(1, 1, 1)], [(1, 1, 2), (2, 1, 1)]], ids=["of one", "of two"])
+@pytest.mark.parametrize("idle", [8, 20, 30])
+def test_a_visit_that_is_not_over_is_no_endless_loop(loop, idle):
+    """State 0 ends every second time, and is worth 2. The others are rare, and soon left."""
+    home = [(0, 1, 0), (0, 1, None)]
+    early = (home * 20 + [(0, 1, 1), (1, 1, 1), (1, 1, 2), (2, 1, 1), (1, 1, 0), (0, 1, None)]) * 9
+    learner = new_learner(3, True, active=1, half_life=500)
+    learner.update(table_rows(early + home * 250 * idle + [(0, 1, 1), *loop]))
+    assert learner.theta()[0] == pytest.approx(2, abs=0.15)
+    assert 0 < learner.theta()[1] < 50
+
+
+def test_full_traces_give_the_weighted_returns_however_episodes_interleave():
+    """Waves of visitors each come from state 0 or 1, and then all pay at state 2."""
+    rng, rows, paid = np.random.default_rng(0), [], []
+    for _ in range(10):
+        sources = rng.integers(2, size=500)
+        pays = 100 * (rng.random(500) < 0.1 + 0.6 * sources)
+        rows += [(source, 0, 2) for source in sources] + [(2, pay, None) for pay in pays]
+        paid += [*pays, *pays]
+    batch, learner = table_rows(rows), new_learner(3, True, active=1, half_life=800, trace_decay=1)
+    learner.update(batch, Links(np.arange(10_000) % 500))
+    weights = 0.5 ** (np.arange(10_000)[::-1] / 800)
+    expected = [np.average(paid, weights=weights * (batch.obs.indices == s)) for s in range(3)]
+    assert_allclose(learner.theta(), expected, rtol=1e-9)
+    assert_allclose(learner.analysis().mean_returns(), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("make", "short", "ample"), [(gridworld, 30, 300), (long_horizon, 60, 300)]
+)
+@pytest.mark.parametrize("algorithm", ["averaged_td", "lstd"])
+def test_a_half_life_that_leaves_too_little_says_so(make, short, ample, algorithm):
+    problem = make()
+    for half_life, status, codes in (
+        (short, "unknown", ["short_half_life"]),
+        (ample, "converged", []),
+    ):
+        batch = batch_of(problem, problem.sample(5000))
+        learner = trained(problem, batch, half_life=half_life, algorithm=algorithm)
+        assert (learner.analysis().diagnostics().status, warning_codes(learner)) == (status, codes)
+
+
+def test_final_states_end_episodes_as_flags_do():
+    problem = random_walk()
+    stream = Step(1, 1500).applied(problem.sample(300_000))
+    flagged, learner = batch_of(problem, stream), new_learner(6, True, active=1, half_life=1000)
+    ahead = flagged.next_obs._replace(indices=np.where(stream.terminated, 5, stream.next_state))
+    ones = np.ones(len(stream.reward))
+    learner.update(Transitions(flagged.obs, stream.reward, ahead, ones, ones == 0))
+    assert warning_codes(learner) == ["dead_end_states", "drift"]

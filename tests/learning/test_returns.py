@@ -150,7 +150,7 @@ def test_a_sample_that_is_unlike_the_whole_stream_is_no_gap():
     learner = trained(FUNNEL, batch_of(FUNNEL, stream))
     assert learner.analysis().returns.shares.counts.sum() < count / 2
     assert_allclose(learner.analysis().mean_returns()[:2], bought.mean(), rtol=0.01)
-    assert warning_codes(learner) == []
+    assert warning_codes(learner) == ["drift"]
 
 
 def test_a_sample_that_misses_every_rare_reward_is_no_gap():

@@ -148,4 +148,4 @@ def test_a_dead_end_is_an_end_with_traces_too():
     learner = new_learner(4, True, active=1, trace_decay=0.7)
     learner.update(laid_out(batch, True))
     assert_allclose(learner.theta(), [1, 1, 1, 0])
-    assert learner.analysis().diagnostics().warnings == []
+    assert [w.code for w in learner.analysis().diagnostics().warnings] == ["dead_end_states"]

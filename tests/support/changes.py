@@ -32,10 +32,9 @@ def rise_for(problem, change):
 
 def weighted_lstd(batch, half_life, trace_decay=0.0):
     """For dense rows of one trajectory, by the definition."""
-    z = batch.obs.copy()
+    z = batch.obs * 0.5 ** (np.arange(len(batch.obs))[::-1, None] / half_life)
     for i in range(1, len(z) if trace_decay else 0):
         z[i] += trace_decay * batch.discount[i - 1] * z[i - 1]
-    z *= 0.5 ** (np.arange(len(z))[::-1, None] / half_life)
     drops = batch.obs - batch.discount[:, None] * batch.next_obs
     scale = 1 / np.sqrt(np.square(batch.obs).sum(axis=0) + 1e-300)
     a, b = (z * scale).T @ (drops * scale), (z * scale).T @ batch.reward

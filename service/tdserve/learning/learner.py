@@ -215,6 +215,7 @@ class Learner:
             intake = intake._replace(
                 open_episodes=max(intake.open_episodes, traces.open),
                 cut_episodes=max(intake.cut_episodes, traces.cut),
+                interleaving=traces.interleaving,
             )
         if self._analysis is None or self._analysis.intake != intake:
             fit = self._statistics.fit() if self._statistics else None

@@ -53,6 +53,16 @@ class Config(AlgorithmSettings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_timeout(self) -> Self:
+        if self.half_life and self.episode_timeout is not None:
+            raise ValueError(
+                "half_life cannot be used with episode_timeout: an ending that is learnt late "
+                "would outweigh the rows of its own episode. Leave one out. Episodes can also end "
+                "by terminated or by terminal_states"
+            )
+        return self
+
     def episode_rules(self) -> EpisodeRules:
         terminal = frozenset(self.terminal_states or ())
         return EpisodeRules(

@@ -41,6 +41,7 @@ const WARNINGS = {
   values_differ_from_returns: "The values differ from the returns that followed",
   endings_pending: "Some episodes have yet to time out",
   episodes_cut: "Some episodes were cut short",
+  short_half_life: "The half-life is too short",
   drift: "The data has changed",
   dead_end_states: "Some states are reached but never left",
   similar_labels: "Some labels are nearly the same",

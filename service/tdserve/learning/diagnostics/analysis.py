@@ -18,7 +18,7 @@ from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDErro
 from tdserve.learning.diagnostics.status import status_of
 from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.diagnostics.warnings import warnings_of
-from tdserve.learning.forgetting import effective_rows
+from tdserve.learning.forgetting import effective_rows, weight_of_last
 from tdserve.learning.settings import AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
@@ -137,6 +137,12 @@ class Analysis:
         distance = finite(fit.distance(theta)) if fit else None
         if level and is_table and not seen.endings:
             ends = ends_by_visits(self.visits[: len(theta)], level)
+        if ends and self.settings.half_life:  # They are set against counts that do not fade.
+            unfaded = seen.transitions / (
+                weight_of_last(seen.transitions, self.settings.half_life) or 1
+            )
+            busiest = ends.busiest * unfaded if fit else ends.busiest
+            ends = ends._replace(arrivals=ends.arrivals * unfaded, busiest=busiest)
         return Case(
             self.settings,
             self.blueprint,
@@ -166,7 +172,7 @@ def _report(case: Case) -> Diagnostics:
     mu = None
     if fit:
         full = rank == len(case.theta)
-        mu = finite(fit.solution.smallest_eigenvalue() / fit.transitions) if full else 0.0
+        mu = finite(fit.solution.smallest_eigenvalue() / fit.mass) if full else 0.0
     return Diagnostics(
         status=status,
         transitions=seen.transitions,

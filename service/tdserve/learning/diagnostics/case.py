@@ -14,6 +14,7 @@ from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.slivers import BoxSample
 from tdserve.learning.diagnostics.spikes import Outlier, Spikes
 from tdserve.learning.diagnostics.twins import Twins
+from tdserve.learning.forgetting import weight_of_last
 from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
@@ -35,6 +36,8 @@ class Intake(NamedTuple):
     discount: float | None = None
     """What a row has unless a column says otherwise. None where that goes by the time elapsed."""
     sample: BoxSample | None = None
+    interleaving: float = 1
+    """With traces, the rows from one of an episode's to its next."""
 
 
 UNEVENTFUL = Intake()
@@ -87,6 +90,29 @@ class Case:
         return self.seen.transitions < WARM_UP or bool(self.epoch and not self.epoch.index)
 
     @property
+    def mass(self) -> float:
+        """The rows that are remembered, by their weights."""
+        return weight_of_last(self.seen.transitions, self.settings.half_life)
+
+    @property
+    def forgets_too_soon(self) -> bool:
+        """Whether the half-life will never leave enough rows to learn from."""
+        half_life, count = self.settings.half_life, self.seen.transitions
+        if not half_life or count < max(3 * half_life, WARM_UP):
+            return False
+        return self.mass < self.rows_needed
+
+    @property
+    def rows_needed(self) -> float:
+        """Two horizons, and ten for each feature that is in use."""
+        features: float = 0
+        if self.fit and (total := self.fit.energy.sum()) > 0:
+            shares = self.fit.energy / total
+            in_use = 1 / (shares @ shares) / (self.blueprint.active or 1)
+            features = in_use if self.blueprint.sparse else self.fit.independent
+        return max(10 * features, 2 * self.horizon)
+
+    @property
     def horizon(self) -> float:
         """To arrive at a final state ends a path as a flag does."""
         arrivals = float(self.ends.arrivals.sum()) if self.ends else 0.0
@@ -110,7 +136,7 @@ class Case:
             return np.nan
         error = self.fit.gap(self.theta)
         error /= np.abs(error).max(initial=0)
-        return float(error @ (self.fit.system.a @ error) / (error @ error) / self.fit.transitions)
+        return float(error @ (self.fit.system.a @ error) / (error @ error) / self.fit.mass)
 
     @property
     def endless(self) -> bool:

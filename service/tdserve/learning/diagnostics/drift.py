@@ -21,6 +21,10 @@ _ROUNDING = 1e-4
 _FEW_STRETCHES, _FEW_REWARDS = 3, 8
 _LONG_ROWS, _LONG_HORIZONS = 256, 10
 """Shorter blocks may lie within the process's own memory, and so need more evidence."""
+_STEEPNESS = 5
+"""Blocks of half that length need a chance 2⁵ times as small."""
+_SMOOTHEST = 2.5
+"""In a steady stream the spread is hardly ever this many times that of neighbours."""
 
 
 class Split(NamedTuple):
@@ -45,7 +49,7 @@ def _best_split(timeline: Timeline, horizon: float) -> Split | None:
     if not np.isfinite(products).all():
         return None
     shares, count = weights / weights.sum(), len(rows)
-    length = min(rows[-1] / max(_LONG_ROWS, _LONG_HORIZONS * horizon), 1)
+    adequacy = min(rows[-1] / max(_LONG_ROWS, _LONG_HORIZONS * horizon), 1)
     points = _with_products(products) / shares[:, None]
     points -= np.average(points, 0, rows)
 
@@ -60,10 +64,11 @@ def _best_split(timeline: Timeline, horizon: float) -> Split | None:
     within = (points.T * rows) @ points
     # Further changes, or a cycle, would pass for noise. Neighbours differ little by those.
     steps = np.square(np.diff(points, axis=0)).sum(axis=1) / (1 / rows[1:] + 1 / rows[:-1])
-    variance = min(within.trace(), 2.5 * steps.sum() / length**2) / (count - 2)
+    variance = min(within.trace(), _SMOOTHEST * steps.sum() / adequacy**2) / (count - 2)
     dimensions = within.trace() ** 2 / np.square(within).sum() if variance else 1.0
     chance = special.fdtrc(dimensions, dimensions * (count - 2), squares.max() / variance)
-    chance /= 4 * harmonic[older - 1] / rows.sum() * length**5
+    balance = 4 * harmonic[older - 1] / rows.sum()  # 1 in the middle, and 0 at either end
+    chance /= balance * adequacy**_STEEPNESS
     gap = float(np.linalg.norm(gaps[older - 1]))
     bias, pull = gap * shares[:older].sum(), gap * harmonic[older - 1]
     return Split(older, gap, bias, pull, np.sqrt(variance), chance)
@@ -76,20 +81,32 @@ def _with_products(products: Floats) -> Floats:
     return points
 
 
+def _unsettled_rows(case: Case) -> float:
+    """At either end of a steady stream, those that differ because episodes are open."""
+    if case.blueprint.late_endings:  # A timeout's length in rows is not known.
+        return case.seen.transitions / 3
+    decay = case.settings.trace_decay
+    reach = 1 / (1 - decay + decay / case.horizon) if decay else 0
+    return 2 * reach * case.intake.interleaving
+
+
 def _is_real(split: Split, timeline: Timeline, case: Case) -> bool:
     assert case.fit
     error = split.noise / np.sqrt(effective_rows(case.seen.transitions, case.settings.half_life))
     if not (split.chance < _CHANCE and split.bias > max(error, _ROUNDING)):
         return False
+    bounds = timeline.stretches.bounds
+    if min(bounds[split.older], bounds[-1] - bounds[split.older]) < _unsettled_rows(case):
+        return False
     if min(split.older, len(timeline.products) - split.older) >= _FEW_STRETCHES:
         return True
     # So short a part may merely hold a few rare rewards.
-    rewards = split.pull * case.fit.norm / np.sqrt(case.fit.transitions) / case.horizon
+    rewards = split.pull * case.fit.norm / np.sqrt(case.fit.mass) / case.horizon
     return bool(rewards >= _FEW_REWARDS * case.seen.largest_reward)
 
 
 def drift(case: Case, status: Status) -> str | None:
-    if not case.fit or status in ("warming_up", "diverging") or case.endless:
+    if not case.fit or status in ("warming_up", "diverging", "unknown"):
         return None
     timeline = case.fit.timeline()
     split = _best_split(timeline, case.horizon) if timeline else None
@@ -99,7 +116,9 @@ def drift(case: Case, status: Status) -> str | None:
     # By then the older part would count for 1/256.
     shorter = float(f"{max((case.seen.transitions - began) / 8, 1):.1g}")
     remedy = f"send the data to a new session with a half_life of about {shorter:,.0f}"
-    if half_life:
+    if case.blueprint.late_endings:
+        remedy = "send only the newer events to a new session"
+    elif half_life:
         remedy = (
             f"it did so faster than a half_life of {half_life:,g} follows. Wait for the old data "
             f"to fade, or use one of about {min(shorter, half_life / 2):,g}"

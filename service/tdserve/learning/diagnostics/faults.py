@@ -109,7 +109,7 @@ def no_constant(case: Case, status: Status) -> str | None:
     means, fit = case.evidence.means, case.fit
     if means is None or status == "diverging" or case.endless or case.evidence.outliers:
         return None
-    if fit and not (fit.solution.unique and fit.transitions >= 2 * fit.independent + 2):
+    if fit and not (fit.solution.unique and fit.mass >= 2 * fit.independent + 2):
         return None
     theta, horizon = case.theta, means.horizon
     if fit:
@@ -119,7 +119,7 @@ def no_constant(case: Case, status: Status) -> str | None:
     noise = case.seen.error_rms
     size = 2 * abs(mean)  # Without G, that is a guess.
     if fit:  # Early TD errors are those of a θ that was still wild, and this bound is not.
-        size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.transitions)
+        size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
         noise = min(noise, float(means.reward_spread + 2 * size))
     noise /= math.sqrt(means.rows)
     if not (abs(error) > 4 * noise and (abs(error) - noise) * horizon > _FAR_OFF * size):
@@ -141,7 +141,7 @@ def _lacks_constant(case: Case, means: Means, error: float) -> bool:
     if fit := case.fit:
         # This is the share of a constant's energy that a regression on the features explains.
         whitened: Floats = fit.solution.whitened(means.features[None])
-        return bool(np.square(whitened).sum() * fit.transitions < 1 - 1e-6)
+        return bool(np.square(whitened).sum() * fit.mass < 1 - 1e-6)
     # An estimate that only lags shows as much error along the features as it does on the whole.
     level = case.shortfall
     return bool(level and level.rows >= WARM_UP and abs(level.mean_error) < abs(error) / 3)

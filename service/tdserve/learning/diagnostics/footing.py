@@ -43,7 +43,7 @@ class Footing:
     def _flat(self, centres: Floats, halves: Floats) -> Flags:
         if np.isnan(halves).all():
             return np.zeros(len(halves), bool)
-        typical = self._fit.norm / np.sqrt(self._fit.transitions)
+        typical = self._fit.norm / np.sqrt(self._fit.mass)
         flat: Flags = halves <= _NO_WIDTH * np.maximum(np.abs(centres), typical)
         return flat
 

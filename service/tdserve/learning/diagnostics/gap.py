@@ -37,7 +37,7 @@ class Gap(NamedTuple):
         counts, allowed_for = sample.shares.counts, np.zeros(len(theta))
         if not sample.shares.exact:
             moved = _shift(sample, fit) + theta - fit.solution.theta
-            allowed_for = fit.weighted(moved) * counts.sum() / fit.transitions
+            allowed_for = fit.weighted(moved) * counts.sum() / fit.mass
             residuals -= np.outer(counts / counts.sum(), allowed_for)
         elif not sample.whole:
             own = _residuals(sample, fit, theta + _shift(sample, fit))[0]
@@ -56,7 +56,7 @@ class Gap(NamedTuple):
 
     def _standardised(self, residuals: Floats) -> Floats:
         """In coordinates where the length of a row is a gap, as `size` measures it."""
-        rows, all_rows = self.counts.sum(), self.fit.transitions
+        rows, all_rows = self.counts.sum(), self.fit.mass
         if self.is_table:
             whitened = residuals * np.sqrt(inverse(self.energy.sum(axis=0)) * all_rows / rows)
         else:
@@ -74,7 +74,7 @@ class Gap(NamedTuple):
         rows = np.vstack([self.residuals.sum(axis=0), deviations])
         standardised = self._standardised(rows)
         # All features together can drown in their noise a gap that runs along the values.
-        scale = self.fit.transitions / self.counts.sum() / self.fit.norm**2
+        scale = self.fit.mass / self.counts.sum() / self.fit.norm**2
         along = scale * rows @ self.theta[:, None]
         fails = _differs(standardised, groups) or _differs(along, groups)
         if not self.is_table:
@@ -92,7 +92,7 @@ class Gap(NamedTuple):
         # A state whose rare rewards have not come yet shows no noise of its own.
         errors = np.sqrt(np.maximum(variances, variances @ visits / visits.sum()))
         groups = visits**2 / np.square(self.energy).sum(axis=0)
-        typical = self.fit.norm / np.sqrt(self.fit.transitions)
+        typical = self.fit.norm / np.sqrt(self.fit.mass)
         least = _MATTERS_FOR_ONE_STATE * np.maximum(np.abs(self.theta), typical / 5)
         tested = (visits >= _FEWEST_VISITS) & (groups >= _FEWEST_GROUPS)
         far = np.flatnonzero(tested & (np.abs(self.observed() - self.theta) > least))
@@ -119,7 +119,7 @@ def _shift(sample: Sample, fit: Fit) -> Floats:
     references at which it was summed."""
     theta = fit.solution.theta
     errors = sample.plain.over(fit.system, theta)[0]
-    (step,), length = fit.solution.correction(errors), fit.transitions / sample.plain.counts.sum()
+    (step,), length = fit.solution.correction(errors), fit.mass / sample.plain.counts.sum()
     if sample.plain.exact:  # The step is by the whole stream's A, and its length by the sample's.
         left = sample.plain.over(fit.system, theta + step)[0]
         length = (errors @ step / ((errors - left) @ step)).item()

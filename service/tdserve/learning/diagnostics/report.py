@@ -25,6 +25,7 @@ WarningCode = Literal[
     "episodes_cut",
     "endings_pending",
     "drift",
+    "short_half_life",
     "dead_end_states",
     "similar_labels",
     "outliers",

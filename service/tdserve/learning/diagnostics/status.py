@@ -16,7 +16,7 @@ def status_of(case: Case) -> Status:
         return "diverging"
     if case.too_early:
         return "warming_up"
-    if fit is None or not fit.solution.unique or case.endless:
+    if fit is None or not fit.solution.unique or case.endless or case.forgets_too_soon:
         return "unknown"
     if case.lag is None:
         return "warming_up" if case.kept >= Kept.INTERVALS else "unknown"

@@ -39,6 +39,17 @@ def _no_episode_ends(case: Case, status: Status) -> str | None:
     )
 
 
+def _short_half_life(case: Case, status: Status) -> str | None:
+    if not case.forgets_too_soon or status == "warming_up":
+        return None
+    return (
+        f"The half_life leaves about {case.mass:,.0f} rows to learn from, where these features and "
+        f"a horizon of {case.horizon:,.0f} steps need {case.rows_needed:,.0f} at the very least. "
+        "So the values are mostly noise, and more data will not help. Send it to a new session with "
+        "a much longer half_life, or with fewer features."
+    )
+
+
 def _overflowing_steps(case: Case, status: Status) -> str | None:
     if status != "diverging" or not case.schedule or case.curvature < 0:
         return None
@@ -279,6 +290,7 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
     [  # Why the estimate is off. Each of these would also set off those after it.
         ("no_episode_ends", _no_episode_ends),
         ("step_too_large", _overflowing_steps),
+        ("short_half_life", _short_half_life),
         ("unstable_data", _unstable_data),
         ("radius_too_small", _radius_too_small),
         ("step_too_small", _step_too_small),

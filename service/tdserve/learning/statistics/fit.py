@@ -50,21 +50,21 @@ class Fit:
         self,
         system: System,
         measures: Measures | None,
-        transitions: float,
+        mass: float,
         start: Floats,
         guess: Floats,
     ) -> None:
-        """`transitions` counts rows by their weights. The last two go by the system's features."""
+        """`mass` counts rows by their weights. The last two go by the system's features."""
         measure = measures.spread if measures else None
         self._timeline = measures.timeline if measures else None
         self.system = system
         self.energy = system.energy
-        self.transitions = transitions
+        self.mass = mass
         # No closure refers to this object, so its memory is freed the moment it is dropped.
-        self._solution = solution = once(lambda: solve(system, transitions, start, guess))
-        self._norm = norm = once(lambda: _Norm(system, solution().theta, start, transitions))
+        self._solution = solution = once(lambda: solve(system, mass, start, guess))
+        self._norm = norm = once(lambda: _Norm(system, solution().theta, start, mass))
         self._spread = once(
-            lambda: _spread(measure, system, solution(), norm(), transitions) if measure else None
+            lambda: _spread(measure, system, solution(), norm(), mass) if measure else None
         )
         self._places = once(system.places)
 
@@ -160,12 +160,12 @@ def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
 class _Norm:
     """The norm of G, in which the size of θ is the root-mean-square of its values."""
 
-    def __init__(self, system: System, theta: Floats, start: Floats, transitions: float) -> None:
+    def __init__(self, system: System, theta: Floats, start: Floats, mass: float) -> None:
         self._lower, self._energy = system.gram, system.energy
         self._diagonal = not isinstance(self._lower, np.ndarray) and self._lower.nnz <= len(theta)
         self.unit = self.inner(theta, theta)
         if not self.unit > 1e-14 * ((theta**2 + start**2) @ self._energy):  # only rounding
-            self.unit = max(transitions, 1)
+            self.unit = max(mass, 1)
 
     def inner(self, vectors: Floats, others: Floats) -> float:
         """Σ vᵀ G w over pairs of rows."""
@@ -182,7 +182,7 @@ class _Norm:
 
 
 def _spread(
-    measure: Measure, system: System, solution: Solution, norm: _Norm, transitions: float
+    measure: Measure, system: System, solution: Solution, norm: _Norm, mass: float
 ) -> Spread | None:
     if not solution.unique or (measured := measure(system, solution)) is None:
         return None
@@ -197,7 +197,7 @@ def _spread(
         moves = moves[len(moves) % 2 :]
         moves, length = moves[::2] + moves[1::2], 2 * length
         moves -= moves.mean(axis=0)
-    moves *= np.sqrt(transitions / length / (len(moves) - 1))
+    moves *= np.sqrt(mass / length / (len(moves) - 1))
     unit = inverse(system.energy)
     measurable = unit * (shown >= _LEAST_SHOWN)
     weights = np.column_stack([unit, measurable, measurable * shown])

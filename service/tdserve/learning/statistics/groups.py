@@ -74,23 +74,23 @@ class Groups(GroupSums):
 
     def measure(self, progress: Progress) -> Measure | None:
         """None where ids are too few, or most rows have none."""
-        counts, transitions = self._counts[self._counts > 0] / progress.weight, progress.mass
-        if len(counts) < FEWEST or 2 * counts.sum() < transitions:
+        counts, mass = self._counts[self._counts > 0] / progress.weight, progress.mass
+        if len(counts) < FEWEST or 2 * counts.sum() < mass:
             return None
         if counts @ counts > _HEAVIEST * counts.sum() ** 2:
             return None
-        return partial(_measure, self.frozen(progress.weight), transitions)
+        return partial(_measure, self.frozen(progress.weight), mass)
 
 
-def _measure(shares: Shares, transitions: float, system: System, solution: Solution) -> Moves:
+def _measure(shares: Shares, mass: float, system: System, solution: Solution) -> Moves:
     used = shares.counts > 0
     residuals, energy = (rows[used] for rows in shares.over(system, solution.theta))
     total, groups = energy.sum(axis=0), len(energy)
     parts = energy * inverse(total)
     # The residuals add up to 0, but for rows that were left out or summed at an earlier solution.
     residuals -= parts * residuals.sum(axis=0)
-    residuals *= transitions / shares.counts.sum()
+    residuals *= mass / shares.counts.sum()
     # A group that holds the share h of a feature pulls the solution that far its own way.
     shown = (1 - np.square(parts).sum(axis=0)) * groups / (groups - 1) * (total > 0)
     moves = solution.correction(residuals)
-    return Moves(moves, transitions / groups, shown.clip(0, 1), successive=False)
+    return Moves(moves, mass / groups, shown.clip(0, 1), successive=False)

@@ -55,7 +55,10 @@ class Holding:
         return np.concatenate([self._theta, initial[len(self._theta) :]])
 
     def hide_idle(self, system: System, sums: Sums) -> None:
-        """The sums themselves stay whole, so that they agree when a feature returns."""
+        """To every solver a feature with no energy is unseen, whatever else its row holds.
+
+        The sums themselves stay whole, so that they agree when it returns.
+        """
         idle = np.flatnonzero(self._idle & self._unchanged(sums))
         if len(idle):
             system.gram[idle, idle] = 0

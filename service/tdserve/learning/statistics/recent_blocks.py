@@ -37,6 +37,8 @@ _KEPT = 16
 
 Change: TypeAlias = list[Floats]
 """To `Sums.stores()`, with the block's last row counting 1."""
+Before: TypeAlias = list[Floats]
+"""A copy of `Sums.stores()` from when the open block began."""
 
 
 class RecentBlocks(Blocks):
@@ -50,11 +52,11 @@ class RecentBlocks(Blocks):
         self._closed: list[Buffer | Change] = []
         self._bounds = [0]
         """The counts at which those start, and then the open one."""
-        self._open: Buffer | list[Floats] | None = None
-        """Its rows, or the stores as they were before it. None until it has a row."""
+        self._open: Buffer | Before | None = None
+        """None until it has a row."""
 
     @property
-    def _all(self) -> list[Buffer | list[Floats]]:
+    def _all(self) -> list[Buffer | Change | Before]:
         return self._closed if self._open is None else [*self._closed, self._open]
 
     @property
@@ -230,25 +232,25 @@ def _timeline(recent: _Recent, system: System, solution: Solution) -> Moves:
 
 
 def _measure(is_table: bool, recent: _Recent, system: System, solution: Solution) -> Moves:
-    residuals, energy = recent.over(system, solution.theta)
-    weights, squares, closed = recent.weighted(), recent.weighted(2), slice(1, -1)
+    weights, squares = recent.weighted(), recent.weighted(2)
     # What a stretch's rows weigh, where it is their noise that counts.
     typical = (squares * inverse(weights))[:, None]
-    exposure = (energy * typical).sum(axis=0)
-    residuals, energy = residuals[closed] / typical[closed], energy[closed] / typical[closed]
-    rows, visits = weights[closed, None] / typical[closed], energy.sum(axis=0)
-    parts = energy * inverse(visits)
+    faded_residuals, faded_energy = recent.over(system, solution.theta)
+    exposure = (faded_energy * typical).sum(axis=0)  # Σ w² φ², to which the true variance is due
+    # The closed blocks, as if they had not faded.
+    residuals, energy, rows = (
+        part[1:-1] / typical[1:-1] for part in (faded_residuals, faded_energy, weights[:, None])
+    )
+    total = energy.sum(axis=0)
+    parts, shares = energy * inverse(total), rows / rows.sum()
     # A block that holds the share h of a feature pulls the mean that far its own way.
-    shown = (1 - np.square(parts).sum(axis=0)) / (1 - np.square(rows / rows.sum()).sum())
+    shown = (1 - np.square(parts).sum(axis=0)) / (1 - np.square(shares).sum()) * (total > 0)
     if is_table:  # Each state can have a scale of its own, in case it has grown rarer or commoner.
         residuals -= parts * residuals.sum(axis=0)
-        scale = exposure * inverse(visits)
+        scale = exposure * inverse(total)
     else:
-        residuals -= rows / rows.sum() * residuals.sum(axis=0)
+        residuals -= shares * residuals.sum(axis=0)
         scale = squares.sum() / rows.sum()
-        shown *= scale * visits * inverse(exposure)
+        shown *= scale * total * inverse(exposure)
     residuals *= np.sqrt(scale * rows.mean() / rows)
-    mass = weight_of_last(recent.bounds[-1], recent.half_life)
-    return Moves(
-        solution.correction(residuals), mass / len(rows), (shown * (visits > 0)).clip(0, 1)
-    )
+    return Moves(solution.correction(residuals), weights.sum() / len(rows), shown.clip(0, 1))

@@ -157,7 +157,7 @@ class SparseSums(Sums):
             _matrix(size, *gram, successive),
             b,
             _matrix(size, diagonal, lower),
-            self._progress.visits[self.features] if self._forgets and not self._is_table else None,
+            self._progress.visits[self.features] if self._forgets else None,
         )
 
     def rescale(self, factor: float) -> None:

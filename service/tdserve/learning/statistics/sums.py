@@ -48,7 +48,7 @@ class System(NamedTuple):
     gram: Matrix
     """G, on and below its diagonal."""
     visits: Ints | None = None
-    """For a tile code that forgets: what its energies would be if it did not."""
+    """For a table or tile code that forgets: what its energies would be if it did not."""
 
     @property
     def energy(self) -> Floats:

@@ -71,13 +71,13 @@ class Pool:
 
     def next_centre(self, batch: Transitions, theta: Floats, key: epoch.Key) -> Floats:
         system = self._statistics.system()
-        count, drift = self._progress.mass, self._mean_update(system, theta)
+        mass, drift = self._progress.mass, self._mean_update(system, theta)
         whiten: Callable[[Floats], Floats]
         if isinstance(batch.obs, Sparse):  # Whitening would make its rows dense.
             energy = system.energy
             unit = np.where(energy > SMALLEST_ENERGY, energy**-0.5, 0)
-            visits = self._progress.visits[system.features] * (count / self._progress.transitions)
-            proposal = _sparse_move(batch, drift, unit * np.sqrt(visits), visits / count, key)
+            visits = self._progress.visits[system.features] * (mass / self._progress.transitions)
+            proposal = _sparse_move(batch, drift, unit * np.sqrt(visits), visits / mass, key)
             whiten, steepest = unit.__mul__, drift * unit * unit
         else:
             whitener = self._current_whitener(system.gram, key.epoch)
@@ -95,7 +95,7 @@ class Pool:
         effects = moves @ system.a.T
         # Where the data pushes θ away from its fixed point, TD diverges, and that is left to show.
         stable = proposal @ effects[0] >= 0
-        move = _mix(whiten(effects), whiten(drift) * count) @ moves if stable else moves[0]
+        move = _mix(whiten(effects), whiten(drift) * mass) @ moves if stable else moves[0]
         self._moves = np.vstack([move, moves[3 : 2 + _MEMORY]])
         return theta + move
 

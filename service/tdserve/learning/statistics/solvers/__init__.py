@@ -15,7 +15,7 @@ _MOST_FADED = 2.0**40
 """A dense solve would lose tiles that have faded further among the rounding of the others."""
 
 
-def solve(system: System, transitions: float, start: Floats, guess: Floats) -> Solution:
+def solve(system: System, mass: float, start: Floats, guess: Floats) -> Solution:
     """`guess` is an earlier solution, from which a sparse solver sets out."""
     a, gram = system.a, system.gram
     if not isinstance(a, np.ndarray):
@@ -25,4 +25,4 @@ def solve(system: System, transitions: float, start: Floats, guess: Floats) -> S
         if len(system.b) > MOST_DENSE_TILES or lifts(system).max() > _MOST_FADED:
             return TileSolution(system, start, guess)
         a, gram = a.toarray(), gram.toarray()
-    return DenseSolution(a, system.b, gram, transitions, start)
+    return DenseSolution(a, system.b, gram, mass, start)

@@ -11,6 +11,8 @@ from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, System
 
 _ROUNDING = 1e-12
+_FAINT = 1 / 32
+"""Of a rare state's visits. Only what has faded can be a smaller share."""
 
 
 class Ends(NamedTuple):
@@ -45,10 +47,35 @@ def ends_of(system: System) -> Ends:
         is_open = np.zeros(len(component), bool)
         is_open[component[lets_go]] = is_open[sources[sources != targets]] = True
         final = ~is_open[component]
+    if system.visits is not None:
+        final |= _trapped(a, visits, final)
     earning = final & (system.b != 0)
     established = earning.any() and visits[final].sum() >= FEWEST_VISITS
     arrivals, busiest = -((~final).astype(float) @ a)[final], visits[~final].max(initial=0)
     return Ends(final, arrivals, busiest, int(earning.sum()) if established else 0)
+
+
+def _trapped(a: sparse.csr_array, visits: Floats, final: Flags) -> Flags:
+    """With a half-life: rare states that have lately circled, and whose ways out have faded.
+
+    Their rows now say that the loop is all but endless, which only shows that this visit is not
+    over. To solve them would give a huge value to every state that leads there.
+    """
+    rare, edges = (visits < FEWEST_VISITS) & ~final, a.tocoo()
+    # One over the horizon: the share of rows that end, are discounted or reach a final state.
+    usual = (a @ (~final).astype(float)).sum() / max(visits.sum(), SMALLEST_ENERGY)
+    least = min(usual / 20, _FAINT)
+    inner = rare[edges.row] & rare[edges.col] & (abs(edges.data) >= _FAINT * visits[edges.row])
+    if not (rare.any() and least > _ROUNDING):
+        return np.zeros(len(rare), bool)
+    links = sparse.csr_array((edges.data[inner], (edges.row[inner], edges.col[inner])), a.shape)
+    component = strong_components(links)
+    within = component[edges.row] == component[edges.col]
+    leaks = np.bincount(component[edges.row], edges.data * within, len(rare))
+    trapped: Flags = (
+        rare & (abs(leaks) < least * np.bincount(component, visits, len(rare)))[component]
+    )
+    return trapped
 
 
 def is_chain(system: System, endings: float) -> bool:

@@ -12,9 +12,9 @@ from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, Solution
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
 
 
-def tolerance(size: int, transitions: float) -> float:
+def tolerance(size: int, mass: float) -> float:
     """How small an eigenvalue of the scaled sums is mere rounding, which builds up over time."""
-    return float(np.finfo(np.float64).eps * (16 * size + 10 * transitions**0.75))
+    return float(np.finfo(np.float64).eps * (16 * size + 10 * mass**0.75))
 
 
 class Basis:
@@ -23,12 +23,12 @@ class Basis:
     Features are scaled to unit energy first, so the rank does not depend on their units.
     """
 
-    def __init__(self, lower_gram: Floats, transitions: float) -> None:
+    def __init__(self, lower_gram: Floats, mass: float) -> None:
         energy = lower_gram.diagonal()
         self.seen = np.flatnonzero(energy > SMALLEST_ENERGY)
         self.scale: Floats = np.zeros(len(energy))
         self.scale[self.seen] = energy[self.seen] ** -0.5
-        self.tolerance = tolerance(len(self.seen), transitions)
+        self.tolerance = tolerance(len(self.seen), mass)
         self.whitener: Floats | None = None
         """W, where it is more than a scaling."""
         self.spectrum: Floats = np.ones(len(self.seen))
@@ -77,13 +77,11 @@ class Basis:
 class DenseSolution(Solution):
     dense = True
 
-    def __init__(
-        self, a: Floats, b: Floats, gram: Floats, transitions: float, start: Floats
-    ) -> None:
+    def __init__(self, a: Floats, b: Floats, gram: Floats, mass: float, start: Floats) -> None:
         self._energy = gram.diagonal()
-        self._basis = basis = Basis(gram, transitions)
+        self._basis = basis = Basis(gram, mass)
         self.rank = basis.rank
-        self.tame = not basis.overlapping or transitions >= 2 * basis.rank
+        self.tame = not basis.overlapping or mass >= 2 * basis.rank
         self._whitened = basis.whiten(basis.whiten(a).T).T
         self._solve, regular = _factorise(self._whitened, basis)
         self._adopt(start + self.correction(b - a @ start), start, unique=regular, usable=regular)

@@ -23,7 +23,8 @@ class TableSolution(SparseSolution):
         )
         # An error can be as many times its residual as the horizon is long.
         self._rough = float(np.clip(matrix.sum() / max(self._energy.sum(), 1) / 10, 1e-7, 1e-3))
-        theta = self._refined(system, np.where(self._free, guess, start))
+        forgets = system.visits is not None  # Then a state that cannot be solved keeps its value.
+        theta = self._refined(system, np.where(self._free | forgets, guess, start))
         self._adopt(theta, start, unique=not ends.unbounded, usable=True)
 
     def _refined(self, system: System, theta: Floats) -> Floats:
