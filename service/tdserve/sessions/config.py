@@ -57,7 +57,7 @@ class Config(AlgorithmSettings):
     def _check_timeout(self) -> Self:
         if self.half_life and self.episode_timeout is not None:
             raise ValueError(
-                "half_life cannot be used with episode_timeout: an ending that is learnt late "
+                "episode_timeout cannot be used with half_life: an ending that is learnt late "
                 "would outweigh the rows of its own episode. Leave one out. Episodes can also end "
                 "by terminated or by terminal_states"
             )

@@ -44,9 +44,9 @@ def _short_half_life(case: Case, status: Status) -> str | None:
         return None
     return (
         f"The half_life leaves about {case.mass:,.0f} rows to learn from, where these features and "
-        f"a horizon of {case.horizon:,.0f} steps need {case.rows_needed:,.0f} at the very least. "
-        "So the values are mostly noise, and more data will not help. Send it to a new session with "
-        "a much longer half_life, or with fewer features."
+        f"a horizon of {case.horizon:,.0f} steps need at least {case.rows_needed:,.0f}. So the "
+        "values are mostly noise, and more data will not help. Send it to a new session with a "
+        "much longer half_life, or with fewer features."
     )
 
 
