@@ -56,7 +56,7 @@ def forgetting_sparse(report, rig):
         path = new_session(server, half_life=half_life, **config)
         rows = sparse_rows if kind == "sparse" else lambda n: _walk(rng.integers(n, size=101), rng)
         return partial(
-            one_after_another, server.port, [(path, as_arrow(rows(size))) for _ in range(1000)]
+            one_after_another, server.port, [(path, as_arrow(rows(size))) for _ in range(600)]
         )
 
     for kind in "sparse", "table":
