@@ -98,7 +98,8 @@ class RecentBlocks(Blocks):
         if isinstance(self._open, Buffer):
             return self._open
         pairs = zip(sums.stores(), self._open, strict=True)
-        return [(now - padded(then, len(now))) / weight for now, then in pairs]
+        with np.errstate(all="ignore"):  # The monitor has yet to refuse a row that overflows.
+            return [(now - padded(then, len(now))) / weight for now, then in pairs]
 
     def frozen(self, sums: Sums) -> Measures | None:
         if len(self._closed) < FEWEST:
