@@ -17,7 +17,8 @@ def test_a_resolved_config_can_be_sent_again(form):
     settings = resolved(**{name: value for name, value in form.items() if name != "rules"})
     config = settings.model_dump(mode="json")
     assert resolved(**config) == settings
-    assert {name for name, value in config.items() if value is None} <= {"initial_theta", "radius"}
+    unset = {name for name, value in config.items() if value is None}
+    assert unset <= {"initial_theta", "half_life", "radius"}
 
 
 @pytest.mark.parametrize(
