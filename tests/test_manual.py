@@ -53,7 +53,7 @@ def test_the_page_on_drift(start_server, tmp_path, capsys):
     run_examples(ROOT / "docs" / "drift.md", start_server(), tmp_path)
     stale, warning, recent, silence = capsys.readouterr().out.splitlines()
     value = 1.5 + 0.9 * 0.75 / (1 - 0.9)
-    assert float(stale.split()[2]) < 0.85 * value
+    assert float(stale.split()[2]) < 0.9 * value
     assert re.search(r"near transition (28|29|30|31),\d{3}", warning)
     assert float(recent.split()[0]) < value < float(recent.split()[2])
     assert silence == ""

@@ -36,6 +36,8 @@ def warm_up() -> None:
                 Learner(
                     settings, size=2, sparse=sparse, active=active, rules=rules, limits=Limits()
                 ).update(batch, links)
+    forgetful = ALGORITHMS["lstd"].Settings.model_validate({"half_life": 10}).resolve(2)
+    Learner(forgetful, size=2, sparse=True, limits=Limits()).update(batch)
     fingerprints(dense)
     matrix = eye_array(2, format="csr")
     sweeps(matrix)(np.ones(2))

@@ -83,8 +83,6 @@ def _with_products(products: Floats) -> Floats:
 
 def _unsettled_rows(case: Case) -> float:
     """At either end of a steady stream, those that differ because episodes are open."""
-    if case.blueprint.late_endings:  # A timeout's length in rows is not known.
-        return case.seen.transitions / 3
     decay = case.settings.trace_decay
     reach = 1 / (1 - decay + decay / case.horizon) if decay else 0
     return 2 * reach * case.intake.interleaving
@@ -108,6 +106,8 @@ def _is_real(split: Split, timeline: Timeline, case: Case) -> bool:
 def drift(case: Case, status: Status) -> str | None:
     if not case.fit or status in ("warming_up", "diverging", "unknown"):
         return None
+    if case.blueprint.late_endings:  # Endings then lag by any number of rows, and come in bursts.
+        return None
     timeline = case.fit.timeline()
     split = _best_split(timeline, case.horizon) if timeline else None
     if not (timeline and split and _is_real(split, timeline, case)):
@@ -116,9 +116,7 @@ def drift(case: Case, status: Status) -> str | None:
     # By then the older part would count for 1/256.
     shorter = float(f"{max((case.seen.transitions - began) / 8, 1):.1g}")
     remedy = f"send the data to a new session with a half_life of about {shorter:,.0f}"
-    if case.blueprint.late_endings:
-        remedy = "send only the newer events to a new session"
-    elif half_life:
+    if half_life:
         remedy = (
             f"it did so faster than a half_life of {half_life:,g} follows. Wait for the old data "
             f"to fade, or use one of about {min(shorter, half_life / 2):,g}"
