@@ -3,11 +3,12 @@
 import gzip
 import mmap
 import shutil
+import sys
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from tempfile import TemporaryFile
 from typing import IO
 
@@ -19,8 +20,18 @@ from tdserve.formats.text import marked_encoding
 class DataFile:
     """An open file, decompressed. `cleanup` closes its temporary copies."""
 
-    def __init__(self, file: IO[bytes], name: str, charset: str | None, cleanup: ExitStack) -> None:
+    def __init__(
+        self,
+        file: IO[bytes],
+        name: str,
+        charset: str | None,
+        cleanup: ExitStack,
+        *,
+        headed: bool = True,
+        sheet: str | None = None,
+    ) -> None:
         self.stream, self.charset, self._cleanup = file, charset, cleanup
+        self.headed, self.sheet = headed, sheet
         if not file.seekable() or file.tell():
             self.stream = self._temporary()
             shutil.copyfileobj(file, self.stream)
@@ -60,6 +71,14 @@ class DataFile:
 
     def _temporary(self) -> IO[bytes]:
         return self._cleanup.enter_context(TemporaryFile())
+
+
+def open_data(
+    path: str, cleanup: ExitStack, *, charset: str | None, headed: bool, sheet: str | None
+) -> DataFile:
+    """What a command line names: a file, or with `-`, standard input."""
+    stream = sys.stdin.buffer if path == "-" else cleanup.enter_context(Path(path).open("rb"))  # noqa: SIM115
+    return DataFile(stream, path, charset, cleanup, headed=headed, sheet=sheet)
 
 
 def mapped(file: IO[bytes]) -> memoryview:

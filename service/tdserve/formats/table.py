@@ -1,7 +1,7 @@
 """What a format hands to the checks: named columns that can each be decoded on demand."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -41,6 +41,9 @@ class Column(Protocol):
     def first(self) -> object:
         """The first cell as JSON would hold it, from which to guess what the column is."""
 
+    def raw(self) -> Any:
+        """The cells as a pyarrow array, unchecked and with no role in mind. Blanks are null."""
+
 
 class Table(NamedTuple):
     """Some consecutive rows of a body or a file."""
@@ -52,6 +55,8 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
     halves: "Callable[[], Sequence[Table]] | None" = None
     """Splits rows that each name their own columns, down to one row."""
+    doubts: tuple[str, ...] = ()
+    """Readings of a file that may be wrong, each with what would settle it."""
 
 
 def not_a(expected: str, found: str, row: int | None) -> InvalidData:

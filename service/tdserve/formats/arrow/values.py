@@ -174,6 +174,15 @@ class ArrowValues:
             return None  # It is no observation, and Python's dates may not reach it.
         return {} if types.is_struct(array.type) else array[0].as_py()
 
+    def raw(self) -> Any:
+        data = self._data
+        try:
+            data.validate(full=True)
+            data = data.combine_chunks() if isinstance(data, pa.ChunkedArray) else data
+            return _takable(data.dictionary_decode() if types.is_dictionary(data.type) else data)
+        except pa.ArrowException as error:
+            raise invalid_arrow(error) from None
+
     def _complete(self, expected: str, *, decoded: bool = True) -> Any:
         """The column, which must have no nulls."""
         array = self._validated()

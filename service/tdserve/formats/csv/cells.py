@@ -148,6 +148,10 @@ class Cells:
         except (InvalidData, ValueError):
             return cell
 
+    def raw(self) -> Any:
+        cells = self._trimmed()
+        return pc.if_else(pc.equal(cells, ""), None, cells)
+
     def _trimmed(self) -> Any:
         return pc.utf8_trim_whitespace(self.cells)
 

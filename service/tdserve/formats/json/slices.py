@@ -83,6 +83,10 @@ class Array:
     def first(self) -> object:
         return next(self.slices())[0]
 
+    def raw(self) -> Any:
+        values = Values([value for piece in self.slices() for value in piece])
+        return (values if self.keep is None else values.filter(self.keep)).raw()
+
     def finish(self) -> None:
         """Parse what nothing has read, so that broken JSON is refused at any size."""
         if len(self.parsed) < len(self.cuts) - 1:

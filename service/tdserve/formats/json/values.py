@@ -131,6 +131,14 @@ class Values:
     def first(self) -> object:
         return self.values[0]
 
+    def raw(self) -> Any:
+        """Values of several types come as text."""
+        values = [None if value is ABSENT else value for value in self.values]
+        try:
+            return pa.array(values)
+        except (pa.ArrowException, OverflowError, UnicodeError):
+            return pa.array([None if value is None else _as_text(value) for value in values])
+
     def _fault(self, expected: str, accepts: Callable[[Any], bool]) -> InvalidData:
         row = next(row for row, value in enumerate(self.values) if not accepts(value))
         return not_a(expected, describe(self.values[row]), row)
@@ -155,6 +163,10 @@ def _is_label(value: object) -> bool:
 
 def _spelt(label: str | float) -> str:
     return label if isinstance(label, str) else str(int(label))
+
+
+def _as_text(value: object) -> str:
+    return value if type(value) is str and _is_unicode(value) else json.dumps(value)
 
 
 def _is_time(value: object) -> bool:
