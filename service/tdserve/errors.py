@@ -93,6 +93,12 @@ class KeyReused(Problem):
     status, code = 409, "idempotency_key_reused"
 
 
+class BookmarkMoved(Problem):
+    """The bookmark does not hold the value that was to be replaced."""
+
+    status, code = 409, "bookmark_moved"
+
+
 class SessionDamaged(Problem):
     """The session's stored state cannot be read. Restore a snapshot, or delete it."""
 

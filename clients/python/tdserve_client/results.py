@@ -247,6 +247,11 @@ class SnapshotList(Result):
 
 
 @dataclass(frozen=True)
+class BookmarkList(Result):
+    bookmarks: dict[str, str]
+
+
+@dataclass(frozen=True)
 class Advice(Result):
     """What one theorem says. A bound is None unless its constants were given."""
 

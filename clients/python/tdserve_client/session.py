@@ -13,6 +13,7 @@ from tdserve_client.connection import Connection
 from tdserve_client.errors import InvalidRequest, NotFound
 from tdserve_client.results import (
     Aggregate,
+    BookmarkList,
     Diagnostics,
     Estimate,
     Floats,
@@ -234,6 +235,21 @@ class BaseSession:
     def delete_snapshot(self, snapshot: Snapshot | str, *, missing_ok: bool = False) -> Plan[None]:
         """Delete a stored snapshot."""
         yield from self._delete(self._path + _snapshot_route(snapshot), missing_ok)
+
+    @operation
+    def bookmarks(self) -> Plan[dict[str, str]]:
+        """What producers have noted with the session, by name."""
+        return (yield from self._get(BookmarkList, "/bookmarks")).bookmarks
+
+    @operation
+    def set_bookmark(self, name: str, value: str, *, previous: str | None = None) -> Plan[None]:
+        """Set a bookmark, or raise `Conflict` if it does not hold `previous`."""
+        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+            raise InvalidRequest(f"{name!r} is no bookmark's name. The rules are a session's.")
+        move = {"value": value, "previous": previous}
+        yield from self._client._exchange(
+            Call.with_json("PUT", f"{self._path}/bookmarks/{name}", move)
+        )
 
     def _get(self, kind: type[R], route: str, **params: Any) -> Plan[R]:
         return self._client._fetch(kind, Call("GET", self._path + route, params))

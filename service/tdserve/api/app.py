@@ -11,7 +11,16 @@ from tdserve.api import problems, reference
 from tdserve.api.bodies import Intake
 from tdserve.api.context import Worker
 from tdserve.api.observer import Observer
-from tdserve.api.routes import answers, health, pages, sessions, snapshots, theory, transitions
+from tdserve.api.routes import (
+    answers,
+    bookmarks,
+    health,
+    pages,
+    sessions,
+    snapshots,
+    theory,
+    transitions,
+)
 from tdserve.api.settings import Settings
 from tdserve.api.stopping import Stop
 from tdserve.sessions.registry import Registry
@@ -30,7 +39,7 @@ def create_app(settings: Settings | None = None, *, migrate: bool = True) -> Fas
     )
     # Routes are tried in order, so the busiest come first. `include_router` would add a layer
     # that costs each request about as much as parsing a transition does.
-    for group in (transitions, answers, sessions, snapshots, theory, health, pages):
+    for group in (transitions, answers, sessions, snapshots, bookmarks, theory, health, pages):
         app.router.routes.extend(group.router.routes)
     problems.install(app)
     app.add_middleware(Observer)

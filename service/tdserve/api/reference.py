@@ -17,6 +17,7 @@ from tdserve.api.context import LONGEST_KEY
 from tdserve.api.problems import MEDIA_TYPE, ProblemDetails
 from tdserve.api.wire import Batch, Event, EventBatch, Query, Transition, WeightedQuery
 from tdserve.learning.theory import TheoryRequest
+from tdserve.sessions.bookmarks import Move
 from tdserve.sessions.config import CONFIGS, DEFAULT_ALGORITHM
 
 Json = dict[Any, Any]
@@ -53,6 +54,7 @@ _BODY_MODELS: list[type[BaseModel]] = [
     Query,
     WeightedQuery,
     TheoryRequest,
+    Move,
     ProblemDetails,
     *CONFIGS.values(),
 ]
@@ -98,6 +100,7 @@ CONFIG_BODY = _json(
     vectors={"discount": 0.9, "features": 3},
     table={"discount": 1, "features": "table", "algorithm": "lstd"},
 )
+BOOKMARK_BODY = _json(_ref(Move), moved={"value": "offset 5120", "previous": "offset 4096"})
 STREAM_BODY = _text(
     "application/x-ndjson",
     "One transition, as a JSON object, on each line.",

@@ -14,7 +14,7 @@ from tdserve.arrays import Columns, Events
 from tdserve.episodes import Tally
 from tdserve.errors import InvalidSnapshot, LimitExceeded, Problem, SessionDamaged
 from tdserve.limits import Limits
-from tdserve.sessions import records
+from tdserve.sessions import bookmarks, records
 from tdserve.sessions.session import Session
 from tdserve.state import require
 from tdserve.storage import Append, Conflict, Entry, Head, Key, Store
@@ -101,9 +101,17 @@ class Journal:
         self._copy = None
         tally = update()
         copy.replay_seconds += time.thread_time() - started
-        logged = None if copy.wants_checkpoint(batch.nbytes) else batch
+        logged = None if copy.wants_checkpoint(batch.nbytes) else records.write_batch(batch)
         self._save(store, copy, logged, keys, time.time())
         return tally
+
+    def mark(self, store: Store, values: dict[str, str]) -> None:
+        """Set bookmarks on top of `current`."""
+        copy, self._copy = self._copy, None
+        assert copy is not None
+        copy.session.bookmarks.update(values)
+        logged = records.write_bookmarks(values)
+        self._save(store, copy, None if copy.wants_checkpoint(len(logged)) else logged, (), None)
 
     def checkpoint(self) -> None:
         """Fold the log into a checkpoint, unless another process has written since."""
@@ -118,17 +126,18 @@ class Journal:
         self,
         store: Store,
         copy: _Copy,
-        batch: Columns | Events | None,
+        logged: bytes | None,
         keys: Sequence[Key],
         updated_at: float | None,
     ) -> None:
-        if batch is None:
+        """Store an entry for the log or, with none, a checkpoint."""
+        if logged is None:
             data = records.write_checkpoint(copy.session)
             copy.log_bytes, copy.replay_seconds = 0, 0.0
         else:
-            data = records.write_batch(batch)
+            data = logged
             copy.log_bytes += len(data)
-        entry = Append(copy.head, data, batch is None, copy.session.transitions, updated_at, keys)
+        entry = Append(copy.head, data, logged is None, copy.session.transitions, updated_at, keys)
         store.append(entry)
         copy.head = entry.next_head
         self._copy = copy
@@ -156,8 +165,11 @@ class Journal:
         require(copy and entry.version == copy.head.version + 1, "its log has a gap")
         assert copy is not None
         session, started = copy.session, time.thread_time()
-        update = session.stage(records.read_batch(document, session.config.features.shape))
-        update()
+        if document.kind == records.BOOKMARKS:
+            session.bookmarks.update(bookmarks.unpack(document.arrays))
+        else:
+            update = session.stage(records.read_batch(document, session.config.features.shape))
+            update()
         copy.head = reached
         copy.log_bytes += len(entry.data)
         copy.replay_seconds += time.thread_time() - started

@@ -10,6 +10,7 @@ from tdserve.errors import InvalidRequest, InvalidSnapshot
 from tdserve.formats.roles import ROLES
 from tdserve.learning import RULES, from_format_1
 from tdserve.limits import Limits
+from tdserve.sessions import bookmarks
 from tdserve.sessions.config import Config, resolve_config, upgrade_config
 from tdserve.sessions.session import Session
 from tdserve.state import State, nest, pack_observations, require, take, take_observations, unnest
@@ -17,6 +18,7 @@ from tdserve.storage import HASH_BYTES, Contents, PackedKeys
 from tdserve.storage.encoding import Document, decode, encode
 
 BATCH, EVENTS, CHECKPOINT, SNAPSHOT = "batch", "events", "checkpoint", "snapshot"
+BOOKMARKS = "bookmarks"
 
 _INITIAL = "initial_theta"
 _FOLLOWS = "next_obs.follows"
@@ -83,6 +85,10 @@ def read_snapshot(data: bytes, limits: Limits) -> Contents:
     return Contents(
         config, write_checkpoint(session), session.transitions, PackedKeys(hashes.tobytes())
     )
+
+
+def write_bookmarks(values: dict[str, str]) -> bytes:
+    return encode(Document(BOOKMARKS, bookmarks.pack(values)))
 
 
 def write_batch(batch: Columns | Events) -> bytes:

@@ -167,3 +167,12 @@ class SnapshotList(BaseModel):
     """A session's snapshots."""
 
     snapshots: list[SnapshotInfo] = Field(description="Newest first.")
+
+
+class BookmarkList(BaseModel):
+    """What producers have noted with a session."""
+
+    bookmarks: dict[str, str] = Field(
+        description="Each one's value by its name. The most recently set come last.",
+        examples=[{"orders": "offset 5120"}],
+    )

@@ -13,6 +13,7 @@ from tdserve.errors import LimitExceeded, Problem, TooLarge
 from tdserve.features import Table
 from tdserve.learning import RULES, Analysis, Intake, Learner, Links, Transitions, fingerprints
 from tdserve.limits import Limits, in_units
+from tdserve.sessions import bookmarks
 from tdserve.sessions.admission import admit, readmit
 from tdserve.sessions.config import Config
 from tdserve.sessions.listing import STATE_BYTES, Listing
@@ -53,6 +54,8 @@ class Session:
         )
         if state and (waiting := self.events.load(unnest("events", state), config.features.shape)):
             readmit(waiting, self.features)
+        self.bookmarks = bookmarks.Bookmarks()
+        self.bookmarks.update(bookmarks.unpack(unnest("bookmarks", state or {})))
         self.listed: Listing | None = None
         """This version's listing, once a reader has asked for it."""
 
@@ -64,14 +67,14 @@ class Session:
     def nbytes(self) -> int:
         """The memory that it holds."""
         held = self.learner.nbytes + self.features.nbytes + self._config_bytes + _OBJECT_BYTES
-        held += self.events.nbytes
+        held += self.events.nbytes + self.bookmarks.nbytes
         return held + (STATE_BYTES * self.listed.size if self.listed else 0)
 
     @property
     def saved_bytes(self) -> int:
         """About what its checkpoint would weigh."""
         learnt = self.learner.saved_bytes + self.features.nbytes
-        return learnt + self.events.saved_bytes + self._config_bytes
+        return learnt + self.events.saved_bytes + self.bookmarks.nbytes + self._config_bytes
 
     @property
     def _config_bytes(self) -> int:
@@ -90,7 +93,8 @@ class Session:
 
     def state(self) -> State:
         learnt = nest("features", self.features.state()) | nest("learner", self.learner.state())
-        return learnt | nest("events", self.events.state())
+        marks = bookmarks.pack(self.bookmarks.by_name)
+        return learnt | nest("events", self.events.state()) | nest("bookmarks", marks)
 
     def check_expansion(self, rows: int, columns: int) -> None:
         expanded = columns * self.features.expanded_bytes(rows)
