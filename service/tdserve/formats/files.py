@@ -62,6 +62,12 @@ class DataFile:
         copy.writelines(blocks)
         return copy
 
+    def derived(self, blocks: Iterable[bytes]) -> "DataFile":
+        """Another file made of the blocks, which lasts as long as this one."""
+        stream = self.copy(blocks)
+        stream.seek(0)
+        return DataFile(stream, "", None, self._cleanup)
+
     def _decompress(self) -> None:
         try:
             with gzip.open(self.stream) as packed:
