@@ -29,7 +29,8 @@ class Sparse(NamedTuple):
 class Labels(NamedTuple):
     """A column of state labels: row i is `names[codes[i]]`, or no label where the code is -1.
 
-    A name may be unused or listed twice, and the order of `names` means nothing.
+    A name may be unused or listed twice, and the order of `names` means nothing. In `Records`,
+    each row has several codes.
     """
 
     codes: Ints
@@ -41,15 +42,30 @@ NO_EPISODE = -(2**63)
 
 # A dense matrix is C-contiguous and may be read-only, as when it lies in a request's body.
 Rows: TypeAlias = Floats | Sparse
-Observations: TypeAlias = Floats | Sparse | Labels
 
 
 class Shape(NamedTuple):
     """What a session takes as one observation."""
 
-    kind: Literal["vector", "sparse", "label"]
+    kind: Literal["vector", "sparse", "label", "record"]
     size: int = 0
-    """A vector's length, or the bound on sparse indices."""
+    """A vector's length, the bound on sparse indices, or how many fields a record has."""
+    names: tuple[str, ...] = ()
+    """Of a record's fields, or of a vector's entries if it has any."""
+    numbers: tuple[str, ...] = ()
+    """A record's fields again, by type, in the order in which `Records` holds them."""
+    categories: tuple[str, ...] = ()
+
+
+class Records(NamedTuple):
+    """A column of records. Both parts have a row for each, and an entry in that for each field."""
+
+    numbers: Floats
+    categories: Labels
+    shape: Shape
+
+
+Observations: TypeAlias = Floats | Sparse | Labels | Records
 
 
 class Batch:
@@ -161,6 +177,8 @@ def runs(count: int, length: int = 4096) -> Iterator[slice]:
 def count_rows(column: Observations | Flags | Ints) -> int:
     if isinstance(column, Sparse):
         return len(column.indptr) - 1
+    if isinstance(column, Records):
+        return len(column.numbers)
     return len(column.codes if isinstance(column, Labels) else column)
 
 
@@ -169,6 +187,8 @@ def nbytes(column: Observations | Flags) -> int:
         return column.nbytes
     if isinstance(column, Labels):
         return column.codes.nbytes + sum(map(len, column.names))
+    if isinstance(column, Records):
+        return column.numbers.nbytes + nbytes(column.categories)
     return sum(array.nbytes for array in column)
 
 
@@ -179,17 +199,27 @@ def concatenate(parts: Sequence[Observations]) -> Observations:
         ends = np.cumsum(np.concatenate([[0], *map(np.diff, indptrs)]))
         return Sparse(ends, np.concatenate(indices), np.concatenate(values))
     if isinstance(parts[0], Labels):
-        codes, names = zip(*parts, strict=True)
-        starts = np.cumsum([0, *map(len, names[:-1])])
-        flat = np.concatenate(codes)
-        shifted = np.where(flat < 0, -1, flat + np.repeat(starts, list(map(len, codes))))
-        return Labels(shifted, list(chain.from_iterable(names)))
+        return join_labels(cast("Sequence[Labels]", parts))
+    if isinstance(parts[0], Records):
+        numbers, categories, shapes = zip(*parts, strict=True)
+        return Records(np.concatenate(numbers), join_labels(categories), shapes[0])
     return np.concatenate(cast("Sequence[Floats]", parts))
+
+
+def join_labels(parts: Sequence[Labels]) -> Labels:
+    codes, names = zip(*parts, strict=True)
+    starts = np.repeat(np.cumsum([0, *map(len, names[:-1])]), list(map(len, codes)))
+    joined = np.concatenate(codes)
+    shifted = np.where(joined < 0, -1, (joined.T + starts).T)
+    return Labels(shifted, list(chain.from_iterable(names)))
 
 
 def take_rows(column: Observations, rows: Ints) -> Observations:
     if isinstance(column, Labels):
-        return _only_used(column.codes[rows], column.names)
+        return only_used(column.codes[rows], column.names)
+    if isinstance(column, Records):
+        numbers, (codes, names), shape = column
+        return Records(numbers.take(rows, axis=0), only_used(codes[rows], names), shape)
     if isinstance(column, Sparse):
         starts = column.indptr[rows]
         lengths = column.indptr[rows + 1] - starts
@@ -202,7 +232,7 @@ def take_rows(column: Observations, rows: Ints) -> Observations:
     return column.take(rows, axis=0)
 
 
-def _only_used(codes: Ints, names: list[str]) -> Labels:
+def only_used(codes: Ints, names: list[str]) -> Labels:
     """The names keep their order. The cost follows the rows, however many names there are."""
     if len(names) > 64 * len(codes):
         used = np.unique(codes[codes >= 0])

@@ -142,7 +142,7 @@ class LimitExceeded(Problem):
 
 
 class TableFull(Problem):
-    """The batch would take a table past its `max_states`."""
+    """The batch would take a table past its `max_states`, or a record past `max_categories`."""
 
     status, code = 422, "table_full"
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Floats, Labels, Observations, Shape, Sparse, offsets, runs
+from tdserve.arrays import Floats, Labels, Observations, Records, Shape, Sparse, offsets, runs
 from tdserve.errors import InvalidSnapshot
 
 State: TypeAlias = dict[str, NDArray[Any]]
@@ -129,6 +129,8 @@ def pack_observations(name: str, column: Observations) -> State:
         return nest(name, column._asdict())
     if isinstance(column, Labels):
         return nest(name, {"codes": column.codes, **pack_texts("names", column.names)})
+    if isinstance(column, Records):
+        return {f"{name}.numbers": column.numbers} | pack_observations(name, column.categories)
     return {name: column}
 
 
@@ -136,7 +138,13 @@ def take_observations(state: State, name: str, rows: int, shape: Shape) -> Obser
     if shape.kind == "sparse":
         return take_sparse(state, name, rows, shape.size)
     if shape.kind == "label":
-        names = take_texts(state, f"{name}.names")
-        codes = take(state, f"{name}.codes", np.int64, [rows], low=-1, high=len(names) - 1)
-        return Labels(codes, names)
+        return _take_labels(state, name, [rows])
+    if shape.kind == "record":
+        numbers = take(state, f"{name}.numbers", np.float64, [rows, len(shape.numbers)])
+        return Records(numbers, _take_labels(state, name, [rows, len(shape.categories)]), shape)
     return take(state, name, np.float64, [rows, shape.size])
+
+
+def _take_labels(state: State, name: str, shape: Sequence[int]) -> Labels:
+    names = take_texts(state, f"{name}.names")
+    return Labels(take(state, f"{name}.codes", np.int64, shape, low=-1, high=len(names) - 1), names)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdserve.arrays import NO_EPISODE, Columns, Events, Flags, Floats, Labels, Shape
+from tdserve.arrays import NO_EPISODE, Columns, Events, Flags, Floats, Labels, Records, Shape
 from tdserve.episodes.deadlines import new_deadlines
 from tdserve.episodes.pairing import Arrivals, Tally, pair_up
 from tdserve.episodes.roster import Roster
@@ -118,8 +118,9 @@ class OpenEpisodes:
         steps = Steps.load(state, shape)
         self._roster.load(state, steps.weights())
         require((state["episodes"] != NO_EPISODE).all(), "an open episode has no id")
-        if isinstance(steps.obs, Labels):
-            require((steps.obs.codes >= 0).all(), "a waiting event has no label")
+        labels = steps.obs.categories if isinstance(steps.obs, Records) else steps.obs
+        if isinstance(labels, Labels):
+            require((labels.codes >= 0).all(), "a waiting event has no label")
         if self.rules.timed:
             timed = steps.time is not None and not np.isnan(steps.time).any()
             require(timed, "a waiting event has no time")

@@ -13,6 +13,7 @@ from tdserve.arrays import (
     Ints,
     Labels,
     Observations,
+    Records,
     Shape,
     Sparse,
     blanks,
@@ -39,12 +40,17 @@ class Steps(Batch):
         if isinstance(self.obs, Sparse):
             entries: Ints = np.diff(self.obs.indptr)
             return _NUMBERS_BYTES + 8 + 16 * entries
-        width = 1 if isinstance(self.obs, Labels) else self.obs.shape[1]
+        if isinstance(self.obs, Records):
+            width = self.obs.shape.size
+        else:
+            width = 1 if isinstance(self.obs, Labels) else self.obs.shape[1]
         return np.full(len(self), _NUMBERS_BYTES + 8 * width)
 
     def state(self) -> State:
         """The same for the same rows, whichever batches they came in."""
         obs = _by_first_use(self.obs) if isinstance(self.obs, Labels) else self.obs
+        if isinstance(obs, Records):
+            obs = obs._replace(categories=_by_first_use(obs.categories))
         state = pack_observations("obs", obs) | {"reward": self.reward}
         for name, column in self.by_name().items():
             if name in _OPTIONAL and not np.isnan(column).all():
@@ -67,6 +73,7 @@ class Waiting:
 
     def __init__(self, steps: Steps) -> None:
         self._kind = type(steps.obs)
+        self._record = steps.obs.shape if isinstance(steps.obs, Records) else None
         self._arrays: dict[str, _Growing] = {}
         self._names: list[str] = []
         self._codes: dict[str, int] = {}
@@ -87,6 +94,9 @@ class Waiting:
             self._extend("indptr", steps.obs.indptr[1:] + self._arrays["indptr"].filled[-1])
             self._extend("indices", steps.obs.indices)
             self._extend("values", steps.obs.values)
+        elif isinstance(steps.obs, Records):
+            self._extend("numbers", steps.obs.numbers)
+            self._extend("obs", self._coded(steps.obs.categories))
         else:
             self._extend("obs", self._coded(steps.obs))
         self._extend("reward", steps.reward)
@@ -116,6 +126,9 @@ class Waiting:
             columns["obs"] = Sparse(*map(columns.pop, Sparse._fields))
         elif self._kind is Labels:
             columns["obs"] = Labels(columns["obs"], self._names)
+        elif self._record:
+            categories = Labels(columns["obs"], self._names)
+            columns["obs"] = Records(columns.pop("numbers"), categories, self._record)
         return Steps(**columns)
 
     def _extend(self, name: str, rows: NDArray[Any]) -> None:
@@ -163,7 +176,7 @@ class _Growing:
 
 def _by_first_use(labels: Labels) -> Labels:
     """Every name must be used, and none listed twice."""
-    firsts = np.full(len(labels.names), len(labels.codes))
-    np.minimum.at(firsts, labels.codes, np.arange(len(labels.codes)))
+    firsts = np.full(len(labels.names), labels.codes.size)
+    np.minimum.at(firsts, labels.codes.ravel(), np.arange(labels.codes.size))
     order = firsts.argsort()
     return Labels(order.argsort()[labels.codes], [labels.names[code] for code in order.tolist()])

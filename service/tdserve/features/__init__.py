@@ -8,16 +8,19 @@ from pydantic import BeforeValidator, Field
 
 from tdserve.features.base import Count, Features, Spec
 from tdserve.features.fourier import FourierFeatures
+from tdserve.features.labelled import Labelled
+from tdserve.features.record import RecordFeatures
 from tdserve.features.sparse import SparseFeatures
 from tdserve.features.table import Table, TableFeatures
 from tdserve.features.tiles import TileFeatures
 from tdserve.features.vector import VectorFeatures
 
-__all__ = ["KINDS", "FeatureSpec", "Features", "Spec", "Table"]
+__all__ = ["KINDS", "FeatureSpec", "Features", "Labelled", "Spec", "Table"]
 
 KINDS: dict[str, type[Spec]] = {
     "vector": VectorFeatures,
     "table": TableFeatures,
+    "record": RecordFeatures,
     "sparse": SparseFeatures,
     "tiles": TileFeatures,
     "fourier": FourierFeatures,

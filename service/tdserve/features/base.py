@@ -1,18 +1,21 @@
 """What every kind of features has: its settings, and the map that they build."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 from typing import Annotated, ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from tdserve.arrays import Columns, Observations, Rows, Shape
+from tdserve.arrays import Columns, Floats, Ints, Observations, Rows, Shape
 from tdserve.errors import LimitExceeded
 from tdserve.features.sample import Sample
 from tdserve.limits import Limits
 from tdserve.state import State
 
 Count = Annotated[int, Field(strict=True, ge=1)]
+Name = Annotated[str, Field(min_length=1, max_length=256)]
+MOST_NAMES = 4096
 
 
 class Features(ABC):
@@ -21,11 +24,15 @@ class Features(ABC):
     A row's features never depend on the other rows of its batch, down to the last bit.
     """
 
-    sparse: ClassVar[bool]
+    sparse: bool
     blurs: ClassVar[bool] = False
     """Whether unequal vectors can have equal features."""
     size: int
-    """The number of features now. Only a table's changes."""
+    """The number of features now. Only a table's or a record's changes."""
+    labels: Sequence[str] = ()
+    """Of the features, if they have any. Later ones only follow these."""
+    origin: Floats | None = None
+    """What has been taken off each of the first features."""
     clipped = 0
     """The observations so far that lay out of bounds."""
     sample: Sample | None = None
@@ -46,6 +53,10 @@ class Features(ABC):
     def expand(self, columns: Columns) -> tuple[Rows, Rows]:
         """The features of `obs` and `next_obs`, in a batch that is about to be learned from."""
         return self.lookup(columns.obs), self.lookup(columns.next_obs)
+
+    def readable(self, visits: Callable[[], Ints]) -> Callable[[Floats], Floats]:
+        """What turns the learner's θ, as it is now, into the one that users are shown."""
+        return lambda theta: theta
 
     def state(self) -> State:
         """What `expand` has remembered."""
@@ -74,6 +85,11 @@ class Spec(BaseModel, ABC):
         return None
 
     @property
+    def first_category(self) -> int | None:
+        """For a record: how many features, the constant and the slopes, precede its categories."""
+        return None
+
+    @property
     @abstractmethod
     def shape(self) -> Shape:
         """What the map takes as one observation."""
@@ -91,6 +107,14 @@ class Spec(BaseModel, ABC):
                 f"These settings give {shown} features, and the limit is {limits.max_features:,} "
                 f"(TDSERVE_MAX_FEATURES). {self.how_to_shrink}."
             )
+
+
+def constant_among(labels: Collection[str]) -> str:
+    """A label for the constant that no other feature has."""
+    label = "constant"
+    while label in labels:
+        label = f"({label})"
+    return label
 
 
 def sparse_bytes(rows: int, entries_per_row: int) -> int:

@@ -39,7 +39,7 @@ class LabelOrder:
         return order
 
     def _key(self, state: int) -> tuple[str, str]:
-        return _spelt(self._labels[state]), self._labels[state]
+        return counting_key(self._labels[state])
 
     def _sorted(self, count: int) -> Ints:
         """Python's own sort would hold the GIL."""
@@ -49,6 +49,10 @@ class LabelOrder:
         ]
         keys = [("spelt", "ascending"), ("label", "ascending")]
         return np.array(pc.sort_indices(pa.concat_tables(pieces), keys), np.int64)
+
+
+def counting_key(label: str) -> tuple[str, str]:
+    return _spelt(label), label
 
 
 def _spelt(label: str) -> str:

@@ -1,12 +1,12 @@
 """The observation is the feature vector."""
 
-from typing import Literal, cast
+from typing import Literal, Self, cast
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tdserve.arrays import Floats, Observations, Shape
-from tdserve.features.base import Count, Features, Spec
+from tdserve.features.base import MOST_NAMES, Count, Features, Name, Spec, constant_among
 
 
 class VectorFeatures(Spec):
@@ -15,6 +15,19 @@ class VectorFeatures(Spec):
     kind: Literal["vector"] = Field(description="The kind of features.")
     size: Count = Field(description="The length of an observation.")
     bias: bool = Field(default=False, description="Append a constant 1 to every observation.")
+    names: list[Name] | None = Field(
+        default=None,
+        max_length=MOST_NAMES,
+        exclude_if=lambda names: names is None,
+        description="One for each entry. They label the weights, and observations may then come "
+        "as objects or columns by these names.",
+    )
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if self.names is not None and not self.size == len(self.names) == len(set(self.names)):
+            raise ValueError(f"names must be {self.size:,} different ones, one for each entry")
+        return self
 
     @property
     def capacity(self) -> int:
@@ -22,7 +35,7 @@ class VectorFeatures(Spec):
 
     @property
     def shape(self) -> Shape:
-        return Shape("vector", self.size)
+        return Shape("vector", self.size, tuple(self.names or ()))
 
     def build(self) -> Features:
         return Vector(self)
@@ -34,6 +47,8 @@ class Vector(Features):
     def __init__(self, spec: VectorFeatures) -> None:
         self.size = spec.capacity
         self._bias = spec.bias
+        if spec.names:
+            self.labels = spec.names + [constant_among(spec.names)] * spec.bias
 
     def lookup(self, obs: Observations) -> Floats:
         given = cast("Floats", obs)

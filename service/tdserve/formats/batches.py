@@ -8,9 +8,10 @@ import numpy as np
 from tdserve.arrays import NO_EPISODE, Columns, Events, Ints, Shape
 from tdserve.errors import InvalidData, Problem
 from tdserve.formats.checks import Reader, transition_reader
+from tdserve.formats.fields import layout_for
 from tdserve.formats.ids import UNREADABLE, combined
 from tdserve.formats.json.syntax import Broken
-from tdserve.formats.names import layout_of, listed, missing_column, plain, plays, shortened
+from tdserve.formats.names import listed, missing_column, plain, plays, shortened
 from tdserve.formats.roles import OF_EVENTS, ROLES
 from tdserve.formats.table import Table, first_row
 from tdserve.limits import Limits
@@ -24,7 +25,7 @@ _NOT_TRANSITIONS = (
 
 def check_transitions(table: Table, shape: Shape, limits: Limits, *, traced: bool) -> Columns:
     """Only a `traced` session, whose θ depends on the ids, refuses those that cannot be read."""
-    layout = layout_of(table.names)
+    layout = layout_for(table, shape)
     reader = transition_reader(table, layout, shape, limits)
     columns = reader.transitions(layout)
     if not layout.episode:
@@ -35,7 +36,7 @@ def check_transitions(table: Table, shape: Shape, limits: Limits, *, traced: boo
 
 def check_events(table: Table, shape: Shape, limits: Limits, *, timed: bool) -> Events:
     """A `timed` session needs the time of every event."""
-    layout = layout_of(table.names, OF_EVENTS)
+    layout = layout_for(table, shape, OF_EVENTS)
     reader = transition_reader(table, layout, shape, limits)
     for role in ("episode", "time") if timed else ("episode",):
         if reader.rows and not layout.columns[role]:

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import lru_cache, partial
+from io import BytesIO
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,7 +13,9 @@ from tdserve.errors import InvalidData, MalformedBody, Problem
 from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC
 from tdserve.formats.batches import check_events, check_transitions
 from tdserve.formats.checks import check_query
-from tdserve.formats.csv.tables import find_header
+from tdserve.formats.csv.tables import find_header, read_csv_body, read_csv_file
+from tdserve.formats.fields import is_field
+from tdserve.formats.files import DataFile
 from tdserve.formats.gather import Pile, Read, gather, read_each
 from tdserve.formats.json.query import query_table
 from tdserve.formats.json.reading import json_text, read_json_body
@@ -24,7 +28,9 @@ from tdserve.formats.table import Body, Table
 from tdserve.limits import Limits
 
 _CHARSET = re.compile(r';\s*charset="?([^\s";]+)', re.IGNORECASE)
+_GZIP = b"\x1f\x8b"
 _NO_ROWS = Table(("obs", "reward"), lambda name: Values([]))
+_NO_QUERY = _NO_ROWS._replace(names=("obs",))
 
 
 class Query(NamedTuple):
@@ -38,7 +44,7 @@ def read_transitions(
 ) -> Columns:
     """With `traced`, an episode id that cannot be read is refused, and not just ignored."""
     check = partial(check_transitions, shape=shape, limits=limits, traced=traced)
-    return _read_batch(body, content_type, limits, check)
+    return _read_batch(body, content_type, shape, limits, check)
 
 
 def read_events(
@@ -46,14 +52,14 @@ def read_events(
 ) -> Events:
     """With `timed`, an event that has no time is refused."""
     check = partial(check_events, shape=shape, limits=limits, timed=timed)
-    return _read_batch(body, content_type, limits, check)
+    return _read_batch(body, content_type, shape, limits, check)
 
 
 def read_query(
     body: Body, content_type: str | None, shape: Shape, limits: Limits, *, weighted: bool = False
 ) -> Query:
     """The observations to value, their weights if `weighted`, and from JSON the confidence."""
-    read, charset = _reader(content_type)
+    read, charset = _reader_for(content_type, shape)
     check = partial(check_query, shape=shape, limits=limits, weighted=weighted)
     if read is not read_json_body:
         tables = read(body, charset, limits)
@@ -63,7 +69,7 @@ def read_query(
         table, confidence = query_table(load(text, limits), shape, weighted)
         return Query(*check(table), confidence)
     except Broken as error:
-        raise _explained(error, text) from None
+        raise _explained(error, text, shape) from None
 
 
 def read_json(body: Body, limits: Limits) -> object:
@@ -84,10 +90,31 @@ def _reader(content_type: str | None) -> tuple[BodyReader, str | None]:
     return body_reader(media_type), charset[1] if charset else None
 
 
-def _read_batch(
-    body: Body, content_type: str | None, limits: Limits, check: Callable[[Table], Read]
-) -> Read:
+def _reader_for(content_type: str | None, shape: Shape) -> tuple[BodyReader, str | None]:
     read, charset = _reader(content_type)
+    return partial(
+        _read_named_csv, shape
+    ) if shape.names and read is read_csv_body else read, charset
+
+
+def _read_named_csv(
+    shape: Shape, body: Body, charset: str | None, limits: Limits
+) -> Iterator[Table]:
+    """The fields' names show where the header is, as the roles' do."""
+    if body[:2] == _GZIP:  # A file would be unpacked, whatever its size.
+        return read_csv_body(body, charset, limits)
+    file = DataFile(BytesIO(body), "", charset, ExitStack())
+    return read_csv_file(file, lambda name: has_role(name) or is_field(shape, name), limits)
+
+
+def _read_batch(
+    body: Body,
+    content_type: str | None,
+    shape: Shape,
+    limits: Limits,
+    check: Callable[[Table], Read],
+) -> Read:
+    read, charset = _reader_for(content_type, shape)
     try:
         tables = read(body, charset, limits)
         if isinstance(tables, Table):
@@ -97,14 +124,14 @@ def _read_batch(
             return check(_NO_ROWS)
         return gather(chain([first], parts), limits)
     except Broken as error:
-        raise _explained(error, json_text(body, charset)) from None
+        raise _explained(error, json_text(body, charset), shape) from None
 
 
 def _joined(
     tables: Iterator[Table], check: Callable[[Table], tuple[Observations, Floats | None]]
 ) -> Query:
     obs, weights = Pile[Observations](), Pile[Floats]()
-    for part, given in read_each(chain([_NO_ROWS], tables), check, lambda p: count_rows(p[0])):
+    for part, given in read_each(chain([_NO_QUERY], tables), check, lambda p: count_rows(p[0])):
         obs.add(part)
         if given is not None:
             weights.add(given)
@@ -113,18 +140,18 @@ def _joined(
     return Query(obs.whole(), weights.whole() if weights.rows else None)
 
 
-def _explained(error: Broken, text: Body) -> Problem:
+def _explained(error: Broken, text: Body, shape: Shape) -> Problem:
     """Broken JSON is most often another format, sent without its content type."""
     head = bytes(text[:4096]).lstrip()
     if head.startswith((STREAM_MAGIC, FILE_MAGIC)):
         return MalformedBody(f"The body is Arrow, not JSON. Send Content-Type: {ARROW}.")
-    if head.startswith(b"\x1f\x8b"):
+    if head.startswith(_GZIP):
         return MalformedBody("The body is gzip, not JSON. Send Content-Encoding: gzip.")
     if head.startswith(b"PAR1"):
         return MalformedBody("The body is Parquet, not JSON. Send the file with `tdserve push`.")
     if head[:1].isalnum() or head.startswith((b'"', b",", b"#")):
         names = find_header([*head.splitlines()[:20], b"-"]).names
-        if len(names) > 1 and any(map(has_role, names)):
+        if len(names) > 1 and any(has_role(name) or is_field(shape, name) for name in names):
             return MalformedBody(
                 "The body looks like CSV, not JSON. Send Content-Type: text/csv; with curl, "
                 "`-H 'Content-Type: text/csv' --data-binary @FILE`."

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from tdserve.arrays import (
+    Array,
     Columns,
     Events,
     Flags,
@@ -15,21 +16,23 @@ from tdserve.arrays import (
     Ints,
     Labels,
     Observations,
+    Records,
     Shape,
     Sparse,
+    join_labels,
     offsets,
 )
 from tdserve.errors import InvalidData, LimitExceeded, Problem
+from tdserve.formats.fields import missing, query_layout
 from tdserve.formats.names import (
     Layout,
-    layout_of,
     listed,
-    missing_column,
     shortened,
     weights_among,
 )
 from tdserve.formats.roles import OPTIONAL_NUMBERS, ROLES
 from tdserve.formats.table import (
+    CATEGORY,
     LABEL,
     Column,
     Table,
@@ -42,6 +45,8 @@ from tdserve.limits import Limits
 
 T = TypeVar("T")
 
+_BOOLEANS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
+
 
 class Reader:
     """Decodes and checks a table's columns, and names the column in whatever goes wrong."""
@@ -50,6 +55,8 @@ class Reader:
         self.table, self.shape, self.limits = table, shape, limits
         self.leading = leading
         self.rows = len(table.column(leading))
+        self._unused: dict[str, None] = {}
+        """The keys of observations that are no field."""
         # Before any decoding: a column of nulls can claim any length in a few bytes.
         check_expansion(self.rows * row_bytes(shape), limits)
 
@@ -58,7 +65,7 @@ class Reader:
         reward = self.numbers(self.leading)
         terminated, truncated = self._ends(layout)
         next_obs = self._next_observations(layout.next_obs, terminated, obs)
-        notes = self.table.notes + layout.notes
+        notes = self._notes(layout)
         if isinstance(obs, Labels) and isinstance(next_obs, Labels) and _floated(next_obs, obs):
             next_obs = Labels(next_obs.codes, [name[:-2] for name in next_obs.names])
             notes += (f"Read the labels in {listed(layout.next_obs)} as whole numbers.",)
@@ -76,7 +83,7 @@ class Reader:
         optional = self._optional(layout)
         for name in layout.time:
             optional["time"] = self._with_blanks(name, lambda column: _finite(column.times()))
-        notes = self.table.notes + layout.notes
+        notes = self._notes(layout)
         return Events(
             obs, reward, terminated, episode, truncated=truncated, notes=notes, **optional
         )
@@ -89,11 +96,17 @@ class Reader:
         return self._read(name, _numbers)
 
     def labels(self, name: str, keep: Flags | None = None) -> Labels:
-        return self._read(name, lambda column: _labels(column, self.limits), keep)
+        return self._read(name, lambda column: _checked(column.labels(), self.limits), keep)
 
     def observations(self, names: Sequence[str], keep: Flags | None = None) -> Observations:
         """The observations in one column, or spread over several, on the rows to `keep`."""
-        kind, size = self.shape
+        kind, size = self.shape.kind, self.shape.size
+        if len(names) == 1 and self.shape.names:
+            whole = kind == "record" and size > 1
+            if self.rows and (whole or self._read(names[0], lambda column: column.has_objects())):
+                return self._objects(names[0], keep)
+        if kind == "record":
+            return self._records(names, keep)
         if len(names) == 1:
             if kind == "vector":
                 return self._read(names[0], lambda column: _finite(column.vectors(size)), keep)
@@ -101,16 +114,54 @@ class Reader:
                 return self._read(names[0], lambda column: _sparse(column, size), keep)
             return self.labels(names[0], keep)
         if kind != "vector" or len(names) != size:
-            wanted = f"vectors of length {size}" if kind == "vector" else f"one {kind} column"
-            raise InvalidData(
-                f"The observation is spread over {len(names)} columns ({listed(names)}), but the "
-                f"session takes {wanted}.",
-                column=shortened(names[-1]),
-            )
-        vectors = np.empty((self.rows if keep is None else np.count_nonzero(keep), size))
+            raise _spread_wrongly(names, self.shape)
+        return self._matrix(names, keep)
+
+    def _matrix(self, names: Sequence[str], keep: Flags | None) -> Floats:
+        vectors = np.empty((self.rows if keep is None else np.count_nonzero(keep), len(names)))
         for place, name in enumerate(names):
             vectors[:, place] = self._read(name, _numbers, keep)
         return vectors
+
+    def _records(self, names: Sequence[str], keep: Flags | None) -> Records:
+        """From a column for each field, in the shape's order."""
+        shape = self.shape
+        if not self.rows:
+            return _no_records(shape)
+        if len(names) != shape.size:
+            raise _spread_wrongly(names, shape)
+        columns = dict(zip(shape.names, names, strict=True))
+        numbers = self._matrix([columns[field] for field in shape.numbers], keep)
+        decode = partial(_categories, self.limits)
+        parts = [self._read(columns[field], decode, keep) for field in shape.categories]
+        codes, labels = join_labels(parts) if parts else (np.zeros(0, np.int64), [])
+        codes = np.ascontiguousarray(codes.reshape(len(parts), len(numbers)).T)
+        return Records(numbers, Labels(codes, labels), shape)
+
+    def _objects(self, name: str, keep: Flags | None) -> Observations:
+        if keep is not None and not keep.any():  # Such a column may be of any type.
+            is_record = self.shape.kind == "record"
+            return _no_records(self.shape) if is_record else np.zeros((0, self.shape.size))
+        return self._read(name, lambda column: column.objects(self._members), keep)
+
+    def _members(self, table: Table) -> Observations:
+        fields = self.shape.names
+        reader = Reader(table, self.shape, self.limits, fields[0])
+        known, given = set(fields), set(table.names)
+        self._unused |= dict.fromkeys(name for name in table.names if name not in known)
+        if reader.rows and (lacking := [field for field in fields if field not in given]):
+            keys = listed(table.names) or "none"
+            raise InvalidData(f"The observation lacks {listed(lacking)}. Its keys: {keys}.", row=0)
+        read = reader._records if self.shape.kind == "record" else reader._matrix
+        try:
+            return read(fields, None)
+        except Problem as problem:
+            problem.detail = f"In the field {problem.column!r}: {problem.detail}"
+            raise
+
+    def _notes(self, layout: Layout) -> tuple[str, ...]:
+        unused = (f"Ignored fields: {listed(self._unused)}.",) if self._unused else ()
+        return self.table.notes + layout.notes + unused
 
     def _ends(self, layout: Layout) -> tuple[Flags, Flags | None]:
         """Which rows are terminated, and which truncated."""
@@ -142,7 +193,7 @@ class Reader:
         if not names:
             if (row := first_row(~terminated)) is None:
                 return obs
-            raise missing_column("next_obs", self.table.names, row)
+            raise missing("next_obs", self.table.names, self.shape, row)
         try:
             return self.observations(names)
         except (InvalidData, LimitExceeded):
@@ -170,7 +221,7 @@ class Reader:
 def transition_reader(table: Table, layout: Layout, shape: Shape, limits: Limits) -> Reader:
     """A reader for a table that must have observations and rewards. The rewards count its rows."""
     if not (layout.obs and layout.reward):
-        raise missing_column("reward" if layout.obs else "obs", table.names)
+        raise missing("reward" if layout.obs else "obs", table.names, shape)
     return Reader(table, shape, limits, layout.reward[0])
 
 
@@ -178,12 +229,12 @@ def check_query(
     table: Table, shape: Shape, limits: Limits, weighted: bool
 ) -> tuple[Observations, Floats | None]:
     """The observations and, if they are asked for and given, their weights."""
-    names = layout_of(table.names).obs
-    if not names:
-        raise missing_column("obs", table.names)
+    layout = query_layout(table, shape)
+    if not (names := layout.obs):
+        raise missing("obs", table.names, shape)
     reader = Reader(table, shape, limits, names[0])
-    weights = weights_among(table.names) if weighted else None
-    if weighted and not weights and (others := layout_of(table.names).ignored):
+    weights = weights_among(layout.ignored) if weighted else None
+    if weighted and not weights and (others := layout.ignored):
         raise InvalidData(
             f"Unknown columns: {listed(others)}. Name the weights 'weights', or for a mean send "
             "only the observations.",
@@ -194,7 +245,24 @@ def check_query(
 
 def row_bytes(shape: Shape) -> int:
     """The least that one transition weighs once it is decoded."""
-    return 16 * (shape.size if shape.kind == "vector" else 1) + 9
+    return 16 * (shape.size if shape.kind in ("vector", "record") else 1) + 9
+
+
+def _spread_wrongly(names: Sequence[str], shape: Shape) -> InvalidData:
+    wanted = {
+        "vector": f"vectors of length {shape.size}",
+        "record": f"the fields {listed(shape.names)}",
+    }.get(shape.kind, f"one {shape.kind} column")
+    return InvalidData(
+        f"The observation is spread over {len(names)} columns ({listed(names)}), but the session "
+        f"takes {wanted}.",
+        column=shortened(names[-1]),
+    )
+
+
+def _no_records(shape: Shape) -> Records:
+    codes = np.zeros((0, len(shape.categories)), np.int64)
+    return Records(np.zeros((0, len(shape.numbers))), Labels(codes, []), shape)
 
 
 def _numbers(column: Column) -> Floats:
@@ -226,14 +294,21 @@ def _bounded(role: str, column: Column) -> Floats:
     return values
 
 
-def _labels(column: Column, limits: Limits) -> Labels:
-    codes, names = labels = column.labels()
+def _categories(limits: Limits, column: Column) -> Labels:
+    """A whole number or a boolean gets one spelling, since a CSV cannot tell it from text."""
+    codes, names = _checked(column.categories(), limits, CATEGORY)
+    wholes = (n[:-2] if n.endswith(".0") and _is_whole(n[:-2]) else n for n in names)
+    return Labels(codes, [_BOOLEANS.get(name, name) for name in wholes])
+
+
+def _checked(labels: Labels, limits: Limits, expected: str = LABEL) -> Labels:
+    codes, names = labels
     longest = limits.max_label_length
     if names and not (all(names) and max(map(len, names)) <= longest):
         faulty = np.array([not 0 < len(name) <= longest for name in names])
         row = int(faulty[codes].argmax())
         if not (name := names[codes[row]]):
-            raise not_a(LABEL, "empty text", row)
+            raise not_a(expected, "empty text", row)
         raise LimitExceeded(
             f"The label has {len(name)} characters, and the limit is {longest}. Shorten it, or "
             "raise TDSERVE_MAX_LABEL_LENGTH.",
@@ -280,13 +355,16 @@ def _sparse(column: Column, size: int) -> Sparse:
 def _spread(kept: Observations, keep: Flags) -> Observations:
     """Put the `kept` rows back in their places, with empty rows between them."""
     if isinstance(kept, Labels):
-        codes = np.full(len(keep), -1)
-        codes[keep] = kept.codes
-        return Labels(codes, kept.names)
+        return Labels(_among(kept.codes, keep, -1), kept.names)
+    if isinstance(kept, Records):
+        numbers, (codes, names), shape = kept
+        return Records(_among(numbers, keep, 0), Labels(_among(codes, keep, -1), names), shape)
     if isinstance(kept, Sparse):
-        lengths = np.zeros(len(keep), np.int64)
-        lengths[keep] = np.diff(kept.indptr)
-        return Sparse(offsets(lengths), kept.indices, kept.values)
-    vectors = np.zeros((len(keep), kept.shape[1]))
-    vectors[keep] = kept
-    return vectors
+        return Sparse(offsets(_among(np.diff(kept.indptr), keep, 0)), kept.indices, kept.values)
+    return _among(kept, keep, 0)
+
+
+def _among(kept: Array, keep: Flags, blank: int) -> Array:
+    whole = np.full((len(keep), *kept.shape[1:]), blank, kept.dtype)
+    whole[keep] = kept
+    return cast("Array", whole)

@@ -14,6 +14,7 @@ from tdserve.arrays import (
     Ints,
     Labels,
     Observations,
+    Records,
     Sparse,
     blanks,
     count_rows,
@@ -46,10 +47,15 @@ class Pile(Generic[Part]):
         if isinstance(part, Sparse):
             arrays = (np.diff(part.indptr), part.indices, part.values)
         elif isinstance(part, Labels):
-            codes = [self._codes.setdefault(name, len(self._codes)) for name in part.names]
-            arrays = (np.array([*codes, -1])[part.codes],)
+            arrays = (self._coded(part),)
+        elif isinstance(part, Records):
+            arrays = (self._coded(part.categories), part.numbers)
         for buffer, array in zip(self._buffers, arrays, strict=False):
             buffer.extend(array.ravel().data)
+
+    def _coded(self, labels: Labels) -> Ints:
+        codes = [self._codes.setdefault(name, len(self._codes)) for name in labels.names]
+        return np.array([*codes, -1])[labels.codes]
 
     def whole(self) -> Part:
         first, indices, values = self._buffers
@@ -59,6 +65,11 @@ class Pile(Generic[Part]):
             whole = Sparse(indptr, np.frombuffer(indices, np.int64), np.frombuffer(values))
         elif isinstance(self._last, Labels):
             whole = Labels(np.frombuffer(first, np.int64), list(self._codes))
+        elif isinstance(self._last, Records):
+            shape = self._last.shape
+            codes = np.frombuffer(first, np.int64).reshape(self.rows, len(shape.categories))
+            numbers = np.frombuffer(indices).reshape(self.rows, len(shape.numbers))
+            whole = Records(numbers, Labels(codes, list(self._codes)), shape)
         else:
             whole = np.frombuffer(first, self._last.dtype).reshape(-1, *self._last.shape[1:])
         return whole  # type: ignore[no-any-return]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Labels, Observations, Sparse
 from tdserve.errors import InvalidData, Problem, TooLarge
 from tdserve.limits import Limits, in_units
 
@@ -37,6 +37,15 @@ class Column(Protocol):
     def filter(self, keep: Flags) -> Self: ...
     def ids(self) -> Ints:
         """Refuses no single cell: each is an id, `NO_EPISODE` or `UNREADABLE`."""
+
+    def categories(self) -> Labels:
+        """Like `labels`, but a boolean is one too."""
+
+    def has_objects(self) -> bool:
+        """Whether the first cell that is not blank has named members."""
+
+    def objects(self, read: "Callable[[Table], Observations]") -> Observations:
+        """What `read` makes of the cells, as a table with a column for each member."""
 
     def first(self) -> object:
         """The first cell as JSON would hold it, from which to guess what the column is."""
@@ -80,6 +89,8 @@ def unequal_entries(indices: int, values: int, row: int) -> InvalidData:
 NUMBER = "a number"
 FLAG = "true or false (or 1 or 0)"
 LABEL = "a state's label (text or a whole number)"
+CATEGORY = "a category (text, a whole number, or true or false)"
+RECORD = "an object with a key for each field"
 TIME = "a time (a number, or ISO 8601 text such as 2024-03-01T12:00:00Z)"
 SPARSE = 'a sparse observation such as {"indices": [3, 17], "values": [1.0, 0.5]}'
 

@@ -48,9 +48,10 @@ class Learner:
         rules: int = RULES,
         labels: Sequence[str] = (),
         late_endings: bool = False,
+        first_category: int | None = None,
     ) -> None:
-        """`size` is the number of features now, and `labels` is a table's list of them, which only
-        grows. See `Blueprint` for the rest."""
+        """`size` is the number of features now, and `labels` is a list of any that they have, which
+        only grows. See `Blueprint` for the rest."""
         initial = np.array(settings.initial_theta or [], np.float64)
         self._blueprint = blueprint = Blueprint(
             capacity or size,
@@ -62,6 +63,7 @@ class Learner:
             settings.trace_decay,
             settings.half_life,
             late_endings,
+            first_category,
         )
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
@@ -75,7 +77,7 @@ class Learner:
             essential = not self._kind.iterates
             self._statistics = Statistics(blueprint, size, monitor, essential, self._traces)
         if not settings.statistics or blueprint.sparse_sums:  # Those may have to be dropped.
-            self._level = Level(size, sparse, monitor)
+            self._level = Level(blueprint, size, monitor)
         context = Context(blueprint, monitor, self._statistics, self._level)
         self._estimator = self._kind(settings, context, size)
         self._census, self._spikes = Census(blueprint, size, monitor), Spikes(blueprint, monitor)
@@ -110,7 +112,7 @@ class Learner:
         return 8 * count * (self._kind.fields + 1)
 
     def grow(self, size: int) -> None:
-        """Make room for a table's new states, before the batch that names them."""
+        """Make room for new states or categories, before the batch that names them."""
         if size > self._size:
             self._check_memory(size)
             self._size, self._analysis = size, None

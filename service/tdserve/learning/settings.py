@@ -42,6 +42,12 @@ class Blueprint:
     half_life: float | None
     late_endings: bool
     """Whether episodes end by a timeout, so that endings come later than other transitions."""
+    first_category: int | None = None
+    """For a record, whose features are a constant 1, some numbers, and from here on 1s and 0s."""
+
+    @property
+    def is_record(self) -> bool:
+        return self.first_category is not None
 
     @property
     def is_table(self) -> bool:

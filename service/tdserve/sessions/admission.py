@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdserve.arrays import Events, Flags, Labels, Observations, Sparse
+from tdserve.arrays import Events, Labels, Observations, Records, Sparse
 from tdserve.episodes import EpisodeRules, Steps
 from tdserve.errors import Diverged, InvalidSnapshot, TableFull
-from tdserve.features import Features, Table
+from tdserve.features import Features, Labelled
 from tdserve.formats.table import row_of_entry
 from tdserve.sessions.config import Config
 
@@ -22,10 +22,10 @@ _YEAR_5000 = 9.6e10
 def admit(events: Events, features: Features, rules: EpisodeRules) -> None:
     """Where it refuses a batch, nothing has changed."""
     _refuse_huge(events)
-    if isinstance(features, Table):
+    if isinstance(features, Labelled):
         # A truncated row is a state only if a step leads to it, which is then learnt at once.
         passing = None if events.truncated is None else events.truncated & ~events.terminated
-        features.reserve(_without(events.obs, passing, rules.terminal(events.obs)))
+        features.reserve(events.obs, passing, rules.terminal(events.obs))
 
 
 def with_doubts(events: Events, config: Config) -> Events:
@@ -44,20 +44,12 @@ def readmit(waiting: Steps, features: Features) -> None:
     """The same for the events in a saved state."""
     try:
         _refuse_huge(waiting)
-        if isinstance(features, Table):
-            features.reserve(_without(waiting.obs))
+        if isinstance(features, Labelled):
+            features.reserve(waiting.obs)
     except (Diverged, TableFull):
         raise InvalidSnapshot(
             "The saved state is inconsistent: a waiting event could never be learnt."
         ) from None
-
-
-def _without(obs: Observations, *dropped: Flags | None) -> Labels:
-    assert isinstance(obs, Labels)
-    codes = obs.codes
-    for rows in dropped:
-        codes = codes if rows is None else np.where(rows, -1, codes)
-    return Labels(codes, obs.names)
 
 
 def _refuse_huge(batch: Events | Steps) -> None:
@@ -74,6 +66,8 @@ def _refuse_huge(batch: Events | Steps) -> None:
 def _first_huge(column: Observations | None) -> int | None:
     if column is None or isinstance(column, Labels):
         return None
+    if isinstance(column, Records):
+        column = column.numbers
     values = column.values if isinstance(column, Sparse) else column
     # One pass and no temporary, for all but the rare batch.
     if np.vdot(values, values) <= _LARGEST**2 or not (huge := abs(values) > _LARGEST).any():

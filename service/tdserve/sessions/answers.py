@@ -11,9 +11,9 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from tdserve.arrays import Floats, Labels, Rows, Sparse, count_rows, runs
+from tdserve.arrays import Floats, Rows, Sparse, count_rows, runs
 from tdserve.errors import InvalidData, NotATable
-from tdserve.features import Table
+from tdserve.features import Labelled, Table
 from tdserve.formats import Body, read_query, write_csv, write_json
 from tdserve.learning import Analysis, Depth
 from tdserve.sessions.journal import Journal
@@ -56,12 +56,13 @@ class Weights(Question):
         learner, features = session.learner, session.features
         transitions, size = session.transitions, features.size
         page = slice(self.offset, self.limit and self.offset + self.limit)
-        estimate = later(learner, session.analysis, lambda source: source.theta()[page].copy())
-        iterate = learner.iterate()[page].copy() if learner.iterates else None
+        shown = features.readable(learner.visits)
+        estimate = later(learner, session.analysis, lambda of: shown(of.theta())[page].copy())
+        iterate = shown(learner.iterate())[page].copy() if learner.iterates else None
 
         def finish() -> Iterator[bytes]:
             theta, labels = estimate(), None
-            if isinstance(features, Table):  # Labels that come later only follow these.
+            if features.labels or isinstance(features, Table):
                 states = range(size)[page]
                 labels = ([features.labels[s] for s in states[run]] for run in runs(len(states)))
             return write_json(
@@ -104,7 +105,8 @@ class Predictions(Question):
     def own_bytes(self, session: Session) -> int:
         """Until the body has been parsed, guess that a number in it takes 8 bytes."""
         shape = session.config.features.shape
-        rows = self._rows or len(self.body) // (8 * shape.size if shape.kind == "vector" else 8)
+        width = shape.size if shape.kind in ("vector", "record") else 1
+        rows = self._rows or len(self.body) // (8 * width)
         expanded = min(session.features.expanded_bytes(rows), session.limits.max_expanded_bytes)
         return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
 
@@ -119,10 +121,11 @@ class Predictions(Question):
         read_values = later(session.learner, session.analysis, lambda source: source.values(rows))
         analysis, transitions = session.analysis(), session.transitions
         confidence = query.confidence or self.confidence
+        is_labelled = isinstance(session.features, Labelled)
 
         def finish() -> Iterator[bytes]:
             values = read_values()
-            if isinstance(query.obs, Labels) and isinstance(rows, Sparse):
+            if is_labelled and isinstance(rows, Sparse):
                 values[np.diff(rows.indptr) == 0] = np.nan
             fields = self._fields(analysis, rows, values, query.weights, confidence)
             return write_json(**fields, confidence=confidence, transitions=transitions)

@@ -11,6 +11,7 @@ from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidRequest
 from tdserve.features import FeatureSpec
 from tdserve.learning import ALGORITHMS, AlgorithmSettings
+from tdserve.learning.settings import STATISTICS_AT_MOST
 from tdserve.limits import Limits
 from tdserve.sessions.complaints import explain, quote
 from tdserve.sessions.episode_settings import Duration, TerminalStates, seconds
@@ -62,6 +63,22 @@ class Config(AlgorithmSettings):
                 "by terminated or by terminal_states"
             )
         return self
+
+    @model_validator(mode="after")
+    def _check_start(self) -> Self:
+        if self.initial_theta is not None and self.features.shape.kind == "record":
+            raise ValueError(
+                "initial_theta cannot be used with a record, whose weights are laid out as the "
+                "data comes. Leave it out"
+            )
+        return self
+
+    def resolve(self, capacity: int, active: int | None = None) -> Self:
+        """A record's statistics cost only what the categories that are seen take."""
+        is_record = self.features.shape.kind == "record"
+        if is_record and self.statistics is None and capacity <= STATISTICS_AT_MOST:
+            return self.model_copy(update={"statistics": True}).resolve(capacity, active)
+        return super().resolve(capacity, active)
 
     def episode_rules(self) -> EpisodeRules:
         terminal = frozenset(self.terminal_states or ())
@@ -128,6 +145,12 @@ def describe_difference(stored: Config, asked: Config) -> str:
             del old[field]
     if not any(stored.initial_theta or ()) and not any(wanted.initial_theta or ()):
         del old["initial_theta"]  # Null stands for zeros.
+    if "names" in new["features"]:
+        old["features"].setdefault("names", None)
+    if stored.features.kind == wanted.features.kind == "record":
+        for one, other in (old, new), (new, old):  # A field that one lacks is null there.
+            fields = one["features"]["fields"]
+            fields |= dict.fromkeys(sorted(other["features"]["fields"].keys() - fields))
     return "; ".join(_differences(old, new))
 
 

@@ -44,8 +44,9 @@ class Session:
             capacity=config.features.capacity,
             active=config.features.active,
             rules=rules,
-            labels=self.features.labels if isinstance(self.features, Table) else (),
+            labels=self.features.labels,
             late_endings=config.episode_timeout is not None,
+            first_category=config.features.first_category,
         )
         if state:
             self.learner.load(unnest("learner", state))
@@ -83,8 +84,9 @@ class Session:
     def analysis(self) -> Analysis:
         features, events = self.features, self.events
         discount = None if events.rules.period else self.config.discount
+        origin = () if features.origin is None else tuple(features.origin.tolist())
         return self.learner.analysis(
-            Intake(features.clipped, events.open, events.cut, discount, features.sample)
+            Intake(features.clipped, events.open, events.cut, discount, features.sample, origin)
         )
 
     def listing(self, table: Table) -> Listing:

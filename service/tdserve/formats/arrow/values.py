@@ -1,5 +1,6 @@
 """A column of Arrow data. Doubles are used where they lie, without a copy."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -7,14 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels, Sparse, offsets
+from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels, Observations, Sparse, offsets
 from tdserve.errors import InvalidData, MalformedBody
 from tdserve.formats.ids import GREATEST_ID, LEAST_ID, UNREADABLE, ids_of_floats, ids_of_text
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
+    CATEGORY,
     FLAG,
     LABEL,
     NUMBER,
+    RECORD,
     SPARSE,
     TIME,
     Table,
@@ -82,12 +85,12 @@ class ArrowValues:
             raise not_a(FLAG, str(numbers[row]), row)
         return np.not_equal(numbers, 0)
 
-    def labels(self) -> Labels:
-        array = self._complete(LABEL, decoded=False)
+    def labels(self, expected: str = LABEL) -> Labels:
+        array = self._complete(expected, decoded=False)
         if not len(array):
             return Labels(np.empty(0, np.int64), [])
         if types.is_nested(array.type):
-            raise _wrong_type(LABEL, array)
+            raise _wrong_type(expected, array)
         if types.is_dictionary(array.type):
             # Encode the indices afresh, which leaves out the entries that no row uses.
             used = array.indices.dictionary_encode()
@@ -97,16 +100,32 @@ class ArrowValues:
             codes, names = used.indices, _takable(used.dictionary)
         codes = codes.to_numpy().astype(np.int64)
         if names.null_count:
-            raise not_a(LABEL, "null", first_row(_nulls(names)[codes]))
+            raise not_a(expected, "null", first_row(_nulls(names)[codes]))
         if _is_real(names.type):
             numbers = _floats(names)
             whole = (np.floor(numbers) == numbers) & (abs(numbers) <= 2**53)
             if (row := first_row(~whole[codes])) is not None:
-                raise not_a(LABEL, str(numbers[codes[row]]), row)
+                raise not_a(expected, str(numbers[codes[row]]), row)
             names = pa.array(numbers.astype(np.int64))
-        if not (_is_text(names.type) or types.is_integer(names.type)):
-            raise _wrong_type(LABEL, names)
+        is_flag = expected is CATEGORY and types.is_boolean(names.type)
+        if not (is_flag or _is_text(names.type) or types.is_integer(names.type)):
+            raise _wrong_type(expected, names)
         return Labels(codes, to_strings(names.cast(pa.large_string())))
+
+    def categories(self) -> Labels:
+        return self.labels(CATEGORY)
+
+    def has_objects(self) -> bool:
+        return bool(types.is_struct(self._data.type))
+
+    def objects(self, read: Callable[[Table], Observations]) -> Observations:
+        array = self._complete(RECORD)
+        if not types.is_struct(array.type):
+            raise _wrong_type(RECORD, array)
+        names = _member_names(array)
+        members = dict(zip(names, array.flatten(), strict=True))
+        absent = pa.nulls(len(array))
+        return read(Table(names, lambda name: ArrowValues(members.get(name, absent), self._limits)))
 
     def ids(self) -> Ints:
         return _ids(self._validated())
@@ -143,7 +162,8 @@ class ArrowValues:
         fields = array.type if types.is_struct(array.type) else pa.struct([])
         # By look-up, since reading the names fails on one that is not UTF-8.
         has_indices, has_values = (fields.get_field_index(n) >= 0 for n in ("indices", "values"))
-        if not has_indices or fields.num_fields != 1 + has_values:
+        are_lists = all(_is_list(field.type) or types.is_null(field.type) for field in fields)
+        if not (has_indices and are_lists and fields.num_fields == 1 + has_values):
             raise _wrong_type(SPARSE, array)
         lengths, indices = _ragged(array.field("indices"))
         if len(indices) and not types.is_integer(indices.type):
@@ -230,8 +250,7 @@ def _is_supported(kind: Any) -> bool:
     if isinstance(kind, pa.FixedShapeTensorType):
         return len(kind.shape) == 1 and _is_supported(kind.storage_type)
     if types.is_struct(kind):
-        parts = [field.type for field in kind]
-        return all(types.is_null(p) or (_is_list(p) and _is_supported(p)) for p in parts)
+        return all(not types.is_struct(field.type) and _is_supported(field.type) for field in kind)
     if _is_list(kind):
         return bool(_is_numeric(kind.value_type) or types.is_null(kind.value_type))
     if types.is_dictionary(kind):
@@ -259,7 +278,22 @@ def _decoded_bytes(array: Any) -> int:
 
 def _takable(array: Any) -> Any:
     """Arrow cannot select rows from string views."""
+    if types.is_struct(array.type) and array.type.num_fields:
+        members = list(map(_takable, array.flatten()))
+        return pa.StructArray.from_arrays(members, _member_names(array), mask=array.is_null())
+    if types.is_dictionary(array.type) and types.is_string_view(array.type.value_type):
+        return pa.DictionaryArray.from_arrays(array.indices, _takable(array.dictionary))
     return array.cast(pa.large_string()) if types.is_string_view(array.type) else array
+
+
+def _member_names(structs: Any) -> tuple[str, ...]:
+    try:
+        names = tuple(field.name for field in structs.type)
+    except UnicodeDecodeError as error:
+        raise invalid_arrow(error) from None
+    if len(set(names)) < len(names):
+        raise InvalidData("Two members of the struct have one name. Rename or drop one of them.")
+    return names
 
 
 def _nulls(array: Any) -> Flags:

@@ -5,7 +5,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdserve.arrays import NO_EPISODE, Columns, Flags, Labels, Observations, Sparse
+from tdserve.arrays import (
+    NO_EPISODE,
+    Columns,
+    Flags,
+    Labels,
+    Observations,
+    Records,
+    Sparse,
+    only_used,
+)
 
 
 def write_arrow(columns: Columns) -> bytes:
@@ -26,6 +35,11 @@ def _array(column: Observations | Flags) -> Any:
     if isinstance(column, Sparse):
         lists = [pa.LargeListArray.from_arrays(column.indptr, part) for part in column[1:]]
         return pa.StructArray.from_arrays(lists, ["indices", "values"])
+    if isinstance(column, Records):
+        numbers, (codes, names), shape = column
+        labels = (_array(only_used(own, names)) for own in codes.T)
+        members = [*map(pa.array, numbers.T), *labels]
+        return pa.StructArray.from_arrays(members, [*shape.numbers, *shape.categories])
     if column.ndim == 1:
         blank = column == NO_EPISODE if column.dtype == np.int64 else np.isnan(column)
         return pa.array(column, mask=blank)

@@ -1,5 +1,7 @@
 """A column of CSV cells: text that stands for numbers, flags, labels or vectors."""
 
+import ast
+import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Labels, Observations, Sparse
 from tdserve.errors import InvalidData, Problem
 from tdserve.formats.arrow.values import to_strings
 from tdserve.formats.csv.numbers import read_number
@@ -19,11 +21,14 @@ from tdserve.formats.json.syntax import check_depth, parse
 from tdserve.formats.json.values import Values
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
+    CATEGORY,
     FLAG,
     LABEL,
     NUMBER,
+    RECORD,
     SPARSE,
     TIME,
+    Table,
     first_row,
     not_a,
     vector_of,
@@ -40,6 +45,8 @@ _FLAGS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), Fals
 # What Python, NumPy and PyTorch print around a vector's numbers.
 _WRAPPING = r"(np\.\w+|array|tensor)\(|,\s*dtype=[\w.]+"
 _BRACKETS = "[](){}"
+_OBJECT = re.compile(r"""\{\s*["']""")
+_LONGEST_PRINTED = 2**16
 _WHOLE = re.compile(r"-?[0-9]+")
 
 
@@ -75,16 +82,28 @@ class Cells:
     def flags(self) -> Flags:
         return np.asarray(self._each(self._flag), np.bool_)
 
-    def labels(self) -> Labels:
+    def labels(self, expected: str = LABEL) -> Labels:
         codes, names = labels = self._distinct()
         if "" in names:
-            raise not_a(LABEL, _described(""), first_row(codes == names.index("")))
+            raise not_a(expected, _described(""), first_row(codes == names.index("")))
         if self.dialect.is_garbled and (spoilt := [name for name in names if "\ufffd" in name]):
             raise InvalidData(
                 f"The label is not UTF-8, and the text's encoding is not evident. {HOW_TO_NAME}",
                 row=first_row(codes == names.index(spoilt[0])),
             )
         return labels
+
+    def categories(self) -> Labels:
+        return self.labels(CATEGORY)
+
+    def has_objects(self) -> bool:
+        cells = self.raw().drop_null()
+        return len(cells) > 0 and bool(_OBJECT.match(cells[0].as_py()))
+
+    def objects(self, read: Callable[[Table], Observations]) -> Observations:
+        self.labels(RECORD)  # Refuses a cell that is empty or garbled.
+        cells = enumerate(to_strings(self._trimmed()))
+        return Values([self._json(cell, row, RECORD) for row, cell in cells]).objects(read)
 
     def ids(self) -> Ints:
         ids = ids_of_text(self._trimmed(), untyped=True)
@@ -126,7 +145,7 @@ class Cells:
 
     def sparse(self) -> Sparse:
         cells = enumerate(to_strings(self._trimmed()))
-        return Values([self._json(cell, row) for row, cell in cells]).sparse()
+        return Values([self._json(cell, row, SPARSE) for row, cell in cells]).sparse()
 
     def missing(self) -> Flags:
         return np.logical_not(np.asarray(pc.binary_length(self._trimmed()), np.bool_))
@@ -208,14 +227,17 @@ class Cells:
             raise not_a(NUMBER, "a gap in the vector", row)
         return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(bare))
 
-    def _json(self, cell: str, row: int) -> object:
-        # pandas writes a dict as Python prints it, in single quotes.
-        text = cell.replace("'", '"').encode()
-        try:
+    def _json(self, cell: str, row: int, expected: str) -> object:
+        # pandas writes a dict as Python prints it: in single quotes, where it can.
+        text = (cell if '"' in cell else cell.replace("'", '"')).encode()
+        with suppress(Problem):
             check_depth(text, self.limits)
-            return parse(text, self.limits)
-        except Problem:
-            raise not_a(SPARSE, _described(cell), row) from None
+            with suppress(Problem):
+                return parse(text, self.limits)
+            if expected is RECORD and len(cell) <= _LONGEST_PRINTED:
+                with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                    return parse(json.dumps(ast.literal_eval(cell)).encode(), self.limits)
+        raise not_a(expected, _described(cell), row)
 
 
 def _described(cell: str) -> str:

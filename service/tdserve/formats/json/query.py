@@ -4,10 +4,11 @@ from typing import Any
 
 from tdserve.arrays import Shape
 from tdserve.errors import InvalidRequest
+from tdserve.formats.fields import query_layout
 from tdserve.formats.json.slices import Array
 from tdserve.formats.json.tables import as_column, in_full
 from tdserve.formats.json.values import Values, describe
-from tdserve.formats.names import layout_of, listed, weights_among
+from tdserve.formats.names import listed, role_of, weights_among
 from tdserve.formats.table import Column, Table
 
 
@@ -15,16 +16,19 @@ def query_table(document: Any, shape: Shape, weighted: bool) -> tuple[Table, flo
     """The observations, and the confidence if there is one."""
     if not isinstance(document, dict):
         raise InvalidRequest('Send an object such as {"obs": [...], "confidence": 0.95}.')
-    confidence = in_full(document.pop("confidence", None))
+    is_field = "confidence" in shape.names and not any(
+        map(_is_whole, document.keys() - shape.names)
+    )
+    confidence = None if is_field else in_full(document.pop("confidence", None))
     if confidence is not None and not (type(confidence) is float and 0 < confidence < 1):
         raise InvalidRequest(
             f"confidence must lie between 0 and 1, such as 0.95; it is {describe(confidence)}."
         )
     names = tuple(document)
-    obs = layout_of(names).obs
-    weights = weights_among(names) if weighted else None
+    layout = query_layout(Table(names, lambda name: _one_or_many(document[name], 1)), shape)
+    obs, weights = layout.obs, weights_among(layout.ignored) if weighted else None
     if obs and (unknown := sorted(set(names) - {*obs, weights})):
-        known = "'obs', 'weights'" if weighted else "'obs'"
+        known = listed([*(obs if shape.names else ["obs"]), *["weights"] * weighted])
         raise InvalidRequest(
             f"Unknown fields: {listed(unknown)}. A query has {known} and 'confidence'."
         )
@@ -33,6 +37,10 @@ def query_table(document: Any, shape: Shape, weighted: bool) -> tuple[Table, flo
     width = shape.size if shape.kind == "vector" and len(obs) == 1 else 1
     widths = {name: 1 if name == weights else width for name in names}
     return Table(names, lambda name: _one_or_many(document[name], widths[name])), confidence
+
+
+def _is_whole(name: str) -> bool:
+    return role_of(name) == ("obs", None)
 
 
 def _one_or_many(value: Any, width: int) -> Column:

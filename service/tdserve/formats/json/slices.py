@@ -15,12 +15,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdserve.arrays import Flags, Floats, Ints, Labels, Sparse
+from tdserve.arrays import Flags, Floats, Ints, Labels, Observations, Sparse
 from tdserve.errors import LimitExceeded, Problem
 from tdserve.formats.gather import Part, Pile
 from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key, scan
 from tdserve.formats.json.values import Values
-from tdserve.formats.table import MAX_COLUMNS, Body, shift_row
+from tdserve.formats.table import MAX_COLUMNS, Body, Table, shift_row
 from tdserve.limits import Limits
 
 # It has no wheel for Python 3.14. Without it, vectors are only slower to read.
@@ -56,6 +56,16 @@ class Array:
 
     def labels(self) -> Labels:
         return self._decode(Values.labels)
+
+    def categories(self) -> Labels:
+        return self._decode(Values.categories)
+
+    def has_objects(self) -> bool:
+        filled = (piece for piece in self.slices() if piece.count(None) < len(piece))
+        return Values(next(filled, [])).has_objects()
+
+    def objects(self, read: Callable[[Table], Observations]) -> Observations:
+        return self._decode(lambda values: values.objects(read))
 
     def ids(self) -> Ints:
         return self._decode(Values.ids)

@@ -9,16 +9,19 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels, Sparse, offsets
+from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels, Observations, Sparse, offsets
 from tdserve.errors import InvalidData
 from tdserve.formats.ids import GREATEST_ID, LEAST_ID, UNREADABLE, ids_of_strings
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (
+    CATEGORY,
     FLAG,
     LABEL,
     NUMBER,
+    RECORD,
     SPARSE,
     TIME,
+    Table,
     not_a,
     row_of_entry,
     unequal_entries,
@@ -55,17 +58,31 @@ class Values:
         except (KeyError, TypeError):
             raise self._fault(FLAG, lambda value: value in (0, 1, ABSENT)) from None
 
-    def labels(self) -> Labels:
+    def labels(self, expected: str = LABEL) -> Labels:
         values = self.values
         if not {str, int}.issuperset(map(type, values)):
             if not all(map(_is_label, values)):
-                raise self._fault(LABEL, _is_label)
+                raise self._fault(expected, _is_label)
             values = [int(value) if type(value) is float else value for value in values]
         codes = {value: code for code, value in enumerate(dict.fromkeys(values))}
         names = list(map(str, codes))
         if not _is_unicode("".join(names)):
             raise self._fault("valid Unicode text", lambda value: _is_unicode(str(value)))
         return Labels(np.array(list(map(codes.__getitem__, values)), np.int64), names)
+
+    def categories(self) -> Labels:
+        spelt = [str(value) if type(value) is bool else value for value in self.values]
+        return Values(spelt).labels(CATEGORY)
+
+    def has_objects(self) -> bool:
+        return type(next((v for v in self.values if v is not None and v is not ABSENT), 0)) is dict
+
+    def objects(self, read: Callable[[Table], Observations]) -> Observations:
+        rows = self.values
+        if not {dict}.issuperset(map(type, rows)):
+            raise self._fault(RECORD, lambda value: type(value) is dict)
+        names = tuple(dict.fromkeys(chain.from_iterable(rows)))
+        return read(Table(names, lambda name: Values([row.get(name, ABSENT) for row in rows])))
 
     def ids(self) -> Ints:
         values, kinds = self.values, set(map(type, self.values))

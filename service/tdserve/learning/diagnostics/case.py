@@ -36,6 +36,8 @@ class Intake(NamedTuple):
     discount: float | None = None
     """What a row has unless a column says otherwise. None where that goes by the time elapsed."""
     sample: BoxSample | None = None
+    origin: tuple[float, ...] = ()
+    """What has been taken off each of the first features."""
     interleaving: float = 1
     """With traces, the rows from one of an episode's to its next."""
 
@@ -106,7 +108,11 @@ class Case:
     def rows_needed(self) -> float:
         """Two horizons, and ten for each feature that is in use."""
         features: float = 0
-        if self.fit and (total := self.fit.energy.sum()) > 0:
+        if self.fit and (first := self.blueprint.first_category):
+            numbers, rows = np.split(self.fit.energy, [first])
+            in_use = rows.sum() ** 2 / (rows @ rows) if rows.any() else 0
+            features = min(int(np.count_nonzero(numbers)) + in_use, self.fit.independent)
+        elif self.fit and (total := self.fit.energy.sum()) > 0:
             shares = self.fit.energy / total
             in_use = 1 / (shares @ shares) / (self.blueprint.active or 1)
             features = in_use if self.blueprint.sparse else self.fit.independent

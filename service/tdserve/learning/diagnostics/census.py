@@ -66,8 +66,8 @@ def tally_rows(
 @inlined
 def _add_arrivals(batch: Transitions, visits: Ints, arrivals: Floats) -> None:
     for i in range(len(batch.reward)):
-        if batch.discount[i] != 0 and width(batch.next_obs, i):
-            state, _ = entry(batch.next_obs, i, 0)
+        for k in range(width(batch.next_obs, i) if batch.discount[i] != 0 else 0):
+            state, _ = entry(batch.next_obs, i, k)
             if not visits[state]:
                 arrivals[state] += weight_of(batch, i)
 
@@ -97,7 +97,7 @@ class Means(NamedTuple):
 
 
 class Traffic(NamedTuple):
-    """For each of a table's states, in rows of which the latest counts as 1."""
+    """For each state or category, in rows of which the latest counts as 1."""
 
     departures: Floats
     stranded: Floats
@@ -112,10 +112,11 @@ class Census(Part):
         """Whether Σ w φ is just the count of visits."""
         self._presence = _NOTHING if self._by_visits else np.zeros(size)
         """Σ w φ. Like the next two, it is empty where it is not kept."""
-        self._ahead = _NOTHING if coded else np.zeros(size)
-        """Σ w β φ′, to tell what a constant would add. Tables and tile codes have one."""
-        self._arrivals = np.zeros(size) if blueprint.is_table else _NOTHING
-        """At each state. They count only while it has never been left."""
+        self._ahead = _NOTHING if coded or blueprint.is_record else np.zeros(size)
+        """Σ w β φ′, to tell what a constant would add. Tables, tile codes and records have one."""
+        labelled = blueprint.is_table or (blueprint.is_record and blueprint.sparse)
+        self._arrivals = np.zeros(size) if labelled else _NOTHING
+        """At each state or category. They count only while it has never been left."""
         self._totals = np.zeros(len(_TOTALS))
 
     @property
@@ -181,13 +182,15 @@ class Census(Part):
             )
 
     def traffic(self) -> Traffic | None:
-        if not self._blueprint.is_table:
+        if self._arrivals is _NOTHING:
             return None
         visits, weight = self._progress.visits[: self._size], self._progress.weight
+        never_left = visits == 0
+        never_left[: self._blueprint.first_category or 0] = False
         with np.errstate(all="ignore"):
             return Traffic(
                 (visits if self._by_visits else self._presence[: self._size]) / weight,
-                np.where(visits, 0, self._arrivals[: self._size] / weight),
+                np.where(never_left, self._arrivals[: self._size] / weight, 0),
             )
 
     @property

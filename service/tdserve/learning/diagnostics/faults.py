@@ -30,6 +30,13 @@ def dead_end_states(case: Case, status: Status) -> str | None:
         return None
     worst = often[np.argsort(-traffic.stranded[often], kind="stable")[:NAMED]]
     named = (f"{name_of(case.labels, s)}, {traffic.stranded[s]:,.0f} times" for s in worst)
+    if case.blueprint.is_record:
+        return (
+            f"Some categories are often reached and never left: {some_of(named, len(often))}. "
+            "Nothing fixes their weights, and the values of the rows before them rest on those. "
+            "If episodes end there, mark those rows as terminated. If not, their own rows are "
+            "missing, or spell the category in another way."
+        )
     return (
         f"Some states are often reached and never left: {some_of(named, len(often))}. They keep "
         "their initial value, and the values of the states before them rest on that. If episodes "
@@ -59,6 +66,7 @@ def similar_labels(case: Case, status: Status) -> str | None:
     if (traffic := case.evidence.traffic) is None:
         return None
     pairs = case.twins.among_first(len(case.theta))
+    pairs = pairs[pairs[:, 0] >= (case.blueprint.first_category or 0)]
     rows = (traffic.departures[pairs] + traffic.stranded[pairs]).min(axis=1)
     if case.settings.half_life:
         pairs, rows = pairs[rows >= _FADED], rows[rows >= _FADED]
@@ -66,9 +74,11 @@ def similar_labels(case: Case, status: Status) -> str | None:
         return None
     worst = pairs[np.lexsort((pairs[:, 1], -rows))[:NAMED]]
     named = (_told_apart(*(name_of(case.labels, state) for state in pair)) for pair in worst)
+    own = "category of its own, with its own rows and weight"
+    own = own if case.blueprint.is_record else "state of its own, with its own rows and value"
     return (
         "Some labels differ only in case, spacing, Unicode form or a trailing .0: "
-        f"{some_of(named, len(pairs))}. Each is a state of its own, with its own rows and value. "
+        f"{some_of(named, len(pairs))}. Each is a {own}. "
         "If they are meant to be one, most likely two sources write it differently: spell it one "
         "way, and send the data to a new session."
     )
@@ -86,21 +96,27 @@ def outliers(case: Case, status: Status) -> str | None:
         return None
     share = "over 99%" if found[0].share > 0.99 else f"about {found[0].share:.0%}"
     whose = "its energy" if len(found) == 1 else "the energy of the first"
+    named = (_outlier(case, outlier) for outlier in found)
     return (
-        f"There are outliers: {some_of(map(_outlier, found), len(found))}. A few such rows carry "
+        f"There are outliers: {some_of(named, len(found))}. A few such rows carry "
         f"{share} of {whose}, so the values follow them and not the rest. Most likely they are "
         "faulty readings, or a code for a missing one: drop or clip them, and send the data to a "
         "new session. If they are real, it takes many more of them to measure their effect."
     )
 
 
-def _outlier(found: Outlier) -> str:
-    what = "the reward"
-    if found.feature is not None:
-        what = f"feature {found.feature} of {'next_obs' if found.is_ahead else 'obs'}"
+def _outlier(case: Case, found: Outlier) -> str:
+    what, origin, feature = "the reward", 0.0, found.feature
+    if feature is not None:
+        what = name_of(case.labels, feature) if case.labels else f"feature {feature}"
+        what += f" of {'next_obs' if found.is_ahead else 'obs'}"
+        origin = case.intake.origin[feature] if feature < len(case.intake.origin) else 0.0
+    usual = f"its usual size is {rounded(found.usual)}"
+    if origin:
+        usual = f"it is usually about {rounded(found.usual)} from {origin:.10g}"
     return (
-        f"{what} is {rounded(found.value)} in row {found.row:,} of the stream, where its usual "
-        f"size is {rounded(found.usual)}"
+        f"{what} is {rounded(found.value + origin)} in row {found.row:,} of the stream, where "
+        f"{usual}"
     )
 
 
@@ -128,7 +144,7 @@ def no_constant(case: Case, status: Status) -> str | None:
         return None
     remedy = "Add a feature that is always 1"
     if not case.blueprint.sparse:
-        remedy += ', or set "bias": true in the features'
+        remedy += ', or set "bias": true in the features, or use "record" features, which have one'
     return (
         f"The features cannot express a constant, and the values are too "
         f"{'low' if error > 0 else 'high'} for it: their mean is {rounded(mean)}, where a mean TD "
@@ -177,8 +193,9 @@ def discount_overridden(case: Case, status: Status) -> str | None:
         f"A `discount` column has put the mean discount at {found.mean:.4g}, where the session's "
         f"is {asked:g}, so the values look {_reach(found.mean)} and not {_reach(asked)}. The "
         "column replaces the session's discount. If it means something else, such as a price "
-        "reduction, rename it or leave it out. If it is a mask of 1 and 0, multiply it by "
-        f"{asked:g}. Then send the data to a new session."
+        "reduction, rename it or leave it out (with push, --row-discount ''). If it is a mask of 1 "
+        f"and 0, multiply it by {asked:g} (with push, name it with --discount-mask). Then send "
+        "the data to a new session."
     )
 
 

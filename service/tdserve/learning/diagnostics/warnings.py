@@ -11,7 +11,7 @@ from tdserve.learning.diagnostics import faults
 from tdserve.learning.diagnostics.case import WARM_UP, Case
 from tdserve.learning.diagnostics.drift import drift
 from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
-from tdserve.learning.diagnostics.wording import name_of, rounded
+from tdserve.learning.diagnostics.wording import name_of, rounded, some_of
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY
 from tdserve.limits import in_units
@@ -193,7 +193,7 @@ def _no_fixed_point(case: Case, status: Status) -> str | None:
 
 def _dependent_features(case: Case, status: Status) -> str | None:
     """Sparse features are left alone: tile codes are always dependent."""
-    if status == "warming_up" or case.blueprint.sparse or not case.fit:
+    if status == "warming_up" or case.blueprint.sparse or case.blueprint.is_record or not case.fit:
         return None
     if not 0 < case.fit.independent < len(case.theta):
         return None
@@ -204,13 +204,28 @@ def _dependent_features(case: Case, status: Status) -> str | None:
     )
 
 
+def _dependent_fields(case: Case, status: Status) -> str | None:
+    """A record's categories always add up to its constant, so only its numbers count."""
+    if status == "warming_up" or not (case.fit and case.blueprint.is_record):
+        return None
+    slopes = 1 + np.flatnonzero(case.fit.solution.entangled()[1 : case.blueprint.first_category])
+    if not len(slopes):
+        return None
+    named = some_of((name_of(case.labels, slope) for slope in slopes.tolist()), len(slopes))
+    return (
+        f"Some numbers follow from the other fields: {named}. Values are not affected, but θ is "
+        "one of many that give them. To read these weights, drop a field that repeats others."
+    )
+
+
 def _badly_scaled_features(case: Case, status: Status) -> str | None:
     """Sparse features are left alone: a rare state is small."""
-    if status in ("warming_up", "converged") or case.blueprint.sparse:
+    if status in ("warming_up", "converged") or not (case.fit and case.schedule):
         return None
-    if not (case.fit and case.schedule):
+    if case.blueprint.sparse and not case.blueprint.is_record:
         return None
-    sizes = np.sqrt(case.fit.energy[case.fit.energy > SMALLEST_ENERGY])
+    energy = case.fit.energy[: case.blueprint.first_category]
+    sizes = np.sqrt(energy[energy > SMALLEST_ENERGY])
     if (spread := float(sizes.max(initial=0) / sizes.min(initial=np.inf))) <= 30:
         return None
     return (
@@ -314,7 +329,7 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
     [("no_statistics", _no_statistics)],
     [("statistics_dropped", _statistics_dropped)],
     [("no_fixed_point", _no_fixed_point)],
-    [("dependent_features", _dependent_features)],
+    [("dependent_features", _dependent_features), ("dependent_features", _dependent_fields)],
     [("badly_scaled_features", _badly_scaled_features)],
     [("clipped_observations", _clipped_observations)],
 ]

@@ -16,6 +16,7 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows
 from tdserve.kernels.compiled import add_row, dot, entry, inlined, is_dense, kernel, width
 from tdserve.learning.parts import Part, Progress
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import Fields, State, take
 
@@ -29,7 +30,8 @@ LOSS = _TOTALS.add("the sum of 1 − β", low=0)
 LOSS_SQUARE = _TOTALS.add("the sum of (1 − β)²", low=0)
 
 _SURVEY = 32
-"""The dense rows from which the probe is chosen. For sparse rows it is all ones."""
+"""The dense rows from which the probe is chosen. For sparse rows it is all ones, or
+a record's constant."""
 _HEAVIEST = 1e70
 """A row whose v is larger is left out, so that no sum overflows."""
 
@@ -47,7 +49,8 @@ def _weight(rows: Rows, i: int, probe: Floats) -> float:
         return dot(rows, i, probe)
     total = 0.0
     for k in range(width(rows, i)):
-        total += entry(rows, i, k)[1]
+        j, x = entry(rows, i, k)
+        total += x if j == 0 or not len(probe) else 0.0
     return total
 
 
@@ -70,14 +73,15 @@ def _add(batch: Transitions, probe: Floats, drops: Floats, totals: Floats) -> No
 
 
 class Level(Part):
-    def __init__(self, size: int, sparse: bool, progress: Progress) -> None:
+    def __init__(self, blueprint: Blueprint, size: int, progress: Progress) -> None:
         self._progress = progress
-        self._sparse = sparse
+        self._sparse = sparse = blueprint.sparse
         self._drops = np.zeros(size)
         self._totals = np.zeros(len(_TOTALS))
         self._range = np.zeros((2, 0 if sparse else size))
         """Each dense feature's least and greatest value in the survey."""
-        self._probe = np.zeros(0)
+        self._probe = np.ones(int(sparse and blueprint.is_record))
+        """Empty where it is all ones."""
 
     @property
     def nbytes(self) -> int:
@@ -109,6 +113,8 @@ class Level(Part):
 
     def settle(self) -> None:
         """Choose the probe: a constant feature if there is one, and else all in equal parts."""
+        if self._sparse:
+            return
         low, high = self._range
         extreme = np.where(high >= -low, high, low)
         seen = np.abs(extreme) > 1 / _HEAVIEST
@@ -144,8 +150,8 @@ class Level(Part):
         features = np.flatnonzero(self._drops)
         total = self._totals[REWARD] - self._drops[features] @ estimate(features)
         # A state that was never left keeps its initial value.
-        moved = np.flatnonzero(self._progress.visits if self._sparse else self._probe)
-        direction = np.ones(len(moved)) if self._sparse else self._probe[moved]
+        moved = np.flatnonzero(self._probe if len(self._probe) else self._progress.visits)
+        direction = self._probe[moved] if len(self._probe) else np.ones(len(moved))
         return moved, direction * (total / (self._drops[moved] @ direction))
 
     def arrivals(self, states: Ints) -> Floats:

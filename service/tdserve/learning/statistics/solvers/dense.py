@@ -111,6 +111,10 @@ class DenseSolution(Solution):
             return True
         return bool(np.linalg.eigvals(self._whitened).real.min() > 0)
 
+    def entangled(self) -> Flags:
+        found: Flags = np.square(self._basis.blind).sum(axis=1) * self._energy > 1e-4
+        return found
+
     def smallest_eigenvalue(self) -> float:
         if self.rank != len(self._energy) or not self.rank:
             return 0.0

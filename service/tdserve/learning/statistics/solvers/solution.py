@@ -52,6 +52,10 @@ class Solution(ABC):
         That is so where A, whitened by G, has no eigenvalue left of 0. None means unknown.
         """
 
+    def entangled(self) -> Flags:
+        """The features that are known to be combinations of others."""
+        return np.zeros(len(self.theta), bool)
+
     @abstractmethod
     def smallest_eigenvalue(self) -> float:
         """Of G."""
