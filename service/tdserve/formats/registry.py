@@ -6,12 +6,15 @@ from typing import NamedTuple
 from tdserve.errors import MalformedBody, UnsupportedMediaType
 from tdserve.formats.arrow.files import read_arrow_file
 from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC, read_arrow_body
-from tdserve.formats.csv.tables import read_csv_body, read_csv_file
+from tdserve.formats.csv.files import read_csv_file
+from tdserve.formats.csv.tables import read_csv_body
 from tdserve.formats.files import DataFile
 from tdserve.formats.json.reading import read_json_body, read_json_file, read_lines_body
 from tdserve.formats.names import Wanted, listed
 from tdserve.formats.npz import read_npz_file
 from tdserve.formats.parquet import read_parquet_file
+from tdserve.formats.sheets.tables import read_workbook
+from tdserve.formats.sheets.workbook import is_workbook
 from tdserve.formats.table import Body, Table
 from tdserve.limits import Limits
 
@@ -69,7 +72,7 @@ TRANSITION_MEDIA_TYPES = tuple(f.media_types[0] for f in FORMATS.values() if f.m
 _REFUSED = {
     b"\x93NUMPY": "a .npy file, whose one array has no name. Save named arrays with numpy.savez",
     b"\x89HDF": "HDF5. Save its datasets with numpy.savez",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"%PDF-": "a PDF. Export the table itself, as CSV or a workbook",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it in: `zstdcat FILE | tdserve push NAME -`",
     b"\xfd7zXZ": "compressed with xz. Pipe it in: `xzcat FILE | tdserve push NAME -`",
     b"BZh9": "compressed with bzip2. Pipe it in: `bzcat FILE | tdserve push NAME -`",
@@ -77,6 +80,9 @@ _REFUSED = {
     (bytes([0x80, protocol]) for protocol in range(2, 6)),
     "a pickle, which could run code if it were read. Save it as Parquet, .npz or CSV",
 )
+
+# Many sites export one of these under the name `.xls`.
+_MARKUP = ("<?xml", "<!doctype", "<html", "<table")
 
 
 def body_reader(media_type: str) -> BodyReader:
@@ -91,11 +97,16 @@ def body_reader(media_type: str) -> BodyReader:
 
 
 def read_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
-    return _file_reader(file)(file, wanted, limits)
+    read = _file_reader(file)
+    if file.sheet is not None and read is not read_workbook:
+        raise MalformedBody("The file is not a workbook, so it has no sheets. Leave out --sheet.")
+    return read(file, wanted, limits)
 
 
 def _file_reader(file: DataFile) -> FileReader:
     """The content tells the format, so standard input and misnamed files need no option."""
+    if is_workbook(file):
+        return read_workbook
     head = file.head()
     for magic, kind in _REFUSED.items():
         if head.startswith(magic):
@@ -103,8 +114,12 @@ def _file_reader(file: DataFile) -> FileReader:
     for format in FORMATS.values():
         if head.startswith(format.magic):
             return format.read_file
+    text = head.decode(file.encoding(), errors="ignore").lstrip("\ufeff \t\r\n")
+    if text[:16].lower().startswith(_MARKUP):
+        raise MalformedBody(
+            "The file is HTML or XML. Open it in a spreadsheet, and save it as CSV or .xlsx."
+        )
     for format in FORMATS.values():
         if file.suffix in format.suffixes:
             return format.read_file
-    text = head.decode(file.encoding(), errors="ignore").lstrip("\ufeff \t\r\n")
     return read_json_file if text.startswith(("[", "{")) else read_csv_file

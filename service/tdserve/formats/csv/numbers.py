@@ -21,6 +21,18 @@ _ACCOUNTING = re.compile(r"\(([0-9][0-9.,]*)\)|([0-9][0-9.,]*)-")
 _TO_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _WORDS = {"true": 1.0, "false": 0.0}
 
+CURRENCY = r"(?:[A-Z]{1,2})?\$|[€£¥₹₩₽₺₪₫฿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|PLN|zł|Kč|kr"
+_PRICE = re.compile(
+    rf"[-−+(]?(({CURRENCY})\s*[-−(]?[0-9][0-9.,\s]*|[0-9][0-9.,\s]*({CURRENCY}))\)?"
+)
+_PERCENT = re.compile(r"[-+]?[0-9][0-9.,]*\s*%")
+_NUMERAL = re.compile(r"[-−+(]?[.,]?[0-9][0-9.,'\xa0\u202f]*([eE][-+]?[0-9]+)?[-)%]?")
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether a cell looks like a number, whichever number that may be."""
+    return len(cell) < 64 and bool(_NUMERAL.fullmatch(cell) or _PRICE.fullmatch(cell))
+
 
 def read_number(cell: str, file_mark: Callable[[], str | None]) -> float | None:
     """The number in a cell, or None. Python's `float` alone would take `000_0` for one."""
@@ -41,7 +53,16 @@ def read_number(cell: str, file_mark: Callable[[], str | None]) -> float | None:
     if not _PLAIN.fullmatch(text) and (match := _GROUPED.fullmatch(text)):
         return float(f"{match[1].replace(match[2], '')}.{match[3] or 0}")
     text = text.replace(",", ".")
-    return float(text) if _PLAIN.fullmatch(text) else _WORDS.get(text)
+    if _PLAIN.fullmatch(text):
+        return float(text)
+    if _PERCENT.fullmatch(text):
+        raise InvalidData(
+            f"{cell!r} is a percentage, which could count as its number or as a hundredth of "
+            "that. Save the column as plain numbers."
+        )
+    if _PRICE.fullmatch(cell):
+        raise InvalidData(f"{cell!r} has a currency sign. Save the column as plain numbers.")
+    return _WORDS.get(text)
 
 
 def decimal_mark(seen: set[str], columns: list[Any]) -> str | None:

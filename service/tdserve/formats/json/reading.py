@@ -5,8 +5,11 @@ import re
 from collections.abc import Iterator
 
 from tdserve.formats.files import DataFile, mapped
+from tdserve.formats.json.batches import Batches
+from tdserve.formats.json.documents import document_tables
+from tdserve.formats.json.nested import opened
 from tdserve.formats.json.slices import Array
-from tdserve.formats.json.syntax import Broken
+from tdserve.formats.json.syntax import MORE_THAN_ONE, Broken
 from tdserve.formats.json.tables import json_tables, line_tables, load, object_table
 from tdserve.formats.names import Wanted
 from tdserve.formats.table import Body, Table
@@ -22,6 +25,10 @@ from tdserve.limits import Limits
 
 # No one JSON document has an object straight after another.
 _SECOND_OBJECT = re.compile(rb"\}[ \t]*[\r\n]\s*(\xef\xbb\xbf)?\{")
+_NEITHER = (
+    "more follows the first value. Save one array of objects, or one object on each line with no "
+    "comma after it"
+)
 
 
 def read_json_body(body: Body, charset: str | None, limits: Limits) -> Table | Iterator[Table]:
@@ -38,10 +45,12 @@ def read_lines_body(body: Body, charset: str | None, limits: Limits) -> Iterator
 
 def read_json_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     """One document or JSON Lines, whichever the content is."""
-    encoding = file.encoding()
+    notes: tuple[str, ...]
+    encoding, notes = file.encoding(), ()
     if encoding == "utf-8" and unmarked_encoding(file.blocks) == WINDOWS:
-        return (t._replace(notes=(WINDOWS_NOTE,)) for t in _file_tables(file, WINDOWS, limits))
-    return _file_tables(file, encoding, limits)
+        encoding, notes = WINDOWS, (WINDOWS_NOTE,)
+    for table in _file_tables(file, encoding, wanted, limits):
+        yield opened(table._replace(notes=notes + table.notes), wanted)
 
 
 def json_text(body: Body, charset: str | None) -> Body:
@@ -53,16 +62,18 @@ def json_text(body: Body, charset: str | None) -> Body:
     return memoryview(body)[3:] if head.startswith(codecs.BOM_UTF8) else body
 
 
-def _file_tables(file: DataFile, encoding: str, limits: Limits) -> Iterator[Table]:
+def _file_tables(file: DataFile, encoding: str, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     text = mapped(file.stream)
     if encoding != "utf-8" or file.head().startswith(codecs.BOM_UTF8):
         text = mapped(file.copy(to_utf8(file.blocks(), encoding)))
     is_object = re.match(rb"\s*\{", text)
     several = is_object and _SECOND_OBJECT.search(text, 0, limits.max_body_bytes)
     if several or not re.match(rb"\s*\S", text):
-        yield from line_tables(to_utf8(file.blocks(), encoding), limits)
+        yield from line_tables(to_utf8(file.blocks(), encoding), limits, Batches(wanted).tables)
         return
     try:
-        yield from json_tables(load(text, limits))
+        yield from document_tables(load(text, limits), wanted)
     except Broken as error:
+        if error.reason == MORE_THAN_ONE:
+            error.reason = _NEITHER
         raise error.placed(text) from None

@@ -1,6 +1,6 @@
 """The three shapes of a JSON body, and JSON Lines, as tables."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -25,6 +25,9 @@ from tdserve.limits import Limits
 _SMALL_BYTES = SLICE_BYTES // 8
 _TRANSITION = 'a transition such as {"obs": ..., "reward": ..., "next_obs": ...}'
 
+# From parsed rows and their lines.
+RowReader = Callable[[list[Any], Sequence[int] | None], Iterator[Table]]
+
 
 def load(text: Body, limits: Limits) -> Any:
     """A document's value. In a large one, arrays near the top are left as `Array`s."""
@@ -35,7 +38,27 @@ def load(text: Body, limits: Limits) -> Any:
     return parse(text, limits)
 
 
-def json_tables(document: Any) -> Iterator[Table]:
+def record_tables(rows: list[Any], lines: Sequence[int] | None) -> Iterator[Table]:
+    stray = next((n for n, row in enumerate(rows) if type(row) is not dict), None)
+    if rows and stray != 0:
+        yield _records(rows[:stray], lines)
+    if stray is not None:
+        problem = not_a(_TRANSITION, describe(rows[stray]), 0)
+        raise at_line(problem, lines[stray]) if lines else problem
+
+
+def _records(rows: list[dict[str, Any]], lines: Sequence[int] | None) -> Table:
+    def halves() -> list[Table]:
+        parts = (slice(len(rows) // 2), slice(len(rows) // 2, None)) if len(rows) > 1 else ()
+        return [_records(rows[part], lines and lines[part]) for part in parts]
+
+    names = tuple(dict.fromkeys(chain.from_iterable(rows)))
+    return Table(
+        names, lambda name: Values([row.get(name, ABSENT) for row in rows]), lines, halves=halves
+    )
+
+
+def json_tables(document: Any, tables: RowReader = record_tables) -> Iterator[Table]:
     """The rows of an object of columns, of one transition, or of an array of transitions."""
     if isinstance(document, dict):
         yield object_table(document)
@@ -44,7 +67,7 @@ def json_tables(document: Any) -> Iterator[Table]:
                 member.finish()
     elif isinstance(document, list | Array):
         for rows in document.slices() if isinstance(document, Array) else [document]:
-            yield from _record_tables(rows, None)
+            yield from tables(rows, None)
     else:
         raise not_a(f"{_TRANSITION}, or an array of them", describe(document), None)
 
@@ -89,7 +112,9 @@ def in_full(value: Any) -> Any:
     return parse(bytes(value.text[value.cuts[0] : value.cuts[-1] + 1]), value.limits)
 
 
-def line_tables(blocks: Iterable[bytes], limits: Limits) -> Iterator[Table]:
+def line_tables(
+    blocks: Iterable[bytes], limits: Limits, tables: RowReader = record_tables
+) -> Iterator[Table]:
     """The rows of JSON Lines. The rows before a broken line come out before its error does."""
     seen = 0
     for block in whole_lines(blocks, limits):
@@ -105,10 +130,10 @@ def line_tables(blocks: Iterable[bytes], limits: Limits) -> Iterator[Table]:
                 for line in filled:
                     rows.append(_parse_line(line, limits))
             except Problem as problem:
-                yield from _record_tables(rows, numbers)
+                yield from tables(rows, numbers)
                 problem.row = 0
                 raise at_line(problem, numbers[len(rows)]) from None
-        yield from _record_tables(rows, numbers)
+        yield from tables(rows, numbers)
 
 
 def _is_ordinary(lines: list[bytes], limits: Limits) -> bool:
@@ -121,26 +146,8 @@ def _parse_line(line: bytes, limits: Limits) -> Any:
         return parse(line, limits)
     except Broken as error:
         reason = error.reason
-        if reason in (MORE_THAN_ONE, CUT_OFF):
+        if reason == MORE_THAN_ONE and line[error.offset :].strip() == b",":
+            reason = "JSON Lines has no comma at the end of a line"
+        elif reason in (MORE_THAN_ONE, CUT_OFF):
             reason = "the line is not one whole value. Put one transition on each line"
         raise MalformedBody(f"The JSON is broken at byte {error.offset + 1}: {reason}.") from None
-
-
-def _record_tables(rows: list[Any], lines: Sequence[int] | None) -> Iterator[Table]:
-    stray = next((n for n, row in enumerate(rows) if type(row) is not dict), None)
-    if rows and stray != 0:
-        yield _records(rows[:stray], lines)
-    if stray is not None:
-        problem = not_a(_TRANSITION, describe(rows[stray]), 0)
-        raise at_line(problem, lines[stray]) if lines else problem
-
-
-def _records(rows: list[dict[str, Any]], lines: Sequence[int] | None) -> Table:
-    def halves() -> list[Table]:
-        parts = (slice(len(rows) // 2), slice(len(rows) // 2, None)) if len(rows) > 1 else ()
-        return [_records(rows[part], lines and lines[part]) for part in parts]
-
-    names = tuple(dict.fromkeys(chain.from_iterable(rows)))
-    return Table(
-        names, lambda name: Values([row.get(name, ABSENT) for row in rows]), lines, halves=halves
-    )

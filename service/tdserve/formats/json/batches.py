@@ -1,0 +1,195 @@
+"""Objects that each hold many rows: RLlib's batches, and whole episodes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+from tdserve.errors import InvalidData, MalformedBody, Problem, at_line
+from tdserve.formats.json.slices import Array
+from tdserve.formats.json.tables import record_tables
+from tdserve.formats.json.values import ABSENT
+from tdserve.formats.names import Wanted, listed, plays, role_of, shortened
+from tdserve.formats.roles import ROLES
+from tdserve.formats.table import Table
+
+Members = dict[str, Any]
+
+POLICIES = "policy_batches"
+# The columns that say which object, and which of its policies, a row came from.
+_BATCH, _POLICY = "batch", "policy"
+# An LZ4 frame's magic number, in base64.
+_PACKED = "BCJNG"
+
+_UNPARTED = (
+    "Each object holds several rows, with no id, end flag or next observation, so its last row is "
+    f"paired with the next object's first. If each is an episode, use --episode {_BATCH}."
+)
+_UNFLAGGED = (
+    "Each episode has one more observation than rewards, and no flag says how it ended, so its "
+    "last observation is valued like any other. If that is an end, name it in --terminal-states, "
+    "or give the episode 'terminated': true."
+)
+_ONE_STEP = (
+    "Each reward is a list of one number, so a list of two beside it was read as an observation "
+    "and the next. If that is one vector, save each reward as a plain number."
+)
+
+
+def refuse_packed(name: str, value: object) -> None:
+    if isinstance(value, str) and value.startswith(_PACKED):
+        raise MalformedBody(
+            "RLlib compressed this column as a pickle, which could run code if it were read. "
+            "Write the file again with `config.offline_data(output_compress_columns=[])`.",
+            column=shortened(name),
+        )
+
+
+def count_rows(members: Members, wanted: Wanted) -> int | None:
+    """How many rows an object of columns has, or None if it is one row."""
+    nested = (value.items() for value in members.values() if type(value) is dict)
+    for name, value in chain(members.items(), *nested):
+        if plays(name, "reward"):
+            return len(value) if _is_list(value) else None
+    # With no reward to go by, a list of numbers could be a vector, but other lists cannot.
+    used = {name: value for name, value in members.items() if wanted(name) and _kind(name) != "id"}
+    if not all(map(_is_list, used.values())):
+        return None
+    for name, value in used.items():
+        if _kind(name) == "flag" or (type(value) is list and {str, list} & set(map(type, value))):
+            return min(map(len, used.values()))
+    return None
+
+
+def count_wanted(names: Iterable[str], wanted: Wanted) -> int:
+    return sum(map(wanted, names))
+
+
+class Batches:
+    """Spreads such objects into rows, and lets those that are one row through as they are."""
+
+    def __init__(self, wanted: Wanted) -> None:
+        self._wanted = wanted
+        self._count = 0
+        self._policies: dict[str, None] = {}
+        self._notes: dict[str, None] = {}
+        self._doubts: dict[str, None] = {}
+
+    def tables(self, objects: list[Any], lines: Sequence[int] | None) -> Iterator[Table]:
+        if not (self._count or (objects and self._parts(objects[0]))):
+            yield from record_tables(objects, lines)
+            return
+        rows: list[Any] = []
+        places: list[int] = []
+        longest = 0
+        for index, members in enumerate(objects):
+            try:
+                spread = self._rows(members)
+            except Problem as problem:
+                raise at_line(problem, lines[index]) if lines else problem from None
+            rows += spread
+            places += [lines[index]] * len(spread) if lines else []
+            longest = max(longest, len(spread))
+        doubts = [doubt for doubt in self._doubts if doubt != _ONE_STEP or longest == 1]
+        doubts = [doubt for doubt in doubts if doubt != _UNPARTED or self._count > 1]
+        if len(self._policies) > 1 and not self._wanted(_POLICY):
+            doubts.append(
+                f"The rows of the policies {listed(self._policies)} are valued as one. To value "
+                f"one of them, choose it by the column {_POLICY!r} with --sql."
+            )
+        for table in record_tables(rows, places or None):
+            yield table._replace(notes=tuple(self._notes), doubts=tuple(doubts))
+
+    def _parts(self, members: Any) -> list[tuple[Members, int]]:
+        """The objects of columns in one object, each with its number of rows."""
+        if type(members) is not dict:
+            return []
+        if type(policies := members.get(POLICIES)) is dict:
+            self._policies |= dict.fromkeys(policies)
+            named = (b | {_POLICY: name} for name, b in policies.items() if type(b) is dict)
+            return [part for batch in named for part in self._parts(batch)]
+        if (rows := count_rows(members, self._wanted)) is not None:
+            return [(members, rows)]
+        if any(plays(name, "obs") for name in members):
+            return []
+        for name, steps in members.items():
+            if type(steps) is list and steps and all(type(step) is dict for step in steps):
+                keys = dict.fromkeys(chain.from_iterable(steps))
+                outer = (key for key in members if key != name and _kind(key) != "id")
+                if count_wanted(keys, self._wanted) > count_wanted(outer, self._wanted):
+                    rest = {key: value for key, value in members.items() if key != name}
+                    columns = {key: [step.get(key, ABSENT) for step in steps] for key in keys}
+                    return [(rest | columns, len(steps))]
+        return []
+
+    def _rows(self, members: Any) -> list[Any]:
+        if not (parts := self._parts(members)):
+            return [members]
+        self._count += 1
+        rows = []
+        for part, length in parts:
+            columns = self._columns(part, length) if length else {}
+            rows += [
+                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            ]
+        return rows
+
+    def _columns(self, members: Members, rows: int) -> dict[str, list[Any]]:
+        columns: dict[str, list[Any]] = {}
+        roles = {role[0] for role in map(role_of, members) if role}
+        has_next = "next_obs" in roles or "next" in members
+        for name, member in members.items():
+            if self._wanted(name):
+                refuse_packed(name, member)
+            cells = _as_cells(name, member, rows)
+            if len(cells) == rows:
+                columns[name] = cells
+            elif not self._wanted(name):
+                columns[name] = [None] * rows
+            elif (
+                len(cells) == rows + 1
+                and not has_next
+                and _kind(name) in (None, "observation", "time")
+            ):
+                after = "next_obs" if role_of(name) == ("obs", None) else f"next_{name}"
+                columns[name], columns[after] = cells[:-1], cells[1:]
+                self._notes[
+                    f"{listed([name])} has one more entry than there are rewards, so each entry "
+                    f"is also {listed([after])} for the row before."
+                ] = None
+                if rows == 1 and type(cells[0]) in (int, float):
+                    self._doubts[_ONE_STEP] = None
+            else:
+                raise InvalidData(
+                    f"The column has length {len(cells)}, but the object has {rows:,} rewards. "
+                    "Give every column one entry for each row.",
+                    column=shortened(name),
+                )
+        flags = [cells[-1] for name, cells in columns.items() if _kind(name) == "flag"]
+        if len(columns) > len(members):
+            if not flags:
+                self._doubts[_UNFLAGGED] = None
+        elif not has_next and "episode" not in roles and _BATCH not in members:
+            has_id = any(self._wanted(n) for n, m in members.items() if type(m) in (int, str))
+            if not (flags or has_id or self._wanted(_BATCH)):
+                self._doubts[_UNPARTED] = None
+        return columns if has_next else {_BATCH: [self._count] * rows} | columns
+
+
+def _as_cells(name: str, member: Any, rows: int) -> list[Any]:
+    """A lone value holds for every row, but a lone flag says how the last one ends."""
+    if type(member) is list:
+        return member
+    if type(member) is dict and member:
+        inner = [_as_cells(key, value, rows) for key, value in member.items()]
+        if len(set(map(len, inner))) > 1:
+            inner = [cells if len(cells) == rows else [None] * rows for cells in inner]
+        return [dict(zip(member, row, strict=True)) for row in zip(*inner, strict=True)]
+    return [False] * (rows - 1) + [member] if _kind(name) == "flag" else [member] * rows
+
+
+def _kind(name: str) -> str | None:
+    return ROLES[role[0]].type if (role := role_of(name)) else None
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | Array)

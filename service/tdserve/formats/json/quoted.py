@@ -1,0 +1,81 @@
+"""A JSON file's columns, in which numbers and flags may be in quotes. A request's may not."""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tdserve.arrays import Flags, Floats
+from tdserve.errors import InvalidData
+from tdserve.formats.json.slices import Array
+from tdserve.formats.json.values import Values
+from tdserve.formats.table import Column
+
+T = TypeVar("T")
+
+_NUMBER = re.compile(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
+_FLAGS = {"true": True, "yes": True, "t": True, "y": True} | dict.fromkeys(
+    ("false", "no", "f", "n"), False
+)
+
+
+class Quoted(Values):
+    def numbers(self) -> Floats:
+        return self._unquoted(Values.numbers, _number)
+
+    def flags(self) -> Flags:
+        return self._unquoted(Values.flags, _flag)
+
+    def times(self) -> Floats:
+        return self._unquoted(Values.times, _number)
+
+    def vectors(self, size: int) -> Floats:
+        return self._unquoted(lambda values: values.vectors(size), _numbers)
+
+    def missing(self) -> Flags:
+        return super().missing() | np.array([value == "" for value in self.values], np.bool_)
+
+    def _unquoted(self, decode: Callable[[Values], T], unquote: Callable[[Any], Any]) -> T:
+        try:
+            return decode(Values(self.values))
+        except InvalidData:
+            return decode(Values(list(map(unquote, self.values))))
+
+
+class QuotedArray(Array):
+    def numbers(self) -> Floats:
+        return self._decode(lambda part: Quoted(part.values).numbers())
+
+    def flags(self) -> Flags:
+        return self._decode(lambda part: Quoted(part.values).flags())
+
+    def times(self) -> Floats:
+        return self._decode(lambda part: Quoted(part.values).times())
+
+    def missing(self) -> Flags:
+        return self._decode(lambda part: Quoted(part.values).missing())
+
+    def vectors(self, size: int) -> Floats:
+        try:
+            return super().vectors(size)
+        except InvalidData:
+            return self._decode(lambda part: Quoted(part.values).vectors(size))
+
+
+def lenient(column: Column) -> Column:
+    if isinstance(column, Array):
+        return QuotedArray(**vars(column))
+    return Quoted(column.values) if isinstance(column, Values) else column
+
+
+def _number(value: Any) -> Any:
+    return float(value) if type(value) is str and _NUMBER.fullmatch(value) else value
+
+
+def _numbers(value: Any) -> Any:
+    return list(map(_number, value)) if type(value) is list else _number(value)
+
+
+def _flag(value: Any) -> Any:
+    return _FLAGS.get(value.strip().casefold(), _number(value)) if type(value) is str else value
