@@ -6,7 +6,7 @@ from typing import NamedTuple
 from tdserve.errors import MalformedBody, UnsupportedMediaType
 from tdserve.formats.arrow.files import read_arrow_file
 from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC, read_arrow_body
-from tdserve.formats.csv.files import read_csv_file
+from tdserve.formats.csv.files import read_text_file
 from tdserve.formats.csv.tables import read_csv_body
 from tdserve.formats.files import DataFile
 from tdserve.formats.json.reading import read_json_body, read_json_file, read_lines_body
@@ -52,7 +52,7 @@ FORMATS = {
         media_types=(NDJSON, "application/ndjson", "application/jsonl", "application/x-jsonlines"),
     ),
     "csv": Format(
-        read_csv_file,
+        read_text_file,
         suffixes=(".csv", ".tsv"),
         read_body=read_csv_body,
         media_types=(CSV, "application/csv", "text/tab-separated-values"),
@@ -122,4 +122,4 @@ def _file_reader(file: DataFile) -> FileReader:
     for format in FORMATS.values():
         if file.suffix in format.suffixes:
             return format.read_file
-    return read_json_file if text.startswith(("[", "{")) else read_csv_file
+    return read_json_file if text.startswith(("[", "{")) else read_text_file

@@ -43,7 +43,7 @@ class _Reading(NamedTuple):
         return is_named and fit > 0, known, is_named, fit, not fit and self.delimiter == ","
 
 
-def read_csv_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
+def read_text_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     text = Text(file.blocks, file.charset, limits)
     delimiter, sample, heading = _best_reading(text.lines()[0], wanted, headed=file.headed)
     notes, doubts = remarks(heading, sample, wanted, headed=file.headed)

@@ -10,6 +10,7 @@ from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.csv.header import HEADER_WITHIN
 from tdserve.formats.csv.numbers import decimal_mark
 from tdserve.formats.csv.rows import Block, Header, Rows, split_line
+from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted, has_role, listed, role_of
 from tdserve.formats.table import MAX_COLUMNS, Body, Table
 from tdserve.formats.text import (
@@ -71,12 +72,20 @@ def named(header: Header, wanted: Wanted) -> tuple[tuple[str, ...], set[str]]:
 
 
 def read_csv_body(body: Body, charset: str | None, limits: Limits) -> Iterator[Table]:
-    text = Text(lambda: slices(body), charset, limits)
+    return _tables(Text(lambda: slices(body), charset, limits), has_role, limits)
+
+
+def read_csv_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
+    """By a body's rules, with a header where the `wanted` names are."""
+    return _tables(Text(file.blocks, file.charset, limits), wanted, limits)
+
+
+def _tables(text: Text, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     lines, rest = text.lines()
-    header, notes = find_header(lines[:HEADER_WITHIN]), text.notes()
+    header, notes = find_header(lines[:HEADER_WITHIN], wanted), text.notes()
     if any(line.strip() for line in lines[: header.line - 1]):
         notes += (f"Took line {header.line} for the header, and skipped what is above it.",)
-    names, used = named(header, has_role)
+    names, used = named(header, wanted)
     has_rows = False
     for block in Rows(header, limits).read(chain([b"".join(lines[header.line :])], rest)):
         dialect = text.dialect(header, block, used)
@@ -91,8 +100,8 @@ def read_csv_body(body: Body, charset: str | None, limits: Limits) -> Iterator[T
         )
 
 
-def find_header(lines: Sequence[bytes]) -> Header:
-    """The line and delimiter that give the most names with a role; failing that, the most cells."""
+def find_header(lines: Sequence[bytes], wanted: Wanted = has_role) -> Header:
+    """The line and delimiter that give the most wanted names; failing that, the most cells."""
     best, most = None, (0, 0)
     for number, line in enumerate(lines, 1):
         # `numpy.savetxt` writes its header as a comment.
@@ -104,12 +113,10 @@ def find_header(lines: Sequence[bytes]) -> Header:
                 continue
             names = tuple(split_line(text, delimiter))
             distinct = set(names) - {""}
-            known = sum(map(has_role, distinct))
+            known = sum(map(wanted, distinct))
             score = (known, 0 if known else len(distinct))
             # Words with spaces between them are a title, unless every one is a column's name.
-            named = known + sum(
-                bool(known > 1 and role_of(n) and not has_role(n)) for n in distinct
-            )
+            named = known + sum(bool(known > 1 and role_of(n) and not wanted(n)) for n in distinct)
             if score > most and (delimiter != " " or named == len(distinct)):
                 best, most = Header(names, delimiter, number), score
         if most[0] >= 3:
