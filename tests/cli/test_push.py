@@ -157,7 +157,7 @@ def test_an_interrupted_push_resumes(push, learnt, client, server, name, again):
         ('{"s": {"indices": [1]}, "r": 0}', "sparse"),
         (pickle.dumps(LISTS), "pickle"),
         (saved(lambda out: np.savez(out, s=np.array([{}]), r=[0])), "pickle"),
-        (saved(lambda out: np.savez(out, s=[1, 2, 3], r=[0, 0])), r"shape \(2,\), and 's' has"),
+        (saved(lambda out: np.savez(out, s=[1, 2, 3, 4], r=[0, 0])), r"\(4,\), and 'r' has"),
         (saved(lambda out: np.savez(out, x=[1])), "among 'x'"),
         (gzip.compress(FILES["csv"])[:-9], "gzip file is damaged"),
     ],

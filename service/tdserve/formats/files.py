@@ -1,4 +1,4 @@
-"""A file that the formats can read more than once, be it gzipped or on standard input."""
+"""A file that the formats can read more than once, be it gzipped, piped or a folder of parts."""
 
 import gzip
 import mmap
@@ -10,11 +10,20 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePath
 from tempfile import TemporaryFile
-from typing import IO
+from typing import IO, NamedTuple
 
 from tdserve.errors import MalformedBody
+from tdserve.formats.folders import partition, parts_of
 from tdserve.formats.table import SLICE_BYTES
 from tdserve.formats.text import marked_encoding
+
+
+class Part(NamedTuple):
+    stream: IO[bytes]
+    name: str
+    """Within its folder, if it has one."""
+    columns: dict[str, str | None]
+    """What its path says of all its rows."""
 
 
 class DataFile:
@@ -39,12 +48,19 @@ class DataFile:
             self._decompress()
         self.suffix = PurePath(name.lower().removesuffix(".gz")).suffix
 
+    def parts(self) -> Iterator[Part]:
+        """The files that make it up, each open until the next is asked for."""
+        yield Part(self.stream, "", {})
+
     def blocks(self) -> Iterator[bytes]:
         """The content. Several of these may be in use at once."""
-        file, at = self.stream, 0
-        while file.seek(at) == at and (block := file.read(SLICE_BYTES)):
-            at += len(block)
-            yield block
+        for part in self.parts():
+            file, at = part.stream, 0
+            while file.seek(at) == at and (block := file.read(SLICE_BYTES)):
+                at += len(block)
+                yield block
+            if part.columns:
+                yield repr(part.columns).encode()
 
     def head(self) -> bytes:
         """The first block. It leaves `stream` at the start."""
@@ -79,10 +95,25 @@ class DataFile:
         return self._cleanup.enter_context(TemporaryFile())
 
 
+class DataFolder(DataFile):
+    """Parts in one format, which the first of them shows."""
+
+    def __init__(self, path: Path, paths: list[Path], cleanup: ExitStack) -> None:
+        self.path, self.paths = path, paths
+        super().__init__(cleanup.enter_context(paths[0].open("rb")), paths[0].name, None, cleanup)
+
+    def parts(self) -> Iterator[Part]:
+        for path in self.paths:
+            with path.open("rb") as stream:
+                yield Part(stream, str(path.relative_to(self.path)), partition(path, self.path))
+
+
 def open_data(
     path: str, cleanup: ExitStack, *, charset: str | None, headed: bool, sheet: str | None
 ) -> DataFile:
-    """What a command line names: a file, or with `-`, standard input."""
+    """What a command line names: a file, a dataset's folder, or with `-`, standard input."""
+    if path != "-" and Path(path).is_dir():
+        return DataFolder(Path(path), parts_of(Path(path)), cleanup)
     stream = sys.stdin.buffer if path == "-" else cleanup.enter_context(Path(path).open("rb"))  # noqa: SIM115
     return DataFile(stream, path, charset, cleanup, headed=headed, sheet=sheet)
 

@@ -4,7 +4,7 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import IO, Any
 
@@ -12,11 +12,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib import format as npy
 
-from tdserve.errors import InvalidData, MalformedBody
-from tdserve.formats.arrow.values import arrow_table
+from tdserve.errors import MalformedBody
 from tdserve.formats.files import DataFile
-from tdserve.formats.names import Wanted, listed
-from tdserve.formats.table import TABLE_BYTES, Table
+from tdserve.formats.names import Wanted
+from tdserve.formats.rollouts.stored import Stored, sliced
+from tdserve.formats.rollouts.tables import array_tables
+from tdserve.formats.table import Table
 from tdserve.limits import Limits
 
 _DAMAGE = (
@@ -29,42 +30,11 @@ _DAMAGE = (
     SyntaxError,
     ValueError,
 )
-
-
-class _Member:
-    """One array, whose rows come out in order. Further dimensions are flattened."""
-
-    def __init__(self, name: str, stream: IO[bytes]) -> None:
-        is_first_version = npy.read_magic(stream) == (1, 0)
-        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-        self.shape, fortran, self._dtype = read_header(stream)
-        if self._dtype.kind not in "biufUS":
-            kind = "Python objects, which need pickle" if self._dtype.hasobject else self._dtype
-            raise InvalidData(
-                f"The array holds {kind}. Save it as numbers or text, as with `.astype(float)` or "
-                "`.astype(str)`.",
-                column=name,
-            )
-        self._stream, self._width = stream, math.prod(self.shape[1:])
-        self.row_bytes = self._width * self._dtype.itemsize
-        # An array that was saved column by column has no first rows until all of it is read.
-        self._rest = self._values(-1).reshape(self.shape, order="F") if fortran else None
-
-    def take(self, rows: int) -> Any:
-        if self._rest is None:
-            values = self._values(rows * self.row_bytes).reshape(rows * self._width)
-        else:
-            values, self._rest = self._rest[:rows].ravel(), self._rest[rows:]
-        flat = (
-            pa.array(values.tolist(), pa.string())
-            if values.dtype.kind in "US"
-            else pa.array(values)
-        )
-        return flat if self._width == 1 else pa.FixedSizeListArray.from_arrays(flat, self._width)
-
-    def _values(self, nbytes: int) -> Any:
-        values = np.frombuffer(self._stream.read(nbytes), self._dtype)
-        return values.astype(self._dtype.newbyteorder("="), copy=False)
+_OBJECTS = (
+    "The array holds Python objects, which need pickle. Save it as numbers or text, as with "
+    "`.astype(float)` or `.astype(str)`; join episodes of unequal length with `np.concatenate`, "
+    "and give each key of a dict its own array."
+)
 
 
 def read_npz_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
@@ -76,28 +46,31 @@ def read_npz_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Ta
                     "The file is a zip archive with no NumPy arrays. Unpack it or, if it is a "
                     "workbook, save the sheet as CSV."
                 )
-            members = {
-                name: _Member(name, streams.enter_context(archive.open(f"{name}.npy")))
-                for name in filter(wanted, names)
-            }
-            yield from _tables(members, tuple(names), limits)
+            arrays = {name: _stored(archive, f"{name}.npy", streams) for name in names}
+            yield from array_tables(arrays, wanted, limits)
     except _DAMAGE as error:
         raise MalformedBody(f"The .npz file is damaged or cut off: {error}.") from None
 
 
-def _tables(members: dict[str, _Member], names: tuple[str, ...], limits: Limits) -> Iterator[Table]:
-    first = next(iter(members), "")
-    for name, member in members.items():
-        if not member.shape or 0 in member.shape[1:] or member.shape[0] != members[first].shape[0]:
-            other = f", and {listed([first])} has {members[first].shape}" if name != first else ""
-            raise InvalidData(
-                f"The array has shape {member.shape}{other}. Give every array one row for each "
-                "transition.",
-                column=name,
-            )
-    # With no array to read, one table still has to show what the names are.
-    total = members[first].shape[0] if members else 1
-    step = TABLE_BYTES // (sum(member.row_bytes for member in members.values()) + 8) + 1
-    for start in range(0, total, step):
-        arrays = {name: member.take(min(step, total - start)) for name, member in members.items()}
-        yield arrow_table(pa.table(arrays), limits)._replace(names=names)
+def _stored(archive: zipfile.ZipFile, member: str, streams: ExitStack) -> Stored:
+    with archive.open(member) as stream:
+        shape, fortran, dtype = _header(stream)
+
+    def reader() -> Callable[[int], Any]:
+        stream = streams.enter_context(archive.open(member))
+        _header(stream)
+        if fortran:  # Saved column by column, it has no first rows until all of it is read.
+            return sliced(np.frombuffer(stream.read(), dtype).reshape(shape, order="F"))
+        size = math.prod(shape[1:]) * dtype.itemsize
+        return lambda rows: np.frombuffer(stream.read(rows * size), dtype).reshape(rows, *shape[1:])
+
+    fault = ""
+    if dtype.kind not in "biufUSMm":
+        other = f"The array holds {dtype}. Save each column as its own array of numbers or text."
+        fault = _OBJECTS if dtype.hasobject else other
+    return Stored(shape, dtype, reader, fault)
+
+
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, Any]:
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    return (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(stream)

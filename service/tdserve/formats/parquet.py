@@ -1,11 +1,10 @@
-"""Parquet files, of which only the wanted columns are read."""
+"""Parquet files, and folders of them, of which only the wanted columns are read."""
 
 from collections.abc import Iterator
+from typing import IO, Any
 
-import pyarrow as pa
-
-from tdserve.formats.arrow.files import batch_tables
-from tdserve.formats.arrow.values import invalid_arrow
+from tdserve.formats.arrow.files import read_parts
+from tdserve.formats.arrow.nested import dotted, may_hold_episodes
 from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted
 from tdserve.formats.table import TABLE_BYTES, Table
@@ -13,18 +12,21 @@ from tdserve.limits import Limits
 
 
 def read_parquet_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
+    return read_parts(file, wanted, limits, _batches, "Parquet")
+
+
+def _batches(stream: IO[bytes], wanted: Wanted) -> Iterator[tuple[Any, Any]]:
     # Imported here because the server, which reads no files, would load it at every start.
     from pyarrow.parquet import ParquetFile
 
-    try:
-        parquet = ParquetFile(file.stream, pre_buffer=False, buffer_size=2**16)
-        names = tuple(parquet.schema_arrow.names)
-        columns = list(filter(wanted, names)) or None
-        # Encoded sizes say little of decoded ones, so weigh a few rows to choose how many.
-        for sample in parquet.iter_batches(16, columns=columns, use_threads=False):
-            rows = min(2**16, TABLE_BYTES * len(sample) // max(sample.nbytes, 1) + 1)
-            for batch in parquet.iter_batches(rows, columns=columns, use_threads=False):
-                yield from (table._replace(names=names) for table in batch_tables(batch, limits))
-            break
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise invalid_arrow(error, "Parquet") from None
+    parquet = ParquetFile(stream, pre_buffer=False, buffer_size=2**16)
+    schema = parquet.schema_arrow
+    whole = list(filter(wanted, schema.names))
+    fields = [n for n, path in dotted(schema, wanted).items() if wanted(n) and path[0] not in whole]
+    columns = None if may_hold_episodes(schema, wanted) else [*whole, *fields] or None
+    # Encoded sizes say little of decoded ones, so weigh a few rows to choose how many.
+    for sample in parquet.iter_batches(16, columns=columns, use_threads=False):
+        rows = min(2**16, TABLE_BYTES * len(sample) // max(sample.nbytes, 1) + 1)
+        for batch in parquet.iter_batches(rows, columns=columns, use_threads=False):
+            yield batch, schema
+        break

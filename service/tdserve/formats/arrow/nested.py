@@ -1,0 +1,120 @@
+"""A file's nested columns: fields under dotted names, and rows that each hold a whole episode."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from tdserve.errors import InvalidData
+from tdserve.formats.arrow.values import _is_list as is_list
+from tdserve.formats.arrow.values import _lengths as lengths_of
+from tdserve.formats.names import Wanted, listed, plays, role_of
+
+
+def dotted(schema: Any, wanted: Wanted) -> dict[str, tuple[str, ...]]:
+    """The fields of structs, as names such as `next.reward`, and the path to each."""
+    if not any(map(types.is_struct, schema.types)):
+        return {}
+    taken = {role[0] for name in schema.names if (role := role_of(name))}
+    found = {}
+    for field in schema:
+        for path in _paths(field):
+            name = ".".join(path)
+            role = role_of(name)
+            # A sparse row or a record is one observation, unless a field is asked for.
+            is_hidden = role_of(field.name) and not wanted(name)
+            if not (is_hidden or name in schema.names or (role and role[0] in taken)):
+                found[name] = path
+    return found
+
+
+def field_at(batch: Any, path: tuple[str, ...]) -> Any:
+    return pc.struct_field(batch.column(path[0]), list(path[1:]))
+
+
+def unwrapped(name: str, array: Any) -> Any:
+    """Tensor libraries give a reward or a flag as a list of one."""
+    is_scalar = any(
+        plays(name.rpartition(".")[2], r) for r in ("reward", "terminated", "truncated")
+    )
+    if not (is_scalar and is_list(array.type)):
+        return array
+    array.validate(full=True)
+    return array.flatten() if (lengths_of(array) == 1).all() else array
+
+
+def may_hold_episodes(schema: Any, wanted: Wanted) -> bool:
+    if rewards := [field for field in schema if plays(field.name, "reward")]:
+        return is_list(rewards[0].type) and wanted(rewards[0].name)
+    return not any(plays(name, "obs") for name in schema.names) and any(map(_steps, schema))
+
+
+def as_steps(batch: Any, first_row: int) -> Any:
+    """A row for each step, with the file's row as its episode unless it has an id."""
+    columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+    for field in filter(_steps, batch.schema):
+        columns |= _inner_lists(columns.pop(field.name))
+    lists = [name for name, array in columns.items() if is_list(array.type)]
+    pace = next(name for role in ("reward", "obs") for name in lists if plays(name, role))
+    lengths = lengths_of(columns[pace])
+    rows = np.repeat(np.arange(len(batch)), lengths)
+    steps = {}
+    for name, array in columns.items():
+        own = lengths_of(array) if name in lists else None
+        if own is not None and (own == lengths).all():
+            steps[name] = array.flatten()
+        elif own is not None and (own == lengths + 1).all() and _may_be_longer(name, columns):
+            places, entries = np.arange(len(rows)) + rows, array.flatten()
+            steps[name], steps[f"next_{name}"] = entries.take(places), entries.take(places + 1)
+        elif own is not None and role_of(name):
+            row = int((own != lengths).argmax())
+            raise InvalidData(
+                f"In row {first_row + row} of the file, the list has {own[row]} entries and that "
+                f"of {listed([pace])} has {lengths[row]}. Give each step one entry.",
+                column=name,
+            )
+        elif own is None:
+            steps[name] = array.take(rows)
+    if not any(plays(name, "episode") for name in steps):
+        steps["episode"] = pa.array(first_row + rows)
+    return pa.record_batch(steps)
+
+
+def has_longer_lists(batch: Any) -> bool:
+    """Whether a row's rewards are several. One alone is a step's, wrapped in a list."""
+    rewards = [batch.column(name) for name in batch.schema.names if plays(name, "reward")]
+    return not rewards or bool((lengths_of(rewards[0]) != 1).any())
+
+
+def _may_be_longer(name: str, columns: Mapping[str, Any]) -> bool:
+    has_next = any(plays(other, "next_obs") for other in columns)
+    return not role_of(name) or (plays(name, "obs") and not has_next)
+
+
+def _paths(field: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for child in field.type if types.is_struct(field.type) else ():
+        yield (*above, field.name, child.name)
+        yield from _paths(child, (*above, field.name))
+
+
+def _steps(field: Any) -> bool:
+    """Whether it is a list of steps, as RLDS has them, or a struct of the steps' lists."""
+    kind = field.type
+    if is_list(kind) and types.is_struct(kind.value_type):
+        return any(plays(name, "reward") or plays(name, "obs") for name in kind.value_type.names)
+    is_lists = types.is_struct(kind) and not plays(f"{field.name}obs", "next_obs")
+    return is_lists and any(plays(f.name, "reward") and is_list(f.type) for f in kind)
+
+
+def _inner_lists(column: Any) -> dict[str, Any]:
+    if types.is_struct(column.type):
+        fields = dict(zip(column.type.names, column.flatten(), strict=True))
+        for name in [name for name, array in fields.items() if types.is_struct(array.type)]:
+            fields |= {f"{name}.{k}": a for k, a in _inner_lists(fields.pop(name)).items()}
+        return fields
+    offsets, entries = np.append(0, np.cumsum(lengths_of(column))), column.flatten()
+    pairs = zip(entries.type.names, entries.flatten(), strict=True)
+    return {name: pa.LargeListArray.from_arrays(offsets, values) for name, values in pairs}

@@ -1,0 +1,49 @@
+"""What to say of a reading of the axes, and where to doubt it."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from tdserve.formats.names import listed
+from tdserve.formats.rollouts.axes import ENDS, Axes, flags, named
+from tdserve.formats.rollouts.stored import Stored
+
+
+def notes(axes: Axes, shifted: list[str], id_name: str) -> Iterator[str]:
+    if len(axes.steps) == 2:
+        order = ("time, environment", "environment, time")[axes.time]
+        yield (f"Read the shape {axes.steps} as ({order}), with the environment as {id_name!r}.")
+    if shifted:
+        each = "" if axes.ends is None else " in each episode"
+        yield (
+            f"{listed(shifted)} has one more row than {listed([axes.pace])}{each}, so each row's "
+            "next observation is the one after it."
+        )
+
+
+def doubts(arrays: Mapping[str, Stored], axes: Axes) -> Iterator[str]:
+    if axes.ends is not None or (len(axes.steps) == 1 and not axes.longer):
+        return
+    ends = flags(arrays, axes.steps, *ENDS)
+    has_next = axes.longer or any(named(arrays, "next_obs"))
+    # Episodes that lie along the second axis have a flag in each row, and none at their start.
+    if not has_next and (len(ends) < ends.shape[1] or (ends.any(1).all() and not ends[:, 0].any())):
+        yield (
+            f"The first axis of {listed([axes.pace])}, of {len(ends):,}, was taken for time. If it "
+            "counts episodes or environments, save the arrays with `.swapaxes(0, 1)`."
+        )
+    cut = np.moveaxis(flags(arrays, axes.steps, "truncated"), axes.time, 0)[:-1]
+    if axes.longer and cut.any():
+        yield (
+            f"{int(cut.sum()):,} truncated rows take the row after them as their next observation. "
+            "If that is the start of another episode, save the true ones as 'next_obs'."
+        )
+    if len(axes.steps) == 2 and any(named(arrays, "reward")):
+        paid = np.moveaxis(flags(arrays, axes.steps, "reward"), axes.time, 0)[1:]
+        after_end = np.moveaxis(ends, axes.time, 0)[:-1]
+        others = paid[~after_end]
+        if after_end.sum() >= 3 and not paid[after_end].any() and others.sum() > 0.95 * len(others):
+            yield (
+                "Only the rows after an episode's end have no reward. If they are padding, or "
+                "Gymnasium's resets, they are no transitions: leave them out with --sql."
+            )

@@ -1,0 +1,112 @@
+"""Arrays as tables, a few steps at a time."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tdserve.arrays import runs
+from tdserve.errors import InvalidData
+from tdserve.formats.names import Wanted, listed, plays, role_of
+from tdserve.formats.rollouts import remarks
+from tdserve.formats.rollouts.axes import ENDS, Axes, find_axes, named
+from tdserve.formats.rollouts.stored import Stored, table_of
+from tdserve.formats.table import TABLE_BYTES, Table
+from tdserve.limits import Limits
+
+
+def array_tables(arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits) -> Iterator[Table]:
+    if not any(array.shape and not array.fault for array in arrays.values()):
+        name, array = next(iter(arrays.items()))
+        raise InvalidData(array.fault or "No array has rows.", column=name)
+    axes = find_axes(arrays, wanted)
+    faults = {name: why for name in arrays if (why := _fault(name, arrays, axes))}
+    strays = [name for name in faults if _is_stray(name, arrays, faults)]
+    fitting = {name: array for name, array in arrays.items() if name not in faults}
+    shifted = [n for n, a in fitting.items() if a.shape[: len(axes.steps)] == axes.longer]
+    used = {n: a for n, a in fitting.items() if wanted(n) or (n in shifted and wanted(f"next_{n}"))}
+    added = _added(arrays.keys() - strays, axes)
+    names = (*(n for n in arrays if n not in strays), *(f"next_{n}" for n in shifted), *added)
+    notes = list(remarks.notes(axes, [n for n in shifted if n in used], next(iter(added), "")))
+    if strays:
+        notes.append(f"Ignored {listed(strays)}: not one entry for each step.")
+    doubts = list(remarks.doubts(arrays, axes))
+    if flag := next((n for n in strays if plays(n, "terminated")), None):
+        doubts.append(
+            f"{listed([flag])} is one value, and was ignored. If the episode ended, save it as an "
+            "array that is true on the last step."
+        )
+
+    columns = {name: _steps(name, array, axes, _cuts(used, axes)) for name, array in used.items()}
+    for run in _cuts(used, axes):
+        found = {k: values for steps in columns.values() for k, values in next(steps).items()}
+        if added:
+            place = np.indices((run.stop - run.start, axes.steps[1])).reshape(2, -1)
+            place[0] += run.start
+            is_last = place[axes.time] == axes.steps[axes.time] - 1
+            found |= dict(zip(added, (place[1 - axes.time], is_last), strict=False))
+        table = table_of(found, faults, limits)
+        yield table._replace(names=names, notes=tuple(notes), doubts=tuple(doubts))
+
+
+def _cuts(used: Mapping[str, Stored], axes: Axes) -> Iterator[slice]:
+    """Along the first axis. They are part of the keys of files already pushed."""
+    return runs(axes.steps[0], TABLE_BYTES // (sum(a.row_bytes() for a in used.values()) + 8) + 1)
+
+
+def _steps(name: str, array: Stored, axes: Axes, cuts: Iterator[slice]) -> Iterator[dict[str, Any]]:
+    """For each cut, the array's rows, and the next ones if it has those."""
+    read, depth = array.reader(), len(axes.steps)
+    is_longer = array.shape[:depth] == axes.longer
+    held = read(1) if is_longer and not axes.time else None
+    for run in cuts:
+        count = run.stop - run.start
+        if not is_longer:
+            pair = [read(count)]
+        elif axes.time:
+            values = read(count)
+            pair = [values[:, :-1], values[:, 1:]]
+        else:
+            # An episode's first observation follows the last of the one before, which is passed.
+            ends = np.zeros(count, np.bool_) if axes.ends is None else axes.ends[run]
+            places = np.arange(count) + np.cumsum(ends) - ends
+            more = count + int(ends.sum()) - (axes.ends is not None and run.stop == axes.steps[0])
+            values = np.concatenate([held, read(more)])
+            pair, held = [values[places], values[places + 1]], values[-1:]
+        rows = (part.reshape(math.prod(part.shape[:depth]), -1) for part in pair)
+        yield dict(zip((name, f"next_{name}"), rows, strict=False))
+
+
+def _added(names: set[str], axes: Axes) -> tuple[str, ...]:
+    """The environment's column, and one that keeps the end of a rollout from ending episodes."""
+    if len(axes.steps) == 1:
+        return ()
+    id_name = next((n for n in ("episode", "env_id") if n not in names), "environment")
+    return (id_name,) if any(named(dict.fromkeys(names), *ENDS)) else (id_name, "truncated")
+
+
+def _fault(name: str, arrays: Mapping[str, Stored], axes: Axes) -> str:
+    array = arrays[name]
+    lead = array.shape[: len(axes.steps)]
+    # A flag or a reward too many could belong to the first observation as well as to the last.
+    may_be_longer = not any(named({name: None}, "reward", "next_obs", *ENDS))
+    has_twin = f"next_{name}" in arrays or (plays(name, "obs") and any(named(arrays, "next_obs")))
+    fits = lead == axes.steps or (lead == axes.longer and may_be_longer and not has_twin)
+    if array.fault or (fits and 0 not in array.shape[1:]):
+        return array.fault
+    return (
+        f"The array has shape {array.shape}, and {listed([axes.pace])} has "
+        f"{arrays[axes.pace].shape}. Give every array one row for each transition; observations "
+        "may have one more, or one more for each episode that the flags end."
+    )
+
+
+def _is_stray(name: str, arrays: Mapping[str, Stored], faults: Mapping[str, str]) -> bool:
+    """Whether it only shares a role's name, as `discount=0.99` or a list of `features` does."""
+    if (found := role_of(name)) is None:
+        return False
+    role = found[0]
+    has_rival = any(plays(other, role) for other in arrays if other not in faults)
+    is_setting = not arrays[name].shape and role not in ("obs", "reward")
+    return is_setting or (has_rival and role == "obs" and found[1] is None) or role == "time"
