@@ -1,7 +1,38 @@
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 
+from tdserve.cli.main import app
 from tdserve.cli.push import push as push_command
+
+
+class Said(NamedTuple):
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(server, name, tmp_path, capsys):
+    """Runs `tdserve push` in this process, on a path or on content, with options as typed."""
+
+    def run(file, options="", *, called="log.csv", url=server.url):
+        if not isinstance(file, Path):
+            content, file = file, tmp_path / called
+            file.write_bytes(content.encode() if isinstance(content, str) else content)
+        options = shlex.split(options) if isinstance(options, str) else options
+        capsys.readouterr()
+        app(["push", name, str(file), "--url", url, *options], standalone_mode=False)
+        return Said(*capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def values(client, name):
+    return lambda: {row.state: row.value for row in client.session(name).values().states}
 
 
 @pytest.fixture

@@ -111,7 +111,7 @@ def test_a_label_in_two_cases_is_pointed_out(push):
 def test_warnings_that_cannot_be_read_fail_no_push(push, client, server, name):
     client.create(name, discount=0.5, features="table")
     with Proxy(server.port) as proxy:
-        proxy.play(PASS, PASS, PASS, Answer(503))
+        proxy.play(*[PASS] * 6, Answer(503))
         *_, result, excuse = push("s,r,sp\na,1,b\n", url=proxy.url).splitlines()
     assert result.startswith("Pushed 1 transition")
     assert excuse.startswith("Its warnings could not be read")
@@ -125,9 +125,10 @@ def test_an_interrupted_push_resumes(push, learnt, client, server, name, again):
     with Proxy(server.port) as proxy:
         if again:
             push(text, url=proxy.url)
-        # It reads the session and its labels, repeats any earlier batches, and gets one through.
+        # It reads the session, its bookmarks and its labels, and then either notes the file or
+        # repeats its earlier batches. One new batch gets through.
         batches = sum(seen.key is not None for seen in proxy.seen)
-        proxy.play(*[PASS] * (2 + batches + 1), Answer(500))
+        proxy.play(*[PASS] * (3 + (batches or 1) + 1), Answer(500))
         with pytest.raises(TDServeError, match="The push stopped after"):
             push(text, url=proxy.url, again=again)
     assert 0 < client.session(name).info().transitions - 60_000 * again < 60_000

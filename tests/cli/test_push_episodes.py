@@ -1,14 +1,11 @@
 """`push` with episode ids, and with the files that the first release pushed."""
 
-import io
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tdserve.cli.push import push as push_command
-from tdserve.cli.push.logs import Ids
 from tdserve.cli.push.spool import as_first_released
 from tdserve.errors import Problem
 from tdserve.formats.registry import ARROW
@@ -47,7 +44,8 @@ def stands_for(http, name):
 
 @pytest.mark.parametrize("case", PUSHES)
 def test_the_keys_and_bodies_are_the_first_releases_but_for_the_new_columns(push, requests, case):
-    push(content(case), **PUSHES[case][-1])
+    # The first release paired one stream's rows without regard to their `env_id`.
+    push(content(case), **PUSHES[case][-1] | ({"episode": ""} if case == "one stream" else {}))
     released = [(key, as_first_released(body)) for key, body in requests]
     assert (len(released), digest(released)) == SENT[case]
 
@@ -69,6 +67,22 @@ def test_a_push_by_the_first_release_resumes_and_counts_once(
         push(file, episode_end="truncated")
 
 
+@pytest.mark.parametrize(("done", "is_same"), [(1, True), (0, False)])
+def test_a_file_that_is_now_read_by_its_ids_still_counts_once(
+    command, requests, client, name, done, is_same
+):
+    text = f"eps_id,s,r,done\n1,a,1,0\n1,b,2,{done}\n2,a,1,1\n"
+    command(text, "--discount 0.5 --episode ''")
+    ((key, body),) = requests
+    client.session(name).delete()
+    session = client.create(name, discount=0.5, features="table")
+    session.send_body(as_first_released(body), ARROW, key=key)
+    said = command(text)
+    assert "already pushed" in said.out
+    assert ("in another way" not in said.err) == is_same
+    assert session.info().transitions == 3
+
+
 @pytest.mark.parametrize("end", ["terminated", "truncated"])
 def test_interleaved_episodes_in_a_long_file(push, stands_for, end):
     rows = random_events("table", 6000, episodes=400)
@@ -81,12 +95,6 @@ def test_interleaved_episodes_in_a_long_file(push, stands_for, end):
     assert f"starts at {cut_off} rows" in printed
 
 
-def test_last_rows_are_found_across_blocks():
-    ids = np.random.default_rng(0).integers(300_000, size=700_000)
-    expected = sorted(dict(zip(ids.tolist(), range(len(ids)), strict=True)).values())
-    assert Ids(io.BytesIO(), np.array_split(ids, 9)).last_rows().tolist() == expected
-
-
 RUNS = "run,env_id,s,r\n1,1,a,1\n1,2,b,2\n2,1,c,3\n1,1,d,4\n1,2,e,5\n"
 
 
@@ -94,12 +102,6 @@ def test_several_columns_make_an_episode(push, learnt):
     push(RUNS, episode="run,env_id")
     learnt(list("cadbe"), [3, 1, 4, 2, 5], list(".d.e."), [True, False, True, False, True])
     assert "already pushed" in push(RUNS, episode="env_id,run")
-
-
-def test_an_id_that_is_not_used_for_pairing_gets_a_warning(server, name, tmp_path, capsys):
-    (path := tmp_path / "log.csv").write_text(RUNS)
-    push_command(name, str(path), 0.5, url=server.url)
-    assert "--episode env_id" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("write", [as_csv, as_npz, lambda c: pd.DataFrame(c).to_parquet()])
@@ -142,5 +144,5 @@ def test_terminal_states_need_a_table_and_take_no_room_in_it(push, client, name)
 
 def test_a_log_is_not_paired_without_its_times_for_a_session_that_needs_them(push, http, name):
     Remote(http, name).create(discount=0.5, features="table", period="1d")
-    with pytest.raises(Problem, match=f"has period set.*{name}/events"):
+    with pytest.raises(Problem, match=r"With period set.*--time"):
         push(RUNS)

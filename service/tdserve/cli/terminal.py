@@ -16,6 +16,10 @@ def complain(message: str) -> None:
     print(f"tdserve: {printable(message)}", file=sys.stderr)
 
 
+def warn(doubt: str) -> None:
+    print(f"Warning: {printable(doubt)}", file=sys.stderr, flush=True)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 1) -> None:
     """Aligned columns, never cut to the terminal's width. The first `left` hold text."""
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]

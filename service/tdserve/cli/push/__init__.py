@@ -6,7 +6,7 @@ import typer
 
 from tdserve.cli.connection import Key, Name, Url, connect
 
-_COLUMNS = "Names with commas between them, or a pattern such as 'x_*'."
+_COLUMNS = "Names with commas between them, a pattern such as 'x_*', or a range such as c3..c9."
 
 
 def push(
@@ -15,8 +15,8 @@ def push(
         str,
         typer.Argument(
             metavar="FILE",
-            help="CSV, TSV, JSON, JSON Lines, Parquet, Arrow or .npz, gzipped or not; "
-            "- is standard input.",
+            help="CSV or other delimited text, JSON, JSON Lines, a spreadsheet, Parquet, Arrow, "
+            ".npz or a Minari folder; - is standard input.",
         ),
     ],
     discount: Annotated[
@@ -45,6 +45,18 @@ def push(
         str | None,
         typer.Option(metavar="LABELS", help="For a new table, the labels at which episodes end."),
     ] = None,
+    period: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="The discount applies to this long, such as 1d."),
+    ] = None,
+    episode_timeout: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="An episode that is silent for this long has ended."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Any other setting; may be repeated."),
+    ] = None,
     obs: Annotated[
         str | None, typer.Option(metavar="COLS", help=f"The observation. {_COLUMNS}")
     ] = None,
@@ -52,12 +64,20 @@ def push(
         str | None,
         typer.Option(metavar="COLS", help="The next observation; without one, rows are paired."),
     ] = None,
-    reward: Annotated[str | None, typer.Option(metavar="COL", help="The reward.")] = None,
+    reward: Annotated[
+        str | None, typer.Option(metavar="COL", help="The reward, or a number for every row.")
+    ] = None,
     terminated: Annotated[
         str | None, typer.Option(metavar="COL", help="Set where an episode reached its end.")
     ] = None,
     truncated: Annotated[
         str | None, typer.Option(metavar="COL", help="Set where an episode was cut short.")
+    ] = None,
+    first: Annotated[
+        str | None, typer.Option(metavar="COL", help="Set on an episode's first row.")
+    ] = None,
+    last: Annotated[
+        str | None, typer.Option(metavar="COL", help="Set on its last row, however it ended.")
     ] = None,
     episode: Annotated[
         str | None,
@@ -70,21 +90,54 @@ def push(
             show_default="terminated, unless the file has a terminated column",
         ),
     ] = None,
+    time: Annotated[
+        str | None,
+        typer.Option(metavar="COL", help="Numbers or dates that order each episode's rows."),
+    ] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None,
+        typer.Option(help="How to read a date such as 01/02/03, where the file does not show it."),
+    ] = None,
+    row_discount: Annotated[
+        str | None, typer.Option(metavar="COL", help="Replaces the discount; '' for none.")
+    ] = None,
+    discount_mask: Annotated[
+        str | None, typer.Option(metavar="COL", help="Multiplies the discount.")
+    ] = None,
+    skip_incomplete: Annotated[
+        bool,
+        typer.Option("--skip-incomplete", help="Leave out rows with a blank or NA that matters."),
+    ] = False,
+    sql: Annotated[
+        str | None,
+        typer.Option(metavar="QUERY", help="Push the result of a DuckDB query on the table log."),
+    ] = None,
+    no_header: Annotated[
+        bool, typer.Option("--no-header", help="The file has none; its columns are c1, c2, ...")
+    ] = False,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="A workbook's sheet.")] = None,
     encoding: Annotated[
         str | None, typer.Option(help="The text's encoding, such as windows-1251.")
     ] = None,
+    append: Annotated[
+        bool,
+        typer.Option("--append", help="Send only the rows that are new, and leave episodes open."),
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the reading and the first transitions only.")
+    ] = False,
     again: Annotated[
         bool, typer.Option("--again", help="Count the file once more, though it was pushed before.")
     ] = False,
     url: Url = None,
     key: Key = None,
 ) -> None:
-    """Check a file of transitions, send it to a session, and print the session's warnings.
+    """Check a log, send it to a session, and print the session's warnings.
 
     An interrupted push resumes when it is run again, and a file that was pushed before counts once.
     """
     from tdserve.cli.push.job import run
-    from tdserve.cli.push.options import Options
+    from tdserve.cli.push.options import Options, gather_settings
 
     columns = {
         "obs": obs,
@@ -92,20 +145,38 @@ def push(
         "reward": reward,
         "terminated": terminated,
         "truncated": truncated,
+        "first": first,
+        "last": last,
         "episode": episode,
+        "time": time,
+        "discount": row_discount,
+        "mask": discount_mask,
     }
-    chosen = {role: names for role, names in columns.items() if names is not None}
+    named = {
+        "discount": discount,
+        "algorithm": algorithm,
+        "features": features,
+        "trace_decay": trace_decay,
+        "half_life": half_life,
+        "terminal_states": terminal_states,
+        "period": period,
+        "episode_timeout": episode_timeout,
+    }
+    given = gather_settings(named, settings or ())
     options = Options(
-        discount,
-        algorithm,
-        features,
-        chosen,
-        episode_end,
-        encoding,
-        again,
-        trace_decay,
-        terminal_states,
-        half_life,
+        features=given.pop("features", None),
+        settings=given,
+        columns={role: names for role, names in columns.items() if names is not None},
+        episode_end=episode_end,
+        date_order=date_order,
+        encoding=encoding,
+        sheet=sheet,
+        sql=sql,
+        headed=not no_header,
+        skip_incomplete=skip_incomplete,
+        append=append,
+        again=again,
+        dry_run=dry_run,
     )
     with connect(url, key) as client:
         run(client, name, file, options)

@@ -2,147 +2,129 @@
 
 import json
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import count
-from pathlib import Path
+from itertools import chain
 from tempfile import TemporaryFile
-from typing import NamedTuple
 
 from pydantic import ValidationError
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
+from tdserve.cli.push.appending import Appending
+from tdserve.cli.push.doubts import doubt_features, doubts
+from tdserve.cli.push.log import Log
 from tdserve.cli.push.options import Options
+from tdserve.cli.push.preview import print_first
+from tdserve.cli.push.sending import progress_bar
 from tdserve.cli.push.source import Source
-from tdserve.cli.push.spool import Spool, as_first_released
+from tdserve.cli.push.spool import Contents, Spool
 from tdserve.cli.push.target import Target
+from tdserve.cli.push.whole import Whole
 from tdserve.cli.show import warning_lines
-from tdserve.cli.terminal import complain, counted, printable
-from tdserve.errors import InvalidData, InvalidRequest, KeyReused, Problem
-from tdserve.formats.files import DataFile
-from tdserve.formats.registry import ARROW
+from tdserve.cli.terminal import counted, printable, warn
+from tdserve.errors import InvalidData, InvalidRequest, Problem
+from tdserve.formats.names import listed
 from tdserve.limits import Limits
-from tdserve_client import Client, ConnectionFailed, Receipt, Session, TDServeError, Unavailable
+from tdserve_client import Client, Session, TDServeError
 
 _RETRIES_ONCE_REACHED = 8
-_HOW_TO_RESUME = "Run the same command to resume."
-
-
-class Outcome(NamedTuple):
-    added: int
-    total: int
-    """The session's transitions afterwards."""
 
 
 def run(client: Client, name: str, path: str, options: Options) -> None:
     limits = _limits()
     label = "standard input" if path == "-" else path
+    label = f"the result of --sql on {label}" if options.sql else label
     with ExitStack() as cleanup:
-        stream = sys.stdin.buffer if path == "-" else cleanup.enter_context(Path(path).open("rb"))
         target = Target(client, name, options, limits)
         client.retries = _RETRIES_ONCE_REACHED
-        with _located(label), _progress() as progress:
+        with _located(label), progress_bar() as progress:
             task = progress.add_task("Checking", total=None)
-            source = Source(DataFile(stream, path, options.encoding, cleanup), options, limits)
+            source = Source(path, options, target.needs(), limits, cleanup)
             spec = target.choose_features(source)
-            spool = Spool(cleanup.enter_context(TemporaryFile()), spec.build())
-            rules = target.episode_rules(source)
-            for rows in spool.fill(source.transitions(spec.shape, rules, traced=target.traced)):
+            log = Log(source, spec.shape, target.settings, target.episode_rules(source), cleanup)
+            for rows in log.read(target.ledger.lengths):
                 progress.update(task, completed=rows)
-            if not spool.rows:
-                raise InvalidData("No row has a next one in its episode, so none is a transition.")
-            session = target.open(spool.labels - rules.terminal_states)
-        _say(*source.describe(), *spool.notes)
-        for doubt in source.doubts():
-            print(printable(f"Warning: {doubt}"), file=sys.stderr)
-        if unpaired := source.unpaired:
-            _say(f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off.")
+
+            contents = Contents(spec)
+
+            def new_spool() -> Spool:
+                return Spool(cleanup.enter_context(TemporaryFile()), contents)
+
+            delivery = (
+                Appending(log, target.ledger, new_spool, target.if_used())
+                if options.append
+                else Whole(log, target.ledger, new_spool())
+            )
+            for rows in delivery.prepare():
+                progress.update(task, description="Preparing", completed=rows)
+            features = target.with_room(contents, log.rules)
+        session = target.open(features)
+
+        _say(*_reading(log), *delivery.describe())
+        first = delivery.first if options.features is None else None
+        new = () if target.exists else doubt_features(log, features, first)
+        for doubt in chain(doubts(log), new, delivery.doubts()):
+            warn(doubt)
         if not target.exists:
-            _say(*_creation(name, target, spool, inferred=options.features is None))
-        # Each time that a file is counted has keys of its own, so a repeat can resume too.
-        fingerprint = source.fingerprint()
-        for repeat in count():
-            added, total = _send(session, spool, f"push-{fingerprint}-{repeat}")
-            if added or not options.again:
-                break
-    holds = f"{name!r} has {counted(total, 'transition')}."
-    if not added:
-        _say(
-            f"This file was already pushed, so nothing was added; --again counts it again. {holds}"
-        )
-    elif added < spool.rows:
-        _say(f"Resumed after {spool.rows - added:,} and pushed the other {added:,}. {holds}")
-    else:
-        _say(f"Pushed {counted(added, 'transition')}. {holds}")
+            _say(*_inferred(features, contents) if options.features is None else ())
+            _say(_creation(name, target, features, dry=session is None))
+        if session is None:
+            print_first(delivery.first, log.rules)
+            _say(f"The file gives {delivery.summary()}. Nothing was sent.")
+            return
+        _say(delivery.send(session))
     client.retries = 0
     _say(*_warnings(session))
+
+
+def _reading(log: Log) -> Iterator[str]:
+    """What was taken for what."""
+    plan, reader = log.plan, log.reader
+    yield plan.describe()
+    yield from log.source.notes
+    if reader.skipped:
+        causes = ", ".join(f"{n:,} in {listed([name])}" for name, n in reader.skipped_for.items())
+        yield f"Skipped {counted(reader.skipped, 'row')} for a blank or NA: {causes}."
+    if log.times and log.order:
+        yield f"Sorted the rows by {log.times.name!r}."
+    if plan.pairs_rows:
+        successor = "the next of its episode" if plan.layout.episode else "the one after it"
+        yield (
+            f"There is no next observation, so each row is paired with {successor}. A row's "
+            "reward goes with the step from that row to the next."
+        )
+    if log.bare:
+        yield f"Took {counted(log.bare, 'row')} with no reward for an episode's last observation."
 
 
 def _warnings(session: Session) -> list[str]:
     """The rows are in, so nothing that happens here fails the push."""
     try:
-        with _progress() as progress:
+        with progress_bar() as progress:
             progress.add_task("Looking for warnings", total=None)
             return warning_lines(session.diagnostics())
     except TDServeError as error:
         return [f"Its warnings could not be read; try `tdserve show`. {error.detail}"]
 
 
-def _send(session: Session, spool: Spool, prefix: str) -> Outcome:
-    added = done = total = 0
-    with _progress() as progress:
-        task = progress.add_task("Sending", total=spool.rows)
-        for number, body in enumerate(spool.bodies()):
-            try:
-                receipt = _deliver(session, body, f"{prefix}-{number}")
-            except TDServeError as error:
-                raise _stopped(error, done, spool.rows) from None
-            except KeyboardInterrupt:
-                complain(f"Interrupted. {_HOW_TO_RESUME}")
-                raise
-            done, total = done + receipt.accepted, receipt.transitions
-            added += 0 if receipt.duplicate else receipt.accepted
-            progress.update(task, completed=done)
-    return Outcome(added, total)
-
-
-def _deliver(session: Session, body: bytes, key: str) -> Receipt:
-    """A key is bound to the exact body, and the first release may have used this one."""
-    try:
-        return session.send_body(body, ARROW, key=key)
-    except TDServeError as error:
-        if error.code != KeyReused.code:
-            raise
-    return session.send_body(as_first_released(body), ARROW, key=key)
-
-
-def _stopped(error: TDServeError, done: int, rows: int) -> TDServeError:
-    detail = error.detail
-    if error.code == KeyReused.code:
-        detail = "This file was pushed before, but read in another way. Push it to a new session."
-    elif error.row is not None:
-        detail = f"At transition {done + error.row + 1:,}: {detail}"
-    detail += f" The push stopped after {done:,} of {counted(rows, 'transition')}."
-    if isinstance(error, ConnectionFailed | Unavailable):
-        detail += f" {_HOW_TO_RESUME}"
-    return type(error)(detail)
-
-
-def _creation(name: str, target: Target, spool: Spool, *, inferred: bool) -> Iterator[str]:
-    config, features = target.config, target.config["features"]
-    if inferred and spool.labels:
-        yield f"Inferred a table of {counted(len(spool.labels), 'state')}, each known by its label."
-    elif inferred:
+def _inferred(features: dict[str, object], contents: Contents) -> Iterator[str]:
+    if features["kind"] == "table":
+        states = counted(len(contents.labels), "state")
+        yield f"Inferred a table of {states}, each known by its label."
+    elif features["kind"] == "record":
+        yield "Inferred a record: the value is a constant, plus a term for each field."
+    else:
         yield (
-            f"Inferred a vector of {counted(features['size'], 'feature')}, in which values are "
-            "linear. For raw measurements, use --features tiles."
+            f"Inferred a vector of {counted(contents.spec.shape.size, 'feature')}, in which values "
+            "are linear. For raw measurements, use --features record or --features tiles."
         )
-    forgetting = f"half-life {config['half_life']:.10g}, " if config.get("half_life") else ""
-    yield (
-        f"Created {name!r}: {config['algorithm']}, discount {config['discount']:g}, "
-        f"{forgetting}features {json.dumps(features)}."
+
+
+def _creation(name: str, target: Target, features: dict[str, object], *, dry: bool) -> str:
+    settings = target.settings
+    forgetting = f"half-life {settings['half_life']:.10g}, " if settings.get("half_life") else ""
+    return (
+        f"{'Would create' if dry else 'Created'} {name!r}: {settings['algorithm']}, discount "
+        f"{settings['discount']:g}, {forgetting}features {json.dumps(features)}."
     )
 
 
@@ -174,12 +156,6 @@ def _limits() -> Limits:
     except ValidationError as error:
         fault = error.errors()[0]
         raise InvalidRequest(f"{variables[str(fault['loc'][0])]}: {fault['msg']}.") from None
-
-
-def _progress() -> Progress:
-    columns = ("{task.description}", BarColumn(), "{task.completed:,.0f}", TimeElapsedColumn())
-    console = Console(stderr=True)
-    return Progress(*columns, console=console, transient=True, disable=not sys.stderr.isatty())
 
 
 def _say(*lines: str) -> None:

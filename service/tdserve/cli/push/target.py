@@ -1,56 +1,74 @@
 """The session that a file goes into: the one that exists, or the one that the file calls for."""
 
 import json
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from tdserve.cli.push.inference import infer
+from tdserve.cli.push.ledger import Ledger
 from tdserve.cli.push.options import Options
+from tdserve.cli.push.plan import Needs
 from tdserve.cli.push.source import Source
+from tdserve.cli.push.spool import Contents
 from tdserve.episodes import EpisodeRules
-from tdserve.errors import (
-    InvalidData,
-    InvalidRequest,
-    LimitExceeded,
-    MalformedBody,
-    SessionExists,
-    TableFull,
-)
+from tdserve.errors import InvalidRequest, LimitExceeded, MalformedBody, SessionExists, TableFull
 from tdserve.features import KINDS, FeatureSpec, Spec
 from tdserve.formats import read_json
 from tdserve.formats.names import listed
 from tdserve.limits import Limits
-from tdserve_client import Client, NotFound, Session
+from tdserve.sessions.episode_settings import Duration, seconds
+from tdserve_client import Client, ConnectionFailed, NotFound, Session
 
-_BOXED = ("tiles", "fourier")
+_LENGTHS = ("period", "episode_timeout")
+_ROOM = {"table": ("max_states", "states"), "record": ("max_categories", "categories")}
+_BOUNDS = {
+    "discount": (0, 1, "--discount must be from 0 to 1."),
+    "trace_decay": (0, 1, "--trace-decay must be from 0 to 1."),
+    "half_life": (1, 1e12, "--half-life counts transitions, and must be from 1 to 1e12."),
+}
 
 
 class Target:
     def __init__(self, client: Client, name: str, options: Options, limits: Limits) -> None:
         self._client, self._name, self._options, self._limits = client, name, options, limits
         self._asked = _asked_features(options.features, limits)
-        self.config: dict[str, Any] = {}
+        _check_settings(options.settings)
+        self.settings = dict(options.settings)
+        """The session's or, until it is created, those that were given."""
+        self.exists = self._is_used = False
+        self.ledger = Ledger({})
         try:
-            self.config = client.session(name).info().config
-        except NotFound as error:
-            if error.code != "session_not_found":
+            info = client.session(name).info()
+        except (NotFound, ConnectionFailed) as error:
+            is_offline = options.dry_run and isinstance(error, ConnectionFailed)
+            if not (is_offline or error.code == "session_not_found"):
                 raise
-            if options.discount is None:
+            if "discount" not in self.settings:
                 raise InvalidRequest(
                     f"There is no session {name!r}. To create it, add --discount, such as 0.9."
                 ) from None
-            if not 0 <= options.discount <= 1:
-                raise InvalidRequest("--discount must be from 0 to 1.") from None
-        if not 0 <= (options.trace_decay or 0) <= 1:
-            raise InvalidRequest("--trace-decay must be from 0 to 1.")
-        if options.half_life is not None and not 1 <= options.half_life <= 1e12:
-            raise InvalidRequest("--half-life counts transitions, and must be from 1 to 1e12.")
-        self.exists = bool(self.config)
-        if self.exists:
-            self._check_agreement()
+            return
+        self.settings, self.exists, self._is_used = info.config, True, info.transitions > 0
+        self._check_agreement()
+        with suppress(*() if options.append else (NotFound,)):  # An older server has none.
+            self.ledger = Ledger(client.session(name).bookmarks())
+
+    def if_used(self) -> Session | None:
+        """The session, if it has learnt anything."""
+        return self._client.session(self._name) if self._is_used else None
+
+    def needs(self) -> Needs:
+        features = self.settings["features"] if self.exists else self._asked
+        fields = features.get("fields") or features.get("names")
+        is_partial = not self.exists and "fields" in features and "obs" in self._options.columns
+        fields = () if is_partial or not isinstance(fields, list | dict) else map(str, fields)
+        return Needs(tuple(fields), any(map(self.settings.get, _LENGTHS)))
 
     def choose_features(self, source: Source) -> Spec:
-        features = self.config["features"] if self.exists else self._infer(source)
+        features = self.settings["features"] if self.exists else infer(self._asked, source)
         try:
             self._spec: Spec = TypeAdapter(FeatureSpec).validate_python(features)
         except ValidationError as error:
@@ -65,84 +83,96 @@ class Target:
             )
         return self._spec
 
-    @property
-    def traced(self) -> bool:
-        return bool((self.config or self._options.settings()).get("trace_decay"))
-
     def episode_rules(self, source: Source) -> EpisodeRules:
         """The session's, so that a log gives the transitions that it would as events."""
-        settings = self.config or self._options.settings()
-        timed = [name for name in ("period", "episode_timeout") if settings.get(name)]
-        if timed and source.plan.pairs_rows:
-            raise InvalidRequest(
-                f"The session {self._name!r} has {timed[0]} set, and push reads no times. "
-                f"Send the rows to /v1/sessions/{self._name}/events."
-            )
+        settings, plan = self.settings, source.plan
+        for name in filter(settings.get, _LENGTHS):
+            if plan.pairs_rows and not plan.chosen["time"]:
+                raise InvalidRequest(
+                    f"With {name} set, every row needs a time. Name its column with --time."
+                )
+            if not plan.pairs_rows and name in self._options.settings:
+                raise InvalidRequest(
+                    f"{name} is for rows that push pairs, and these have their own next "
+                    f"observation in {listed(plan.layout.next_obs)}. Add --next-obs ''."
+                )
         terminal = frozenset(settings.get("terminal_states") or ())
         if terminal and self._spec.shape.kind != "label":
             raise InvalidRequest(
                 f"--terminal-states names labels, but the features are {self._spec.kind!r}. "
                 "Name a column of flags with --terminated."
             )
-        return EpisodeRules(settings["discount"], terminal)
+        period, timeout = (seconds(settings.get(name)) for name in _LENGTHS)
+        return EpisodeRules(settings["discount"], terminal, period, timeout)
 
-    def open(self, labels: set[str]) -> Session:
-        """The session, created if it is missing, once it is known to have room for `labels`."""
-        features, room = self._spec.model_dump(mode="json"), self._spec.capacity
-        if labels and self.exists:
-            labels = labels.union(self._client.session(self._name).estimate().labels or ())
-        if len(labels) > room:
-            if (
-                self.exists
-                or "max_states" in self._asked
-                or len(labels) > self._limits.max_features
-            ):
-                raise TableFull(
-                    f"The file would take the table to {len(labels):,} states, and its max_states "
-                    f"is {room:,}. Push it to a new session, which is given the room it needs."
-                )
-            features["max_states"] = min(
-                2 ** (len(labels).bit_length() + 1), self._limits.max_features
-            )
+    def with_room(self, contents: Contents, rules: EpisodeRules) -> dict[str, Any]:
+        """The features, once they are known to have room for the file's labels."""
+        features, labels = self._spec.model_dump(mode="json"), contents.labels
+        if not labels:
+            return features
+        setting, noun = _ROOM[self._spec.kind]
+        labels = labels - rules.terminal_states
         if self.exists:
-            return self._client.session(self._name)
-        session = self._client.create(self._name, features=features, **self._options.settings())
-        self.config = session.info().config
+            known = self._client.session(self._name).estimate().labels or []
+            labels = labels.union(known[self._spec.capacity - features[setting] :])
+        if len(labels) > features[setting]:
+            if self.exists or setting in self._asked or len(labels) > self._limits.max_features:
+                raise TableFull(
+                    f"The file would take the {self._spec.kind} to {len(labels):,} {noun}, and its "
+                    f"{setting} is {features[setting]:,}. Push it to a new session, which is given "
+                    "the room it needs."
+                )
+            fixed = self._spec.capacity - features[setting]
+            room = 2 ** (len(labels).bit_length() + 1)
+            features[setting] = min(room, self._limits.max_features - fixed)
+        return features
+
+    def open(self, features: dict[str, Any]) -> Session | None:
+        """The session, created if it is missing. A dry run only checks the settings."""
+        if self.exists:
+            return None if self._options.dry_run else self._client.session(self._name)
+        if self._options.dry_run:
+            from tdserve.sessions.config import resolve_config  # It loads the learners.
+
+            config = resolve_config(self.settings | {"features": features}, self._limits)
+            self.settings = config.model_dump(mode="json")
+            return None
+        session = self._client.create(self._name, features=features, **self.settings)
+        self.settings = session.info().config
         return session
 
-    def _infer(self, source: Source) -> dict[str, Any]:
-        """The features that were asked for, with what they leave out taken from the file."""
-        asked, kind = self._asked, self._asked.get("kind")
-        if kind not in (None, "vector", *_BOXED) or (asked and kind is None):
-            return asked
-        shape = source.guess_shape(numeric=kind is not None)
-        if shape.kind == "sparse":
-            raise InvalidData(
-                "The observations are sparse, so say how many features there are: "
-                """--features '{"kind": "sparse", "size": 100000}'."""
-            )
-        if shape.kind == "label":
-            return {"kind": "table"}
-        if kind not in _BOXED:
-            return {"kind": "vector", "size": shape.size} | asked
-        if {"low", "high"} <= asked.keys():
-            return asked
-        low, high = source.bounds(shape)
-        high[high == low] += 1 + abs(low[high == low])
-        return {"low": low.tolist(), "high": high.tolist()} | asked
-
     def _check_agreement(self) -> None:
-        asked = self._options.settings()
-        pairs = [(key, value, self.config.get(key)) for key, value in asked.items()]
-        pairs += [
-            (f"features.{k}", v, self.config["features"].get(k)) for k, v in self._asked.items()
-        ]
-        for key, wanted, actual in pairs:
-            if wanted is not None and wanted != actual:
+        asked = self._options.settings | {"features": self._asked}
+        for key, wanted, actual in _pairs(asked, self.settings):
+            is_same = seconds(wanted) == seconds(actual) if key in _LENGTHS else wanted == actual
+            if wanted is not None and not is_same:
                 raise SessionExists(
                     f"The session {self._name!r} exists with {key} {json.dumps(actual)}, not "
                     f"{json.dumps(wanted)}. Drop the option, or choose another name."
                 )
+
+
+def _pairs(asked: dict[str, Any], actual: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+    """Each setting that was asked for, down to the members of objects, with the session's."""
+    for key, wanted in asked.items():
+        if isinstance(wanted, dict) and isinstance(actual.get(key), dict):
+            yield from ((f"{key}.{k}", w, a) for k, w, a in _pairs(wanted, actual[key]))
+        else:
+            yield key, wanted, actual.get(key)
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """Those that the reading depends on. The server checks the rest."""
+    for name, (low, high, complaint) in _BOUNDS.items():
+        value = settings.get(name, low)
+        if not (isinstance(value, int | float) and low <= value <= high):
+            raise InvalidRequest(complaint)
+    for name in settings.keys() & _LENGTHS:
+        try:
+            TypeAdapter(Duration).validate_python(settings[name])
+        except ValidationError as error:
+            reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise InvalidRequest(f"--{name.replace('_', '-')}: {reason}.") from None
 
 
 def _asked_features(text: str | None, limits: Limits) -> dict[str, Any]:

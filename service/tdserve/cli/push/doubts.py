@@ -1,0 +1,183 @@
+"""Doubts about the roles that were guessed, where the rest of the file contradicts them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tdserve.arrays import Columns, Labels
+from tdserve.cli.push.boundaries import is_environment
+from tdserve.cli.push.endings import ENDED, TERMINATED, has
+from tdserve.cli.push.log import Log
+from tdserve.cli.push.unused import doubt_unused
+from tdserve.cli.terminal import counted
+from tdserve.formats.names import listed, plays
+
+_ENOUGH = 20
+"""Steps, for a pattern in them not to be chance."""
+_WIDEST = 512
+
+
+def doubts(log: Log) -> Iterator[str]:
+    yield from log.source.doubts
+    yield from log.times.doubts(log.span) if log.times else ()
+    for doubt in (_missing_values, _discount, _ids, _flags, _still_states, _endless):
+        yield from doubt(log)
+    yield from doubt_unused(
+        log.sample, log.plan, headed=log.source.options.headed, traced=log.traced
+    )
+
+
+def _missing_values(log: Log) -> Iterator[str]:
+    for name, role in log.reader.with_na.items():
+        taken = "one episode's id" if role == "episode" else "a label"
+        yield (
+            f"{name!r} has cells such as NA or null, which were taken for {taken}. If they are "
+            "missing values, give --skip-incomplete."
+        )
+    if log.reader.skipped_ends and log.plan.pairs_rows:
+        yield (
+            f"--skip-incomplete left out {counted(log.reader.skipped_ends, 'row')} that started or "
+            f"ended an episode, for gaps in {listed(log.reader.skipped_for)}, so those bounds are "
+            "lost. Fill the gaps with --sql instead."
+        )
+
+
+def _discount(log: Log) -> Iterator[str]:
+    plan, batch, own = log.plan, log.sample.part.batch, log.rules.discount
+    if batch.discount is None or plan.named.keys() & {"discount", "mask"}:
+        return
+    given = batch.discount[~(np.isnan(batch.discount) | batch.terminated)]
+    # A zero may stand for an episode's end.
+    typical = given[given > 0] if np.mean(given > 0 if len(given) else 0) > 0.5 else given
+    mean = float(typical.mean()) if len(typical) else own
+    if abs(mean - own) <= 0.25 * (1 - min(mean, own)):
+        return
+    name = (*plan.layout.columns["discount"], "discount")[0]
+    yield (
+        f"{name!r} replaces the discount of {own:g}, with {mean:.3g} on average. To confirm that, "
+        f"give --row-discount {name}. If it is to multiply the discount, as in RLDS, give "
+        f"--discount-mask {name}; if it means something else, --row-discount ''."
+    )
+
+
+def _ids(log: Log) -> Iterator[str]:
+    plan, sample, names = log.plan, log.sample, log.plan.layout.episode
+    if not (names and plan.pairs_rows):
+        return
+    ids = sample.part.keys["episode"]
+    if (
+        not (len(sample.steps.earlier) or sample.is_partial or plan.layout.terminated)
+        and len(ids) > 4
+    ):
+        yield (
+            f"Every row has its own {listed(names)}, so none was paired with another. If that is "
+            "no episode's id, name the right column with --episode, or give --episode ''."
+        )
+    if plan.layout.terminated or plan.layout.truncated or plan.is_marked or log.times:
+        return
+    # Whole episodes are numbered in turn, and then some number is used once more.
+    steps = np.diff(ids)
+    changes = np.count_nonzero(steps)
+    in_turn = 3 * np.count_nonzero(steps == 1) >= 2 * changes and 2 * changes < len(ids)
+    if in_turn and log.stretches() > log.ids and not any(map(is_environment, names)):
+        yield (
+            f"The numbers in {listed(names)} start again, and rows that share one were taken for "
+            "one episode. If the file holds several runs, name the run's column in --episode too."
+        )
+
+
+def _flags(log: Log) -> Iterator[str]:
+    """An id may start again after its end, but hardly ever at once, and every time."""
+    plan, sample = log.plan, log.sample
+    ids = sample.part.keys["episode"]
+    if not plan.layout.terminated or "terminated" in plan.named or (ids == ids[0]).all():
+        return
+    flagged = has(sample.marks, TERMINATED)
+    earlier, later = sample.steps.where(flagged[sample.steps.earlier])
+    is_last = np.ones(len(ids), np.bool_)
+    is_last[sample.steps.earlier] = False
+    stays_set = 2 * flagged[later].sum() > flagged.sum() - flagged[is_last].sum() > 0
+    is_stream = "episode" in plan.named or any(map(is_environment, plan.layout.episode))
+    misses_ends = not is_stream and not has(sample.marks[is_last], ENDED).any()
+    if 2 * len(earlier) >= flagged.sum() > 1 and not flagged.all() and (stays_set or misses_ends):
+        name = plan.layout.terminated[0]
+        yield (
+            f"{name!r} was taken to end episodes, but those in {listed(plan.layout.episode)} go on "
+            f"after it. To confirm it, give --terminated {name}. If it is set on the row after the "
+            f"end, give --first {name}; if it means something else, --terminated ''."
+        )
+
+
+def _still_states(log: Log) -> Iterator[str]:
+    plan, obs, (earlier, later) = log.plan, log.sample.part.batch.obs, log.sample.paired
+    if "obs" in plan.named or not (plan.pairs_rows and isinstance(obs, Labels)):
+        return
+    is_still = len(earlier) >= _ENOUGH and (obs.codes[earlier] == obs.codes[later]).all()
+    if is_still and len(obs.names) > 1:
+        yield (
+            f"{listed(plan.layout.obs)} was taken for the observation, but it never changes within "
+            "an episode. Name the right column, or this one, with --obs."
+        )
+
+
+def _endless(log: Log) -> Iterator[str]:
+    plan, layout = log.plan, log.plan.layout
+    is_told = (
+        layout.terminated
+        or layout.truncated
+        or layout.columns["discount"]
+        or log.rules.terminal_states
+    )
+    if plan.pairs_rows or is_told or plan.episode_end or plan.named.keys() & {"terminated", "mask"}:
+        return
+    ids = log.sample.part.keys["episode"]
+    episodes = [
+        name for name in layout.episode if not is_environment(name) and (ids != ids[0]).any()
+    ]
+    if names := [*plan.chosen["first"], *plan.chosen["last"], *episodes]:
+        yield (
+            f"{listed(names)} shows episodes, but no column says that any terminated, so each was "
+            "taken as cut off. Say which they are with --episode-end."
+        )
+
+
+def doubt_features(log: Log, features: dict[str, object], first: Columns | None) -> Iterator[str]:
+    """For a new session. The `first` transitions are given if its features were inferred."""
+    plan, obs = log.plan, log.plan.layout.obs
+    is_sorted = "*" in log.source.options.columns.get("obs", "") and not plays(obs[0], "obs")
+    in_file = tuple(name for name in plan.names if name in obs)
+    if is_sorted and in_file != obs and features["kind"] not in ("table", "record"):
+        yield (
+            f"The pattern takes its columns in the order {listed(obs)}, which is not the file's. "
+            "A list given to predict must follow it. For another order, list them in --obs."
+        )
+    if (
+        first is not None
+        and features["kind"] == "vector"
+        and _needs_constant(first, log.rules.discount)
+    ):
+        remedy = """'{"kind": "vector", "bias": true}'"""
+        yield (
+            f"The values are linear in {listed(obs)} with no constant, and this file calls for "
+            f"one. Give --features {'record' if features.get('names') else remedy}, or confirm "
+            "with --features vector."
+        )
+
+
+def _needs_constant(rows: Columns, discount: float) -> bool:
+    """Whether the TD errors at the fixed point lean one way, which a constant would not allow."""
+    obs, following = np.asarray(rows.obs), np.asarray(rows.next_obs)
+    if obs.shape[1] > _WIDEST or len(rows) < 2:
+        return False
+    own = np.full(len(rows), np.nan) if rows.discount is None else rows.discount
+    discounts = np.where(rows.terminated, 0, np.where(np.isnan(own), discount, own))
+    with np.errstate(all="ignore"):
+        scale = np.maximum(abs(obs).max(axis=0), np.finfo(float).tiny)
+        obs, change = obs / scale, (obs - discounts[:, None] * following) / scale
+        system, target = obs.T @ change, obs.T @ rows.reward
+        if not (np.isfinite(system).all() and np.isfinite(target).all()):
+            return False
+        errors = rows.reward - change @ np.linalg.lstsq(system, target)[0]
+        lean = abs(errors.mean())
+        is_evident = lean > 4 * errors.std(ddof=1) / np.sqrt(len(rows))
+        return bool(is_evident and lean > 0.02 * abs(rows.reward).mean())

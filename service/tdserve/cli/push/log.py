@@ -1,0 +1,160 @@
+"""A whole file, checked and on disk: its rows in order, and the transitions that they make."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tdserve.arrays import Columns, Events, Flags, Shape
+from tdserve.cli.push import pairing
+from tdserve.cli.push.digests import Digests
+from tdserve.cli.push.endings import (
+    BARE,
+    ENDED,
+    FOLLOWED,
+    TERMINATED,
+    TRUNCATED,
+    WAITS,
+    Closing,
+    Marks,
+    find_endings,
+    has,
+)
+from tdserve.cli.push.reading import TableReader
+from tdserve.cli.push.sample import Sample
+from tdserve.cli.push.shelf import Part, Tape, sort
+from tdserve.cli.push.source import Source
+from tdserve.cli.push.times import Order, Times, span_of
+from tdserve.cli.push.unused import is_suspect
+from tdserve.episodes import EpisodeRules
+from tdserve.errors import InvalidData
+from tdserve.formats.gather import read_each
+
+_MOST_NOTES = 20
+
+
+class Log:
+    def __init__(
+        self,
+        source: Source,
+        shape: Shape,
+        settings: dict[str, Any],
+        rules: EpisodeRules,
+        cleanup: ExitStack,
+    ) -> None:
+        self.source, self.plan, self.rules, self._cleanup = source, source.plan, rules, cleanup
+        self.times = Times(source, settings) if self.plan.chosen["time"] else None
+        self.traced = bool(settings.get("trace_decay"))
+        self.reader = TableReader(source, shape, self.times, rules.discount, traced=self.traced)
+        self.sample = Sample()
+        self._tape = Tape(cleanup)
+        self._sorted: dict[Order, Tape] = {(): self._tape}
+        self.unpaired = self.bare = 0
+        """Once the transitions are made, the rows that start none: cut off, or with no reward."""
+
+    def read(self, lengths: Iterable[int]) -> Iterator[int]:
+        """Check the file, and give the number of rows so far. `lengths` are to have digests."""
+        source, marks = self.source, bytearray()
+        self.digests = Digests(lengths)
+        suspects = {n for n in self.plan.layout.ignored if is_suspect(n, source.options.headed)}
+        tables = source.tables(suspects.__contains__)
+        for part, found, table, _ in read_each(tables, self.reader, lambda read: read.length):
+            if len(source.notes) < _MOST_NOTES:
+                source.notes |= dict.fromkeys(part.batch.notes)
+            source.doubts |= dict.fromkeys(table.doubts)
+            self._tape.add(part)
+            self.digests.add(part)
+            self.sample.add(part, found, table, suspects)
+            marks += found.data
+            yield len(marks)
+        if not marks:
+            raise InvalidData("Every row has a blank or NA in a column that is used.")
+        self.marks: Marks = np.frombuffer(marks, np.uint8)
+        """As the file's own flags give them."""
+        self.ids = len(self)
+        """How many there are, once the endings have been found."""
+        self.span = span_of(self._tape)
+        self.order = self.times.order(self._tape, self.marks, self.span) if self.times else ()
+
+    def __len__(self) -> int:
+        return self._tape.rows
+
+    @property
+    def row_bytes(self) -> float:
+        return self._tape.nbytes / len(self)
+
+    def tape(self, order: Order) -> Tape:
+        if order not in self._sorted:
+            self._sorted[order] = sort(self._tape, order, self._cleanup)
+        return self._sorted[order]
+
+    def closing(self) -> Closing:
+        """For a file that is complete. A timeout, where there is one, says which episodes ended."""
+        plan, timeout = self.plan, self.rules.timeout if self.plan.pairs_rows else None
+        trailing = plan.ends_terminate and plan.file_ends_episodes
+        if timeout and not plan.episode_end:
+            return Closing(plan.ends_terminate, False, self.span.latest - timeout)
+        return Closing(plan.ends_terminate, trailing, self.span.latest - (timeout or math.inf))
+
+    def endings(self, order: Order, rows: int, closing: Closing) -> Marks:
+        """The marks of the file's first so many `rows`, as if it had no more."""
+        if not (self.plan.pairs_rows or self.plan.is_marked or closing.trailing):
+            return self.marks[:rows]
+        try:
+            marks = find_endings(self.tape(order), self.marks[:rows], closing)
+        except InvalidData as problem:
+            problem.column = self.plan.layout.reward[0]
+            raise self.source.located(problem) from None
+        if rows == len(self):
+            self.ids = rows - int(np.count_nonzero(marks & FOLLOWED))
+        return marks
+
+    def stretches(self) -> int:
+        """How many runs of one id the file has."""
+        count, last = 1, np.empty(0, np.int64)
+        for keys in self._tape.keys(len(self)):
+            count += int(np.count_nonzero(np.diff(np.append(last, keys["episode"]))))
+            last = keys["episode"][-1:]
+        return count
+
+    def parts(self, order: Order, marks: Marks, chosen: Flags | None = None) -> Iterator[Part]:
+        """The rows, or those `chosen`, with the flags that their marks give them."""
+        for part in self.tape(order):
+            if chosen is not None:
+                part = part.take(np.flatnonzero(chosen[part.keys["row"]]))
+            own = marks[part.keys["row"]]
+            truncated = has(own, TRUNCATED)
+            flags = {
+                "terminated": has(own, TERMINATED),
+                "truncated": truncated if truncated.any() or self.plan.layout.truncated else None,
+            }
+            if len(own):
+                yield part._replace(batch=replace(part.batch, **flags))
+
+    def transitions(self, marks: Marks, chosen: Flags | None = None) -> Iterator[Columns]:
+        if not self.plan.pairs_rows:
+            return (part.batch for part in self.parts(self.order, marks, chosen))
+        if not self.plan.layout.episode:
+            return pairing.without_ids(pairing.pair(self._events(marks, chosen), self.rules, 1))
+        # An episode that is cut off holds no memory.
+        marks = marks | has(marks, WAITS).view(np.uint8) * np.uint8(TRUNCATED)
+        shares = pairing.shares_for(self._most_open(marks), self.row_bytes)
+        return pairing.pair(self._events(marks, chosen), self.rules, shares)
+
+    def _events(self, marks: Marks, chosen: Flags | None) -> Iterator[Events]:
+        for events, keys in self.parts(self.order, marks, chosen):
+            own, terminal = marks[keys["row"]], self.rules.terminal(events.obs)
+            cut_off = has(own, TRUNCATED | WAITS) & ~has(own, TERMINATED | BARE)
+            self.unpaired += int((cut_off if terminal is None else cut_off & ~terminal).sum())
+            self.bare += int(has(own, BARE).sum())
+            yield events
+
+    def _most_open(self, marks: Marks) -> int:
+        """A bound: at no time are more episodes open than have a last row still to come."""
+        open_rows = int(np.count_nonzero((marks & (FOLLOWED | ENDED)) == FOLLOWED))
+        if self.order[:1] == ("episode",):
+            return 1
+        return min(open_rows, len(marks) - open_rows)

@@ -1,0 +1,234 @@
+"""How to read a file, as decided from the options and its first rows."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tdserve.cli.push import boundaries
+from tdserve.cli.push.cells import absent, attempt
+from tdserve.cli.push.matching import NEXT, Names, find, matches, option, with_twins
+from tdserve.cli.push.options import Options
+from tdserve.errors import InvalidData
+from tdserve.formats.names import Layout, find_layout, listed, plain, plays
+from tdserve.formats.table import Table
+
+_TITLES = {
+    "obs": "observation",
+    "next_obs": "next observation",
+    "mask": "discount mask",
+    "first": "first row",
+    "last": "last row",
+}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the session asks of a file."""
+
+    fields: Names = ()
+    """The names of an observation's parts, in order, where it has names."""
+    timed: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    names: Names
+    named: dict[str, Names]
+    """The roles that options gave out."""
+    chosen: dict[str, Names]
+    """Those and the guesses that hold for the whole file. Rows may spell the rest their own way."""
+    layout: Layout
+    constant: float | None
+    """The reward, where an option gives a number in place of a column."""
+    episode_end: Literal["terminated", "truncated"] | None
+    doubts: tuple[str, ...]
+
+    @property
+    def pairs_rows(self) -> bool:
+        return not self.layout.next_obs
+
+    @property
+    def is_marked(self) -> bool:
+        return bool(self.chosen["first"] or self.chosen["last"])
+
+    @property
+    def roles(self) -> dict[str, Names]:
+        return {role: names for role, names in (self.layout.columns | self.chosen).items() if names}
+
+    @property
+    def ends_terminate(self) -> bool:
+        """Whether an episode's last row is terminated, where no flag says."""
+        if self.episode_end:
+            return self.episode_end == "terminated"
+        return self.pairs_rows and not self.layout.terminated
+
+    @property
+    def file_ends_episodes(self) -> bool:
+        """Whether the last row of an id is an episode's end, and not just where the log stops."""
+        ids = self.layout.episode
+        if self.episode_end:
+            return bool(ids) or self.is_marked
+        are_streams = "episode" not in self.named and all(map(boundaries.is_environment, ids))
+        return bool(ids) and not (are_streams or self.chosen["last"])
+
+    def layout_of(self, table: Table) -> Layout:
+        """Times are read apart from the other roles, as only the whole column shows their form."""
+        chosen = {"order" if role == "time" else role: n for role, n in self.chosen.items()}
+        return find_layout(table.names, chosen)
+
+    def describe(self) -> str:
+        roles = {_TITLES.get(role, role): listed(names) for role, names in self.roles.items()}
+        if self.constant is not None:
+            roles["reward"] = f"{self.constant:g} on every row"
+        return f"Columns: {'; '.join(f'{role} {names}' for role, names in roles.items())}."
+
+
+def make_plan(head: Table, options: Options, needs: Needs) -> Plan:
+    names = head.names
+    constant = _constant(options.columns.get("reward"), names)
+    named = {
+        role: (text,) if role == "reward" and constant is not None else find(role, text, names)
+        for role, text in options.columns.items()
+    }
+    named, doubts = _observations(named, names, needs.fields)
+
+    def free() -> Names:
+        taken = {name for columns in chosen.values() for name in columns}
+        return tuple(name for name in names if name not in taken)
+
+    chosen = dict(named)
+    ends = boundaries.find_ends(head, free(), named)
+    chosen = ends.columns | chosen
+    chosen = boundaries.find_markers(head, free()) | chosen
+    times = tuple(name for name in free() if needs.timed and plays(name, "time"))
+    chosen = {
+        "episode": tuple(filter(boundaries.is_id, free())),
+        "time": times[:1],
+        "mask": (),
+    } | chosen
+    rewards = [name for name in free() if plays(NEXT.sub("", name), "reward")]
+    if len(rewards) == 1 and not plays(rewards[0], "reward"):
+        chosen.setdefault("reward", (rewards[0],))
+
+    layout = find_layout(names, chosen)
+    for role, found in (("obs", layout.obs), ("reward", layout.reward)):
+        if not found:
+            raise InvalidData(_missing(role, names))
+    doubts += ends.doubts + _nested_reward(layout, named)
+    if layout.next_obs and "next_obs" not in named:
+        belongs = _belongs(head, layout, "obs" in named)
+        doubts += (_stranger(layout),) if belongs is None else ()
+        layout = layout if belongs is not False else find_layout(names, chosen | {"next_obs": ()})
+    if not layout.next_obs:
+        chosen["next_obs"] = ()
+    return Plan(names, named, chosen, layout, constant, options.episode_end, doubts)
+
+
+def _constant(text: str | None, names: Names) -> float | None:
+    if not text or text in names:
+        return None
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def _missing(role: str, names: Names) -> str:
+    detail = f"There is no {role} column among {listed(names)}. Name it with {option(role)}"
+    return f"{detail}, or give a number, such as --reward 1." if role == "reward" else f"{detail}."
+
+
+def _observations(
+    named: dict[str, Names], names: Names, fields: Names
+) -> tuple[dict[str, Names], tuple[str, ...]]:
+    """With the twins of the observation's columns, and both in the order of the `fields`."""
+    if fields and "obs" not in named:
+        spelt = [name for name in names if plays(name, "obs") and name not in fields]
+        if not spelt:
+            named = named | {"obs": tuple(_field(field, names) for field in fields)}
+    if "obs" in named and "next_obs" not in named:
+        named = named | with_twins(named["obs"], names)
+    obs = named.get("obs", ())
+    if len(obs) != len(fields) or len(obs) < 2:
+        return named, ()
+    places = {key: at for spell in (plain, str) for at, key in enumerate(map(spell, obs))}
+    order = [places.get(field, places.get(plain(field), -1)) for field in fields]
+    if sorted(order) != list(range(len(obs))):
+        return named, (
+            f"The columns {listed(obs)} were taken, in that order, for the session's "
+            f"{listed(fields)}. If that is wrong, rename them with --sql.",
+        )
+    both = (role for role in ("obs", "next_obs") if len(named.get(role, ())) == len(obs))
+    return named | {role: tuple(named[role][at] for at in order) for role in both}, ()
+
+
+def _field(field: str, names: Names) -> str:
+    for name in [field] if field in names else [name for name in names if matches(name, field)]:
+        return name
+    raise InvalidData(
+        f"The session's features need a column {field!r}, but the columns are {listed(names)}. "
+        "Name the observation with --obs."
+    )
+
+
+def _nested_reward(layout: Layout, named: dict[str, Names]) -> tuple[str, ...]:
+    nested = [n for n in layout.ignored if n.startswith("next.") and plays(n[5:], "reward")]
+    if not nested or "reward" in named:
+        return ()
+    return (
+        f"The reward is {layout.reward[0]!r}, but TorchRL keeps a step's own in {nested[0]!r}. "
+        "Name the right one with --reward.",
+    )
+
+
+def _belongs(head: Table, layout: Layout, is_named: bool) -> bool | None:
+    """Whether a column that is spelt as a next observation is that of this one. None if unsure."""
+    obs, following = layout.obs, layout.next_obs
+    is_terse = plain(following[0]) in ("sp", "s'")
+    has_own = any(plays(name, "obs") for name in layout.ignored)
+    if (plain(obs[0]) == "s" or not is_terse) and not has_own:
+        return True
+    cells = [attempt(lambda n=n: head.column(n).first()) for n in (obs[0], following[0])]  # type: ignore[misc]
+    if any(isinstance(cell, list | dict) for cell in cells):
+        return None if has_own else True
+    if len(obs) != len(following):
+        return False if is_named else None
+    going = ~absent(head.column(following[0]), ())
+    for name in layout.terminated:
+        ended = attempt(head.column(name).flags)
+        going &= True if ended is None else ~ended
+    here, there = _comparable(head, obs[0], following[0], going)
+    if not going.any():
+        return True
+    chained = (there[:-1] == here[1:])[going[:-1]]
+    known = np.isin(there[going], here).mean()
+    if len(chained) and chained.mean() > 0.6:
+        return True
+    is_continuous = here.dtype.kind == "f" and bool((np.floor(there) < there)[going].any())
+    if is_named and known <= 0.6 and not is_continuous:
+        return False
+    return True if known > 0.9 and not is_named else None
+
+
+def _comparable(head: Table, obs: str, following: str, going: np.ndarray) -> list[np.ndarray]:
+    """Both columns as numbers, or else both as hashes of their text."""
+    here, there = (
+        attempt(head.column(obs).numbers),
+        attempt(head.column(following).filter(going).numbers),
+    )
+    if here is not None and there is not None:
+        spread = np.full(len(going), np.nan)
+        spread[going] = there
+        return [here, spread]
+    return [head.column(name).ids() for name in (obs, following)]
+
+
+def _stranger(layout: Layout) -> str:
+    return (
+        f"{listed(layout.next_obs)} was taken for the next observation, but it seldom matches "
+        f"{listed(layout.obs)} in the row after. Confirm it with --next-obs, or pair the rows "
+        "with --next-obs ''."
+    )

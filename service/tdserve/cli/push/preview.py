@@ -1,0 +1,46 @@
+"""The first transitions, as `--dry-run` prints them."""
+
+import math
+
+from tdserve.arrays import Columns, Labels, Observations, Sparse
+from tdserve.cli.terminal import print_table
+from tdserve.episodes import EpisodeRules
+
+_ROWS, _NUMBERS = 10, 6
+
+
+def print_first(first: Columns | None, rules: EpisodeRules) -> None:
+    if first is None:
+        return
+    rows = first.part(slice(_ROWS))
+    terminal = rules.terminal(rows.next_obs)
+    lines = []
+    for row in range(len(rows)):
+        ended = rows.terminated[row] or (terminal is not None and terminal[row])
+        own = math.nan if rows.discount is None else rows.discount[row]
+        is_cut = rows.truncated is not None and rows.truncated[row]
+        lines.append(
+            (
+                _shown(rows.obs, row),
+                "(terminated)"
+                if ended
+                else _shown(rows.next_obs, row) + " (truncated)" * bool(is_cut),
+                f"{rows.reward[row]:g}",
+                f"{0 if ended else rules.discount if math.isnan(own) else own:g}",
+            )
+        )
+    print()
+    print_table(("obs", "next_obs", "reward", "discount"), lines, left=2)
+    print()
+
+
+def _shown(column: Observations, row: int) -> str:
+    if isinstance(column, Labels):
+        return str(column.names[column.codes[row]])
+    if isinstance(column, Sparse):
+        entries = slice(*column.indptr[row : row + 2])
+        pairs = zip(column.indices[entries], column.values[entries], strict=True)
+        cells = [f"{index}: {value:g}" for index, value in pairs]
+    else:
+        cells = [f"{number:g}" for number in column[row]]
+    return f"[{', '.join(cells[:_NUMBERS])}{', ...' * (len(cells) > _NUMBERS)}]"
