@@ -245,6 +245,14 @@ def test_rows_that_may_cross_a_reset_raise_a_doubt(npz):
     assert not npz(obs=rewards, rewards=done, done=done).doubts
 
 
+@pytest.mark.parametrize("kind", [int, float])
+def test_dones_that_mark_first_rows_raise_a_doubt(npz, kind):
+    age = np.arange(60).repeat(2).reshape(60, 2) % 7
+    arrays = {"obs": age.astype(kind), "rewards": np.ones((60, 2))}
+    assert "episode_starts" in npz(**arrays, dones=age == 0).doubts[0]
+    assert not npz(**arrays, dones=age == 6).doubts
+
+
 def test_stray_arrays_stop_nothing(npz):
     strays = {"discount": 0.99, "features": ["x"], "seed": 3, "infos": np.array([{}]), "w": [1]}
     read = npz(obs=[1, 2, 3], reward=[1, 1, 1], **strays)

@@ -37,6 +37,7 @@ def columns(content, query, **options):
         (["1", "", "NA", "9007199254740993"], "BIGINT", [1, None, None, 9007199254740993]),
         (["1", "2,5", "NaN", "1.234,5"], "DOUBLE", [1, 2.5, None, 1234.5]),
         (["TRUE", "false", "null"], "BOOLEAN", [True, False, None]),
+        (["2,5", "1.234"], "VARCHAR", ["2,5", "1.234"]),
         (["7", "007"], "VARCHAR", ["7", "007"]),
         (["100_0", "000_0", "NA", ""], "VARCHAR", ["100_0", "000_0", "NA", None]),
         (["1", "12345678901234567890"], "VARCHAR", ["1", "12345678901234567890"]),
@@ -102,6 +103,11 @@ def test_ties_keep_the_order_of_the_file(source):
     assert found["n"] == sorted(ROWS, key=lambda n: n % 3)
 
 
+def test_ties_in_a_union_keep_their_order():
+    query = "FROM log WHERE n < 3000 UNION ALL FROM log WHERE n >= 3000 ORDER BY page"
+    assert columns(USERS, query)["n"] == sorted(ROWS, key=lambda n: n % 3)
+
+
 def test_a_window_follows_the_file_but_ties_still_rank_alike():
     found = columns(
         USERS,
@@ -119,6 +125,7 @@ def test_a_window_follows_the_file_but_ties_still_rank_alike():
         ("SELECT lag(a) OVER (PARTITION BY day) AS b FROM (FROM log) ORDER BY b", "lag()"),
         ("SELECT a, day AS d FROM log ORDER BY d", "--date-order"),
         ("SELECT a FROM log WHERE day < '2020-02-01'", "--date-order"),
+        ("SELECT unnest([a, 0]) FROM log ORDER BY a", "ORDINALITY"),
         ("SELECT a, current_date FROM log", "counted again"),
     ],
 )

@@ -11,12 +11,14 @@ from pyarrow import types
 
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
+from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.dates.calendar import DAY, ORDERS, DayOrder, Order, days_in_order, days_of
 from tdserve.formats.dates.packed import Packed
 from tdserve.formats.dates.shapes import Form, Parts, duration, parts_of
 from tdserve.formats.names import shortened
 from tdserve.formats.table import Column, first_row, not_a
 from tdserve.formats.times import seconds_of_moments
+from tdserve.limits import Limits
 
 Kind: TypeAlias = Literal["date", "duration", "number"]
 
@@ -79,6 +81,11 @@ class Clock:
             times = _typed(cells, self.kind)
         if (row := first_row(~np.isfinite(times))) is not None:
             raise self._unreadable(column, cells, row)
+        if self._given and self.kind == "number" and not self.dated:
+            self.doubts["numbers"] = (
+                "The times were read as plain numbers, so --date-order did nothing. If they are "
+                "dates, convert them with strptime in --sql."
+            )
         if self.kind == "duration":
             self._watch_midnight(times)
         return times
@@ -252,11 +259,18 @@ def _numbers(column: Column, cells: Any) -> Floats:
     numbers = np.full(len(cells), np.nan)
     keep = np.array(pc.match_substring_regex(cells, _NUMERAL).fill_null(False), np.bool_)
     try:
-        numbers[keep] = column.filter(keep).numbers()
+        numbers[keep] = numbers_of_text(column.filter(keep))
     except InvalidData as problem:
-        with suppress(pa.ArrowInvalid):  # JSON and Arrow do not take text for numbers.
-            numbers[keep] = cells.filter(pa.array(keep)).cast(pa.float64())
-            return numbers
         keep[np.flatnonzero(keep)[problem.row or 0] :] = False
-        numbers[keep] = column.filter(keep).numbers()
+        numbers[keep] = numbers_of_text(column.filter(keep))
     return numbers
+
+
+def numbers_of_text(column: Column) -> Floats:
+    """As the format reads them, be it with decimal commas. JSON and Arrow read none themselves."""
+    try:
+        return column.numbers()
+    except InvalidData:
+        if isinstance(column, Cells):
+            raise
+    return Cells(column.raw(), Dialect(True, lambda: ".", False), Limits()).numbers()

@@ -7,6 +7,7 @@ import numpy as np
 from tdserve.formats.names import listed
 from tdserve.formats.rollouts.axes import ENDS, Axes, flags, named
 from tdserve.formats.rollouts.stored import Stored
+from tdserve.formats.table import TABLE_BYTES
 
 
 def notes(axes: Axes, shifted: list[str], id_name: str) -> Iterator[str]:
@@ -22,6 +23,11 @@ def notes(axes: Axes, shifted: list[str], id_name: str) -> Iterator[str]:
 
 
 def doubts(arrays: Mapping[str, Stored], axes: Axes) -> Iterator[str]:
+    if _flags_starts(arrays, axes):
+        yield (
+            f"The observations jump just before {listed(named(arrays, 'terminated'))} is set, so "
+            "it seems to mark first rows. If so, save it as 'episode_starts'."
+        )
     if axes.ends is not None or (len(axes.steps) == 1 and not axes.longer):
         return
     ends = flags(arrays, axes.steps, *ENDS)
@@ -47,3 +53,23 @@ def doubts(arrays: Mapping[str, Stored], axes: Axes) -> Iterator[str]:
                 "Only the rows after an episode's end have no reward. If they are padding, or "
                 "Gymnasium's resets, they are no transitions: leave them out with --sql."
             )
+
+
+def _flags_starts(arrays: Mapping[str, Stored], axes: Axes) -> bool:
+    """Many PPO loops store `dones` before the step, beside the observation after the reset."""
+    obs = arrays.get(next(named(arrays, "obs"), ""))
+    if not obs or obs.dtype.kind not in "iuf" or obs.shape[: len(axes.steps)] != axes.steps:
+        return False
+    if 0 in obs.shape or any(named(arrays, "next_obs")):
+        return False
+    count = min(axes.steps[0], 4 * TABLE_BYTES // obs.row_bytes() + 1)
+    ends = flags(arrays, axes.steps, "terminated")[:count]
+    if ends[1:-1].sum() < 5:
+        return False
+    values, inner = obs.reader()(count).reshape(*ends.shape, -1).astype(np.float64), ends[1:-1]
+    if obs.dtype.kind != "f":  # Labels have no distances, but episodes may all start alike.
+        is_start = (values == values[0]).all(axis=-1)
+        return bool(is_start[ends].all() and is_start[2:][inner].mean() < 0.8)
+    with np.errstate(all="ignore"):
+        jumps = np.abs(np.diff(values, axis=0)).sum(axis=-1)
+        return bool(np.median(jumps[:-1][inner]) > 2 * np.median(jumps[1:][inner]))

@@ -31,8 +31,9 @@ class Log:
     def load(self, database: Any, *, all_columns: bool) -> None:
         self._retrying(lambda: self._survey(all_columns))
         self._retrying(lambda: self._create(database))
-        for name in filter(self._is_named, self.typings):
-            self.doubts |= dict.fromkeys(self.typings[name].clock.doubts.values())
+        for name, typing in self.typings.items():
+            if self._is_named(name) and pa.types.is_timestamp(typing.type):
+                self.doubts |= dict.fromkeys(typing.clock.doubts.values())
 
     def _retrying(self, step: Callable[[], None]) -> None:
         """Some faults of a column show only part of the way through, and stop nothing."""

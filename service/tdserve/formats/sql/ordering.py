@@ -19,6 +19,14 @@ _STREAMS = ("PROJECTION", "FILTER", "UNNEST", "UNION", "LIMIT", "STREAMING_", "I
 
 def add_file_order(tree: Node, parse: Callable[[str], Node], aggregates: set[str]) -> None:
     """Changes the tree. `parse` makes the node of an expression."""
+    for union in [n for n in nodes(tree) if n.get("type") == "SET_OPERATION_NODE"]:
+        if any(modifier["type"] == "ORDER_MODIFIER" for modifier in union["modifiers"]):
+            # Its own ORDER BY can name only its columns, so a SELECT round it does the sorting.
+            outer = parse("(SELECT * FROM (SELECT 1))")["subquery"]["node"]
+            outer["from_table"]["subquery"]["node"] = union | {"modifiers": []}
+            outer["modifiers"] = union["modifiers"]
+            union.clear()
+            union.update(outer)
     for select in [node for node in nodes(tree) if node.get("type") == "SELECT_NODE"]:
         own = list(nodes([select[key] for key in ("select_list", "qualify")], nested=False))
         windows = [node for node in own if node.get("class") == "WINDOW"]
@@ -53,6 +61,19 @@ def unordered_window(tree: Node) -> str | None:
     windows = (node for node in nodes(tree) if node.get("class") == "WINDOW")
     loose = (w for w in windows if w["partitions"] and not w["orders"] and _is_in_sequence(w))
     return next((window["function_name"] for window in loose if not window["arg_orders"]), None)
+
+
+def sorts_unnested(tree: Node) -> bool:
+    """Whether rows that come of one list are sorted with nothing to tell them apart."""
+    for select in (node for node in nodes(tree) if node.get("type") == "SELECT_NODE"):
+        own = list(nodes([select["select_list"], select["from_table"]], nested=False))
+        calls = [node.get("function_name") for node in own]
+        is_numbered = any(node.get("with_ordinality") == "WITH_ORDINALITY" for node in own)
+        is_sorted = any(modifier["type"] == "ORDER_MODIFIER" for modifier in select["modifiers"])
+        is_alone = calls.count("unnest") == 1 and "generate_subscripts" not in calls
+        if is_sorted and is_alone and not is_numbered:
+            return True
+    return False
 
 
 def keeps_order(step: Node, earlier: dict[str, bool] | None = None) -> bool:

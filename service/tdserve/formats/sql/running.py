@@ -22,7 +22,7 @@ from tdserve.limits import Limits
 
 _SETTINGS = {
     "threads": 1,  # With more, sums and the order of rows would differ from run to run.
-    "memory_limit": "256MB",
+    "memory_limit": "200MB",
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "python_enable_replacements": False,
@@ -128,6 +128,11 @@ def _doubts(tree: Node) -> Iterator[str]:
         yield (
             f"In --sql, {function}() has no ORDER BY, so it may take rows in any order. Select "
             "rowid from log, and order the window by it."
+        )
+    if ordering.sorts_unnested(tree):
+        yield (
+            "--sql sorts rows that it unnests, and those of one list may come in any order. Sort "
+            "by their place too: FROM log, unnest(…) WITH ORDINALITY AS steps(step, place)."
         )
     if function := syntax.reads_the_clock(tree):
         yield (

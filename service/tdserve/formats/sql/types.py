@@ -11,7 +11,7 @@ from pyarrow import types
 
 from tdserve.errors import InvalidData
 from tdserve.formats.dates import Clock, Order
-from tdserve.formats.names import shortened
+from tdserve.formats.dates.clock import numbers_of_text
 from tdserve.formats.table import Column
 
 _ABSENT = r"(?i)^(na|n/a|#n/a|<na>|-?nan|nat|null|none|\\N)$"
@@ -76,7 +76,7 @@ class Typing:
         values = np.zeros(len(cells))
         if given.any():
             column = column.filter(given) if cells.null_count else column
-            values[given] = self.clock.read(column) if kind == _MOMENT else _numbers(column)
+            values[given] = self.clock.read(column) if kind == _MOMENT else numbers_of_text(column)
         if kind != _MOMENT:
             return pa.array(values, kind, mask=~given)
         if self.clock.is_guess:
@@ -106,26 +106,11 @@ class Typing:
         if self.clock.kind != "number" or _any(cells, _CODE) or _any(cells, _BOOLEAN):
             return pa.string()
         try:
-            _numbers(column)
+            numbers_of_text(column)
         except InvalidData as problem:
-            cell = shortened(cells.drop_null()[problem.row or 0].as_py())
-            self.why_text = f"It holds {cell!r}; TRY_CAST(… AS DOUBLE) makes that NULL."
-            if "could be" in problem.detail:
-                self.why_text = problem.detail
+            self.why_text = f"{problem.detail} TRY_CAST(… AS DOUBLE) makes that cell NULL."
             return pa.string()
         return pa.float64()
-
-
-def _numbers(column: Column) -> Any:
-    try:
-        return column.numbers()
-    except InvalidData as problem:
-        if "could be" in problem.detail:
-            raise
-        try:  # JSON's quoted numbers
-            return np.asarray(column.raw().cast(pa.float64()))
-        except pa.ArrowInvalid:
-            raise problem from None
 
 
 def _plain(kind: Any) -> Any:
