@@ -66,6 +66,17 @@ def test_lists_follow_the_pages(client, name, monkeypatch):
     assert np.isnan(table.predict(["a", "unseen"]).values).tolist() == [False, True]
 
 
+def test_bookmarks_move_only_from_where_they_are(session):
+    assert session.bookmarks() == {}
+    session.set_bookmark("orders", "10")
+    session.set_bookmark("orders", "20", previous="10")
+    with pytest.raises(Conflict):
+        session.set_bookmark("orders", "30", previous="10")
+    with pytest.raises(InvalidRequest, match="bookmark's name"):
+        session.set_bookmark("../state", "1")
+    assert session.bookmarks() == {"orders": "20"}
+
+
 def test_predictions(session):
     session.send(*ROWS)
     obs, theta = ROWS[0][:50], weights(*ROWS)

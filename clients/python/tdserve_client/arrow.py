@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve_client.columns import NUMERIC_KINDS, is_sparse_matrix, sparse_rows
+from tdserve_client.columns import NUMERIC_KINDS, is_missing, is_sparse_matrix, sparse_rows
 from tdserve_client.errors import InvalidData
+from tdserve_client.frames import reading, untracked
 from tdserve_client.ipc import Array, Type, bitmap, write
-from tdserve_client.rows import Column, Columns, Route, SparseRows
+from tdserve_client.rows import Columns, Records, Route, SparseRows, Unreadable
 
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
 # A type that the route refuses in any role. An event's `time` may be a date, but not a time of day.
@@ -28,14 +29,27 @@ def encode(
     arrays, faults = {}, {}
     for name, column in columns.items():
         try:
-            arrays[name] = _column(column)
+            arrays[name] = _dense(column) if type(column) is np.ndarray else _named(column, name)
         except InvalidData as fault:
-            faults[name] = InvalidData(f"`{name}` {fault.detail}", row=fault.row, column=name)
+            faults[name] = InvalidData(fault.detail, row=fault.row, column=name)
             arrays[name] = Array(_REFUSED[route], len(column), (np.zeros(len(column), np.int32),))
     return write(_struct(arrays)), faults
 
 
-def _column(column: Column) -> Array:
+def _named(column: Any, name: str) -> Array:
+    """The column's array, or an error that starts with its name."""
+    if isinstance(column, Records):
+        return _struct({field: _named(part, field) for field, part in column.fields.items()})
+    if isinstance(column, list) and column and isinstance(column[0], Unreadable):
+        raise InvalidData(column[0].detail)
+    with reading(name):
+        try:
+            return _column(column)
+        except InvalidData as fault:
+            raise InvalidData(f"`{name}` {fault.detail}", row=fault.row) from None
+
+
+def _column(column: Any) -> Array:
     if isinstance(column, np.ndarray):
         return _dense(column)
     if isinstance(column, SparseRows):
@@ -65,14 +79,14 @@ def _plain(cell: Any) -> Any:
     if is_sparse_matrix(cell):
         rows = list(sparse_rows(cell))
         return rows[0] if len(rows) == 1 else cell
-    if type(cell).__name__ == "NAType" or cell is np.ma.masked:
+    if is_missing(cell) and not isinstance(cell, float):
         return None
     if isinstance(cell, str):
         return str.__str__(cell)
     if isinstance(cell, bytes):
         return cell.decode(errors="surrogateescape")
     if hasattr(cell, "__array__"):
-        array = np.asarray(cell)
+        array = np.asarray(untracked(cell))
         if array.ndim:
             return array
         return float(array) if array.dtype.kind == "f" else array.item()

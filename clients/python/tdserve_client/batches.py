@@ -7,9 +7,10 @@ their cuts have changed, the server refuses the first that differs. None is coun
 
 import re
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from tdserve_client import arrow, ipc
 from tdserve_client.columns import weigh
 from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
 from tdserve_client.results import Receipt
-from tdserve_client.rows import Batch, Route, SparseRows
+from tdserve_client.rows import Batch, Frame, Records, Route, SparseRows
 from tdserve_client.rows import Unsent as Unsent
 from tdserve_client.transport import Plan
 
@@ -37,7 +38,7 @@ def idempotency_key(key: str | None = None) -> str:
 Post = Callable[[Route, list[memoryview], dict[str, str]], Plan[Receipt]]
 
 
-def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
+def deliver(unsent: Unsent, post: Post, max_bytes: int, notes: Sequence[str]) -> Plan[Receipt]:
     """Send the rows in order, taking each batch out of `unsent` once the server has it."""
     queue = unsent._batches
     receipts: list[Receipt] = []
@@ -49,7 +50,7 @@ def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
                 receipts.append((yield from _post(batch, post)))
             except BaseException as error:
                 if not isinstance(error, TooLarge) or len(batch) <= 1:
-                    _account(error, unsent)
+                    account(error, unsent)
                     raise
                 parts = 2
         queue.popleft()
@@ -59,7 +60,7 @@ def deliver(unsent: Unsent, post: Post, max_bytes: int) -> Plan[Receipt]:
         receipts[-1],
         accepted=sum(receipt.accepted for receipt in receipts),
         duplicate=all(receipt.duplicate for receipt in receipts),
-        notes=list(dict.fromkeys(note for receipt in receipts for note in receipt.notes)),
+        notes=list(dict.fromkeys(chain(notes, *(receipt.notes for receipt in receipts)))),
     )
 
 
@@ -74,7 +75,7 @@ def _post(batch: Batch, post: Post) -> Plan[Receipt]:
         raise
 
 
-def _account(error: BaseException, unsent: Unsent) -> None:
+def account(error: BaseException, unsent: Unsent) -> None:
     """Tell the caller how far the rows got, in the caller's own row numbers."""
     batch = unsent._batches[0]
     if not isinstance(error, TDServeError):  # such as an interrupt or a cancellation
@@ -102,8 +103,13 @@ def _own(column: Any) -> Any:
         start, stop = column.indptr[0], column.indptr[-1]
         entries = (column.indices[start:stop].copy(), column.values[start:stop].copy())
         return SparseRows(column.indptr - start, *entries)
+    if isinstance(column, Records):
+        return Records({name: _own(part) for name, part in column.fields.items()})
+    if isinstance(column, Frame):
+        return column  # no request has been made of it
     if isinstance(column, np.ndarray):
         return column.copy()
-    return [
-        deepcopy(cell) if isinstance(cell, np.ndarray | list | dict) else cell for cell in column
-    ]
+    try:
+        return [deepcopy(c) if isinstance(c, np.ndarray | list | dict) else c for c in column]
+    except Exception:  # what cannot be copied was not sent either
+        return column

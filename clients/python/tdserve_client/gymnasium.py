@@ -1,31 +1,43 @@
 """Gymnasium wrappers that stream every transition to a session. Needs the `gymnasium` extra."""
 
+import logging
 import secrets
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
-from functools import partial
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from itertools import islice
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
-from gymnasium.vector.utils import iterate
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
 from tdserve_client.columns import detached
 from tdserve_client.errors import InvalidRequest
 from tdserve_client.session import Session
+from tdserve_client.spaces import Observe as Observe
+from tdserve_client.spaces import leaves, observer
 
 __all__ = ["SendTransitions", "SendVectorTransitions"]
 
-Observe = Callable[[Any], Any]
+# Where an environment that resets in the same step leaves the episode's last observation.
+_FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
+_NO_FINAL = (
+    "The environment resets in the same step and gives no `final_obs`, so steps that are "
+    "truncated have no next observation and are left out. Have it put `final_obs` in its info."
+)
+_NO_MODE = (
+    "The environment does not say when it resets, so steps that might cross a reset are left "
+    'out. Set its `metadata["autoreset_mode"]` before you wrap it.'
+)
 
 
 class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
     """Streams an environment's transitions. `close` sends the last of them.
 
     `observe` turns an observation into what the session takes. By default that is a label for a
-    table, such as `7` or `14,10,0`, and otherwise `gymnasium.spaces.flatten` of the observation.
-    Other keywords go to `Session.stream`.
+    table, such as `7` or `14,10,0`; a `Dict`'s own fields for a session that has names; and
+    otherwise `gymnasium.spaces.flatten` of the observation. Other keywords go to `Session.stream`.
     """
 
     def __init__(
@@ -37,7 +49,7 @@ class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
     ) -> None:
         super().__init__(env)
         self._trail = _Trail(session, env.observation_space, 1, observe, batching)
-        self.stream = self._trail.stream
+        self.stream, self.observe = self._trail.stream, self._trail.observe
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -48,7 +60,10 @@ class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         obs, reward, terminated, truncated, info = self.env.step(action)
-        self._trail.step(0, obs, reward, terminated, truncated)
+        final = _final_of_one(info) if terminated or truncated else None
+        self._trail.step(0, obs if final is None else final, reward, terminated, truncated)
+        if final is not None and not _same(final, obs):
+            self._trail.start(0, obs)
         return obs, reward, terminated, truncated, info
 
     def close(self) -> None:
@@ -63,33 +78,97 @@ class SendVectorTransitions(VectorWrapper):
         self, env: VectorEnv, session: Session, observe: Observe | None = None, **batching: Any
     ) -> None:
         super().__init__(env)
+        self._mode = _autoreset_mode(env)
         self._trail = _Trail(session, env.single_observation_space, env.num_envs, observe, batching)
-        self.stream = self._trail.stream
+        self.stream, self.observe = self._trail.stream, self._trail.observe
+        self._batch: Any = None
+        self._ignores_mask = self._drops_truncated = False
+        self._warned: set[str] = set()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         mask = (options or {}).get("reset_mask")  # read first: the environment takes it out
-        batch, infos = self.env.reset(seed=seed, options=options)
-        for index, obs in enumerate(iterate(self.observation_space, batch)):
-            if mask is None or mask[index]:
+        spared = {}
+        if mask is not None and self._batch is not None:
+            before = enumerate(iterate(self.observation_space, self._batch))
+            spared = {place: list(leaves(obs)) for place, obs in before if not mask[place]}
+        self._batch, infos = self.env.reset(seed=seed, options=options)
+        rows = self._rows(infos)
+        # Some environments reset every copy whatever the mask, and only their observations say so.
+        self._ignores_mask |= any(not _same(rows[place][1], obs) for place, obs in spared.items())
+        if not spared:
+            for index in range(self.num_envs):
+                self._trail.abandon(index)
+        for place, (index, obs) in enumerate(rows):
+            # One that has just ended may yet reset on its next step, so it is never restarted here.
+            if place not in spared or (self._ignores_mask and self._trail.is_open(index)):
                 self._trail.start(index, obs)
-        return batch, infos
+        return self._batch, infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        batch, rewards, terminations, truncations, infos = self.env.step(actions)
-        for index, obs in enumerate(iterate(self.observation_space, batch)):
-            outcome = rewards[index], terminations[index], truncations[index]
-            if (final := _final_obs(infos, index)) is None:
+        self._batch, rewards, terminations, truncations, infos = self.env.step(actions)
+        for place, (index, obs) in enumerate(self._rows(infos)):
+            outcome = rewards[place], terminations[place], truncations[place]
+            if self._mode is None and rewards[place] and not self._trail.is_open(index):
+                self._warn(_NO_MODE)  # a step that only resets would have no reward
+            if terminations[place] or truncations[place]:
+                self._end(index, obs, self._final(infos, place), *outcome)
+            else:
                 self._trail.step(index, obs, *outcome)
-            else:  # reset in the same step, so `obs` is already the next episode's
-                self._trail.step(index, final, *outcome)
-                self._trail.start(index, obs)
-        return batch, rewards, terminations, truncations, infos
+        return self._batch, rewards, terminations, truncations, infos
 
     def close(self, **kwargs: Any) -> None:
         with closing(self.stream):
             self.env.close(**kwargs)
+
+    def _end(
+        self, index: int, obs: Any, final: Any, reward: Any, terminated: Any, truncated: Any
+    ) -> None:
+        """An episode's last step, after which `obs` may already be the next episode's first."""
+        resets_later = self._mode in (AutoresetMode.NEXT_STEP, AutoresetMode.DISABLED)
+        if final is None and resets_later:
+            final = obs
+        if final is None and truncated and (not terminated or self._drops_truncated):
+            # To keep only those steps at the time limit that terminate would make ends too likely.
+            self._drops_truncated = True
+            self._warn(_NO_FINAL if self._mode else _NO_MODE)
+            self._trail.abandon(index)
+        else:
+            self._trail.step(index, final, reward, terminated, truncated)
+        if resets_later:
+            has_reset = final is not obs and not _same(final, obs)
+        else:
+            has_reset = self._mode is AutoresetMode.SAME_STEP or final is not None
+        if has_reset:
+            self._trail.start(index, obs)
+
+    def _rows(self, infos: Any) -> list[tuple[int, Any]]:
+        """Each observation of the batch, after the number of its environment."""
+        batch = list(iterate(self.observation_space, self._batch))
+        if len(batch) == self.num_envs:
+            return list(enumerate(batch))
+        # ale-py with a `batch_size` answers for whichever environments are ready.
+        return list(zip(map(int, infos["env_id"]), batch, strict=True))
+
+    def _final(self, infos: Any, place: int) -> Any:
+        space = self.single_observation_space
+        if isinstance(infos, list | tuple):  # under DictInfoToList
+            return _as_in_a_batch(space, _final_of_one(infos[place]))
+        for key in _FINAL_KEYS:
+            finals, mask = infos.get(key), infos.get(f"_{key}")
+            if finals is None or (mask is not None and not mask[place]):
+                continue
+            is_parts = isinstance(finals, tuple) and isinstance(space, gym.spaces.Tuple)
+            if is_parts or isinstance(finals, Mapping):
+                return next(islice(iterate(self.observation_space, finals), place, None))
+            return _as_in_a_batch(space, finals[place])
+        return None
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            logging.getLogger("tdserve_client").warning(message)
 
 
 class _Trail:
@@ -105,48 +184,57 @@ class _Trail:
     ) -> None:
         if not isinstance(session, Session):
             raise InvalidRequest("Pass `client.session(name)`, from a `Client`: Gymnasium blocks.")
-        is_table = session.info().config.get("features", {}).get("kind") == "table"
-        self._observe = observe or (_label if is_table else partial(gym.spaces.flatten, space))
+        features = session.info().config.get("features", {})
+        self.observe = observe or observer(space, features)
         self._last: list[Any] = [None] * count
         # Other processes may feed the session too, and may have been given the same seeds.
         base = secrets.randbits(62)
         self._ids = list(range(base, base + count))
         self.stream = session.stream(**batching)
 
-    def start(self, index: int, obs: Any) -> None:
-        if self._last[index] is not None:
+    def is_open(self, index: int) -> bool:
+        return self._last[index] is not None
+
+    def abandon(self, index: int) -> None:
+        if self.is_open(index):
             # No row has ended the episode, so under its id the next could pass for its sequel.
             self._ids[index] += len(self._ids)
-        self._last[index] = detached(self._observe(obs))
+            self._last[index] = None
+
+    def start(self, index: int, obs: Any) -> None:
+        self.abandon(index)
+        self._last[index] = detached(self.observe(obs))
 
     def step(self, index: int, obs: Any, reward: Any, terminated: Any, truncated: Any) -> None:
-        before, after = self._last[index], detached(self._observe(obs))
+        before, after = self._last[index], None if obs is None else detached(self.observe(obs))
         self._last[index] = None if terminated or truncated else after
         # With nothing before it, this "step" was the reset that follows an episode's end.
         if before is not None:
             self.stream.add(before, reward, after, terminated, truncated, episode=self._ids[index])
 
 
-def _final_obs(infos: Any, index: int) -> Any:
-    if isinstance(infos, list):  # under DictInfoToList
-        return infos[index].get("final_obs")
-    return (
-        infos["final_obs"][index] if "final_obs" in infos and infos["_final_obs"][index] else None
-    )
+def _autoreset_mode(env: VectorEnv) -> AutoresetMode | None:
+    mode = env.metadata.get("autoreset_mode")
+    if env.metadata is env.unwrapped.metadata:
+        # A class's metadata may be shared, and then holds the mode of the last one made.
+        mode = getattr(env.unwrapped, "autoreset_mode", mode)
+    spelt = str(getattr(mode, "value", mode)).replace("_", "").replace("-", "").casefold()
+    return next((known for known in AutoresetMode if known.value.casefold() == spelt), None)
 
 
-def _label(obs: Any) -> str:
-    """The same text whether the parts come as Python's types or, from a batch, as NumPy's."""
-    return ",".join(map(str, _leaves(obs)))
+def _final_of_one(info: Mapping[str, Any]) -> Any:
+    return next((info[key] for key in _FINAL_KEYS if info.get(key) is not None), None)
 
 
-def _leaves(obs: Any) -> Iterator[Any]:
-    if isinstance(obs, np.ndarray | np.generic):
-        obs = obs.tolist()
-    if isinstance(obs, Mapping):
-        obs = [obs[key] for key in sorted(obs)]
-    if isinstance(obs, list | tuple):
-        for part in obs:
-            yield from _leaves(part)
-    else:
-        yield int(obs) if isinstance(obs, bool) else obs
+def _as_in_a_batch(space: gym.Space[Any], obs: Any) -> Any:
+    """A final observation skips the batching that gives all others their types and keys."""
+    if obs is not None:
+        with suppress(TypeError, ValueError, KeyError):
+            empty: Any = create_empty_array(space, 1, np.zeros)
+            batch = concatenate(space, [obs], empty)
+            return next(iterate(batch_space(space, 1), batch))
+    return obs
+
+
+def _same(one: Any, other: Any) -> bool:
+    return list(leaves(one)) == list(leaves(other))

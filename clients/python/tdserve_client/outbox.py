@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tdserve_client.batches import idempotency_key
 from tdserve_client.columns import detached, tag, weigh_cell
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
-from tdserve_client.rows import OPTIONAL, Batch, Columns, Route, Unsent
+from tdserve_client.rows import OPTIONAL, Batch, Route, Unsent
 
 # A row's columns, each with the function that copies its cell.
 _COLUMNS: dict[str, Callable[[Any], Any]] = {
@@ -54,7 +54,7 @@ class Outbox:
         try:
             for copy, cell in zip(_COLUMNS.values(), row, strict=True):
                 cells.append(copy(cell))
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, RuntimeError) as error:
             name = list(_COLUMNS)[len(cells)]
             detail = f"`{name}` is not the value of one row: {error}"
             raise InvalidData(detail, row=self.added, column=name) from None
@@ -106,7 +106,7 @@ class Outbox:
         while self._rows and self._rows[0].route == route and len(rows) < self._batch_size:
             rows.append(self._rows.popleft())
         cells = zip(*(row.cells for row in rows), strict=True)
-        columns: Columns = dict(zip(_COLUMNS, map(list, cells), strict=True))
+        columns: dict[str, Any] = dict(zip(_COLUMNS, map(list, cells), strict=True))
         for name, absent in OPTIONAL.items():
             if all(cell is absent for cell in columns[name]):
                 del columns[name]

@@ -1,17 +1,19 @@
 """What the server answers, as types. Fields that a later server adds are kept in `raw`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache
+from importlib import import_module
 from types import UnionType
 from typing import Any, Self, TypeAlias, cast, get_args, get_origin, get_type_hints
 
 import httpx
+import nanoarrow as na
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve_client.errors import UnexpectedReply, not_ours
+from tdserve_client.errors import InvalidRequest, UnexpectedReply, not_ours
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -151,6 +153,8 @@ class StateValue(Result):
 
 @dataclass(frozen=True)
 class Values(Result):
+    """A table's states. `pd.DataFrame(values)` and `pl.DataFrame(values)` give a row for each."""
+
     states: list[StateValue]
     total: int
     """How many states the table has."""
@@ -158,6 +162,54 @@ class Values(Result):
     """The offset of the first state not listed, if there is one."""
     confidence: float
     transitions: int
+
+    def to_pandas(self) -> Any:
+        """A pandas frame in which `state` is text, and what is unknown is NaN."""
+        pandas = _library("pandas")
+        columns = self._columns()
+        return pandas.DataFrame(
+            {name: pandas.Series(columns[name], dtype=kind) for name, kind in _STATE_TYPES.items()}
+        )
+
+    def to_polars(self) -> Any:
+        """A polars frame in which `state` is text, and what is unknown is null."""
+        return _library("polars").DataFrame(self._columns(), schema=_STATE_TYPES)
+
+    def _columns(self) -> dict[str, list[Any]]:
+        return {name: [getattr(state, name) for state in self.states] for name in _STATE_TYPES}
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        """A dict for each state, with NaN for None. This is what pandas reads."""
+        for row in zip(*self._columns().values(), strict=True):
+            yield {n: np.nan if v is None else v for n, v in zip(_STATE_TYPES, row, strict=True)}
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __bool__(self) -> bool:
+        return True  # as every result is, even with no states
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        """What polars, pyarrow and DuckDB read."""
+        kinds = {str: na.large_string(), float: na.float64(), int: na.int64()}
+        types = {name: kinds[kind] for name, kind in _STATE_TYPES.items()}
+        arrays = [na.c_array(cells, types[name]) for name, cells in self._columns().items()]
+        table = na.c_array_from_buffers(na.struct(types), len(self), [None], children=arrays)
+        return na.c_array_stream(table).__arrow_c_stream__(requested_schema)
+
+
+_STATE_TYPES: dict[str, type] = {
+    name: (get_args(hint) or [hint])[0]
+    for name, hint in get_type_hints(StateValue).items()
+    if name != "raw"
+}
+
+
+def _library(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InvalidRequest(f"This needs {name}: `pip install {name}`.") from error
 
 
 @dataclass(frozen=True)

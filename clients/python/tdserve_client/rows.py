@@ -30,8 +30,48 @@ class SparseRows:
             yield {"indices": self.indices[start:stop], "values": self.values[start:stop]}
 
 
+@dataclass(frozen=True)
+class Records:
+    """Observations of a `record` session: a column for each field."""
+
+    fields: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.fields.values())))
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)({name: column[rows] for name, column in self.fields.items()})
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        for row in zip(*self.fields.values(), strict=True):
+            yield dict(zip(self.fields, row, strict=True))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The caller's named columns, untouched until the session has said which it takes."""
+
+    source: Any
+    keys: list[Any]
+    rows: int = 0
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+class NamedRow(dict[Any, Any]):
+    """A row of a frame. Unlike a dict's, its order has a meaning."""
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """In place of the cells of a column that could not be read, and may not be needed."""
+
+    detail: str
+
+
 # An array has a number, a vector or a timestamp for each row. A list holds anything else.
-Column: TypeAlias = NDArray[Any] | SparseRows | list[Any]
+Column: TypeAlias = NDArray[Any] | SparseRows | Records | Frame | list[Any]
 Columns: TypeAlias = dict[str, Column]
 Route: TypeAlias = Literal["transitions", "events"]
 
@@ -61,11 +101,12 @@ class Batch:
         return self.columns.get(name, [OPTIONAL.get(name)] * len(self))
 
     def split(self, parts: int) -> list["Batch"]:
+        columns: dict[str, Any] = self.columns  # by now, none is a `Frame`
         cuts = [len(self) * part // parts for part in range(parts + 1)]
         return [
             replace(
                 self,
-                columns={name: column[start:stop] for name, column in self.columns.items()},
+                columns={name: column[start:stop] for name, column in columns.items()},
                 start=self.start + start,
             )
             for start, stop in pairwise(cuts)
@@ -96,6 +137,8 @@ class Unsent:
 
 
 def _join(parts: list[Any]) -> Any:
+    if isinstance(parts[0], Frame):
+        return parts[0].source
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     return list(chain.from_iterable(parts))

@@ -1,16 +1,21 @@
 """One named estimator on the server: every route under `/v1/sessions/{name}`."""
 
+import logging
 import re
-from collections.abc import AsyncIterable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 import httpx
 
-from tdserve_client import arrow, columns, ipc
-from tdserve_client.batches import deliver, idempotency_key
+from tdserve_client.arguments import gather
+from tdserve_client.batches import account, deliver, idempotency_key
 from tdserve_client.connection import Connection
-from tdserve_client.errors import InvalidRequest, NotFound
+from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
+from tdserve_client.fields import Reader, with_names
+from tdserve_client.frames import loaded
+from tdserve_client.names import listed
+from tdserve_client.queries import Query
 from tdserve_client.results import (
     Aggregate,
     BookmarkList,
@@ -44,6 +49,8 @@ class BaseSession:
         self.name = name
         self._client = client
         self._path = f"/v1/sessions/{_segment(name, 'session name')}"
+        self._sent_order: list[str] = []
+        self._warned: set[str] = set()
 
     @property
     def _http(self) -> Any:
@@ -76,6 +83,8 @@ class BaseSession:
         key: str | None = None,
     ) -> Plan[Receipt]:
         """Apply a batch, one transition (`reward` is a number), or a frame passed alone.
+
+        Rewards of shape (time, environment) mark a rollout, and each environment gets an id.
 
         Rows past the client's `max_batch_bytes` go in several requests. If one fails, the error's
         `accepted` counts the leading rows applied and its `unsent` holds the rest. With a `key`,
@@ -164,7 +173,7 @@ class BaseSession:
         self, obs: Any, weights: Any = None, *, confidence: float = 0.95
     ) -> Plan[Aggregate]:
         """The mean of the observations' values, or their sum under `weights`, with its interval."""
-        return self._ask(Aggregate, "/aggregate", confidence, obs, weights=weights)
+        return self._ask(Aggregate, "/aggregate", confidence, obs, weights)
 
     @operation
     def values(
@@ -255,23 +264,34 @@ class BaseSession:
         return self._client._fetch(kind, Call("GET", self._path + route, params))
 
     def _ask(
-        self, kind: type[R], route: str, confidence: float, obs: Any, **others: Any
+        self, kind: type[R], route: str, confidence: float, obs: Any, weights: Any = None
     ) -> Plan[R]:
-        path = self._path + route
-        one = isinstance(obs, str | Mapping) or not getattr(obs, "ndim", hasattr(obs, "__iter__"))
-        is_matrix = columns.is_sparse_matrix(obs) or getattr(obs, "ndim", 0) > 1
-        rows = {"obs": [obs] if one and not is_matrix else columns.to_column(obs, "obs")}
-        rows |= {name: columns.to_column(v, name) for name, v in others.items() if v is not None}
-        if is_matrix:
-            columns.check_lengths(rows, "obs")
-            body, faults = arrow.encode(rows)
-            if faults:
-                raise next(iter(faults.values()))
-            headers = {"Content-Type": ipc.MEDIA_TYPE}
-            call = Call("POST", path, {"confidence": confidence}, body, headers)
-        else:  # only the server can tell whether [1, 2, 3] is one vector or three labels
-            call = Call.with_json("POST", path, {**rows, "confidence": confidence})
-        return (yield from self._client._fetch(kind, call))
+        query = Query(loaded(obs, "obs"), loaded(weights, "weights"), weighted=kind is Aggregate)
+        if query.has_names:
+            reader = yield from self._reader()
+            query.read(reader)
+            self._warn(self._order_doubts(reader))
+        return (yield from self._client._fetch(kind, query.call(self._path + route, confidence)))
+
+    def _reader(self) -> Plan[Reader]:
+        # Asked each time: the name may since have gone to a session with other features.
+        return Reader((yield from self._get(SessionInfo, "")).config.get("features", {}))
+
+    def _order_doubts(self, reader: Reader) -> list[str]:
+        sent, order = self._sent_order, reader.positions.get("obs", [])
+        if order == sent or sorted(order) != sorted(sent):
+            return []
+        return [
+            f"The session takes columns by position. It was sent {listed(sent)}, and is now given "
+            f"{listed(order)}. Keep one order, or create it with `names`."
+        ]
+
+    def _warn(self, doubts: Sequence[str]) -> None:
+        """Once for each, since few callers read a receipt's notes."""
+        for doubt in doubts:
+            if doubt not in self._warned:
+                self._warned.add(doubt)
+                logging.getLogger("tdserve_client").warning("%s: %s", self.name, doubt)
 
     def _download(self, route: str, **params: Any) -> Plan[httpx.Response]:
         return self._client._exchange(Call("GET", self._path + route, params))
@@ -285,11 +305,30 @@ class BaseSession:
                 raise
 
     def _send(self, route: Route, key: str | None, obs: Any, **others: Any) -> Plan[Receipt]:
-        batch = Batch(columns.gather(route, obs, **others), idempotency_key(key), route=route)
-        return (yield from self._deliver(Unsent([batch])))
+        columns, doubts = gather(route, obs, **others)
+        batch = Batch(columns, idempotency_key(key), route=route)
+        return (yield from self._deliver(Unsent([batch]), doubts))
 
-    def _deliver(self, unsent: Unsent) -> Plan[Receipt]:
-        return deliver(unsent, self._post, self._client.max_batch_bytes)
+    def _deliver(self, unsent: Unsent, doubts: Sequence[str] = ()) -> Plan[Receipt]:
+        if named := [batch for batch in unsent._batches if with_names(batch.columns)]:
+            doubts = [*doubts, *(yield from self._read_names(named, unsent))]
+        self._warn(doubts)
+        return (yield from deliver(unsent, self._post, self._client.max_batch_bytes, doubts))
+
+    def _read_names(self, batches: list[Batch], unsent: Unsent) -> Plan[list[str]]:
+        """Put each batch's named observations in the session's form. Returns doubts."""
+        batch = batches[0]
+        try:
+            reader = yield from self._reader()
+            for batch in batches:
+                batch.columns = reader.batch(batch.columns)
+        except TDServeError as error:
+            if error.row is not None:
+                error.row += batch.start - unsent._batches[0].start
+            account(error, unsent)
+            raise
+        self._sent_order = self._sent_order or reader.positions.get("obs", [])
+        return reader.doubts + self._order_doubts(reader)
 
     def _post(
         self, route: Route, body: Body | list[memoryview], headers: dict[str, str]
@@ -299,7 +338,7 @@ class BaseSession:
 
 
 class Session(BaseSession, Blocking):
-    """A handle on a session. It holds no state of its own, and threads may share it."""
+    """A handle on a session. Threads may share it."""
 
     def stream(
         self, *, batch_size: int = 16_384, interval: float = 0.2, max_buffer_bytes: int = 64 * _MIB

@@ -1,0 +1,101 @@
+"""The request for `predict` or `aggregate`, from whatever holds the observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tdserve_client import arrow, ipc
+from tdserve_client.columns import check_lengths, is_scalar, is_sparse_matrix, to_column
+from tdserve_client.errors import InvalidData
+from tdserve_client.fields import Reader, with_names
+from tdserve_client.frames import as_frame, as_row, distinct_names
+from tdserve_client.names import as_fields, as_role, plain, role_of
+from tdserve_client.rows import Columns, Frame
+from tdserve_client.transport import Call
+
+
+class Query:
+    def __init__(self, obs: Any, weights: Any, *, weighted: bool) -> None:
+        self._obs, self._weights, self._weighted = obs, weights, weighted
+        self._is_matrix = is_sparse_matrix(obs) or getattr(obs, "ndim", 0) > 1
+        self._frame = as_frame(obs)
+        self._row = as_row(obs) if self._frame is None else None
+        is_one = isinstance(obs, str | Mapping) or not getattr(
+            obs, "ndim", hasattr(obs, "__iter__")
+        )
+        self._columns: Columns
+        if isinstance(obs, Mapping) and not with_names({"obs": [obs]}):
+            self._columns = {"obs": [obs]}
+        elif self._frame is not None:
+            self._columns = {"obs": self._frame}
+        else:
+            self._columns = {
+                "obs": [obs] if is_one and not self._is_matrix else to_column(obs, "obs")
+            }
+
+    @property
+    def has_names(self) -> bool:
+        return self._row is not None or bool(with_names(self._columns))
+
+    def read(self, reader: Reader) -> None:
+        """Take the named observations as the session does."""
+        obs = self._columns["obs"]
+        if self._row is not None and _is_one_row(self._row, reader):
+            obs = [self._row]
+        elif isinstance(self._obs, Mapping) and self._frame is not None:
+            keys = distinct_names(self._frame)
+            choice = reader.choose(self._obs, keys, "obs")
+            if choice.is_whole:  # as in {"obs": …}, which may hold one observation or many
+                self._take_weights(self._frame, choice.names)
+                inner = Query(self._obs[keys[choice.names[0]]], None, weighted=False)
+                if inner.has_names:
+                    inner.read(reader)
+                self._columns, self._is_matrix = inner._columns, inner._is_matrix
+                return
+        if with_names({"obs": obs}):
+            self._columns, self._is_matrix = {"obs": reader.column(obs, "obs")}, True
+        if self._frame is not None:
+            self._take_weights(self._frame, reader.used)
+
+    def _take_weights(self, frame: Frame, used: list[str]) -> None:
+        """A frame's `weights`, as the server reads them; its `weight` may well be a patient's."""
+        if not self._weighted or self._weights is not None:
+            return
+        for key in frame.keys:
+            if plain(str(key)) == "weights" and str(key) not in used:
+                weights = frame.source[key]
+                self._weights = [weights] if is_scalar(weights) else weights
+            elif plain(str(key)) == "weight" and str(key) not in used:
+                raise InvalidData(
+                    f"`{key}` may or may not weight the rows. Pass it as `weights`, or drop it.",
+                    column=str(key),
+                )
+
+    def call(self, path: str, confidence: float) -> Call:
+        rows = dict(self._columns)
+        if self._weights is not None:
+            rows["weights"] = to_column(self._weights, "weights")
+        if not self._is_matrix:  # only the server can tell if [1, 2, 3] is a vector or three labels
+            return Call.with_json("POST", path, {**rows, "confidence": confidence})
+        check_lengths(rows, "obs")
+        body, faults = arrow.encode(rows)
+        if faults:
+            raise next(iter(faults.values()))
+        return Call(
+            "POST", path, {"confidence": confidence}, body, {"Content-Type": ipc.MEDIA_TYPE}
+        )
+
+
+def _is_one_row(row: dict[Any, Any], reader: Reader) -> bool:
+    """Whether a series is a frame's row, and not a column whose index happens to be text."""
+    names = list(map(str, row))
+    found = as_role(names, "obs", strict=False)
+    if any(as_fields(names, reader.wanted, "obs")):
+        return True
+    if reader.size > 1:
+        return bool(found) or all(np.ndim(cell) == 0 for cell in row.values())
+    if reader.size == 1:
+        return len(found) == 1
+    # A column of labels may be indexed by "s" or "state_1", but hardly by "state".
+    return len(found) == 1 and len(found[0]) > 2 and role_of(found[0]) is not None
