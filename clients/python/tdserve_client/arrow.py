@@ -154,6 +154,8 @@ def _labels(cells: list[Any]) -> Array:
 def _vectors(cells: list[Any]) -> Array:
     if (stacked := _stack(cells)) is not None:
         return _dense(stacked)
+    if not any(isinstance(cell, list | tuple | np.ndarray) for cell in cells):
+        _convert(cells, float, None, "a number")  # blames the odd cell, and not the first number
     rows = _convert(cells, _numbers, np.empty(0), "a number, a label or a vector of numbers")
     return _with_nulls(_list(_offsets(rows), _dense(np.concatenate(rows))), cells)
 

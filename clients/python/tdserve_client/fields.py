@@ -59,6 +59,7 @@ class Reader:
     def __init__(self, features: Mapping[str, Any]) -> None:
         self.wanted = field_names(features)
         self.is_record = features.get("kind") == "record"
+        self._numbers = [k for k, v in features.get("fields", {}).items() if v != "category"]
         self.size: int = len(features.get("low") or self.wanted)
         """How many numbers or fields make an observation; 0 for a label or a sparse row."""
         if features.get("kind") == "vector":
@@ -168,7 +169,7 @@ class Reader:
         parts = {used: to_column(v, used) for used, v in values.items() if not is_scalar(v)}
         count = len(next(iter(parts.values()), [None] * max(frame.rows, 1)))
         check_lengths(parts, next(iter(parts), ""))
-        return self._joined([parts.get(used, [values[used]] * count) for used in self.used])
+        return self._joined([parts.get(used, [values[used]] * count) for used in self.used], name)
 
     def _rows(self, cells: list[Any], name: str) -> Column:
         rows = []
@@ -180,7 +181,9 @@ class Reader:
         if not self.is_record:
             return rows
         blank = [None] * len(self.wanted)
-        return self._joined(list(map(list, zip(*(row or blank for row in rows), strict=True))))
+        return self._joined(
+            list(map(list, zip(*(row or blank for row in rows), strict=True))), name
+        )
 
     def _row(self, cell: Any, name: str) -> Any:
         """The row's values in the session's order, or the cell itself if it has no names."""
@@ -202,9 +205,10 @@ class Reader:
         blank = None if self.is_record else np.nan
         return [blank if is_missing(row[key]) else row[key] for key in keys]
 
-    def _joined(self, parts: list[Any]) -> Column:
+    def _joined(self, parts: list[Any], name: str) -> Column:
         if self.is_record:
-            return Records(dict(zip(self.wanted, parts, strict=True)))
+            fields = dict(zip(self.wanted, parts, strict=True))
+            return Records(fields | {f: _without_text(fields[f], f, name) for f in self._numbers})
         if all(isinstance(part, np.ndarray) for part in parts):
             return np.column_stack(parts)
         rows = zip(*parts, strict=True)
@@ -224,6 +228,17 @@ def _reordered(column: Column, places: list[int]) -> Column:
         row[places].tolist() if len(row) == len(places) else cell
         for cell, row in zip(column, rows, strict=True)
     ]
+
+
+def _without_text(column: Column, field: str, name: str) -> Column:
+    """One cell of text would make a column of numbers text, and hide which row is at fault."""
+    if not isinstance(column, list) or str not in set(map(type, column)):
+        return column
+    if role_of(name) == "next_obs":  # where a terminated row may hold anything
+        return [None if type(cell) is str else cell for cell in column]
+    row = next(row for row, cell in enumerate(column) if type(cell) is str)
+    detail = f"`{field}` holds the text {column[row]!r:.60}, which is not a number."
+    raise InvalidData(detail, row=row, column=name)
 
 
 def _holds_vectors(source: Any, key: Any) -> bool:

@@ -3,10 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from tdserve_client import arrow, ipc
-from tdserve_client.columns import check_lengths, is_scalar, is_sparse_matrix, to_column
+from tdserve_client.columns import check_lengths, is_missing, is_scalar, is_sparse_matrix, to_column
 from tdserve_client.errors import InvalidData
 from tdserve_client.fields import Reader, with_names
 from tdserve_client.frames import as_frame, as_row, distinct_names
@@ -94,7 +92,7 @@ def _is_one_row(row: dict[Any, Any], reader: Reader) -> bool:
     if any(as_fields(names, reader.wanted, "obs")):
         return True
     if reader.size > 1:
-        return bool(found) or all(np.ndim(cell) == 0 for cell in row.values())
+        return bool(found) or all(is_scalar(c) or is_missing(c) for c in row.values())
     if reader.size == 1:
         return len(found) == 1
     # A column of labels may be indexed by "s" or "state_1", but hardly by "state".
