@@ -103,6 +103,12 @@ def test_a_batch_on_each_line(batch, lines):
     assert (reading.decoded("rewards"), reading.doubts) == ([0, 1] * lines, "")
 
 
+@pytest.mark.parametrize("extra", [{"rewards": [1, 2]}, {"info": {"rewards": [1, 2]}}])
+def test_a_row_with_a_list_of_rewards_is_one_row(extra):
+    text = ndjson([{"page": "a", "gain": 3} | extra] * 2)
+    assert load(text, "page gain rewards").decoded("gain") == [3, 3]
+
+
 def test_several_policies_are_doubted():
     reading = load(ndjson([{"policy_batches": {"cat": BATCH, "mouse": BATCH}}] * 2))
     assert (reading.lines, "'cat', 'mouse'" in reading.doubts) == ([1] * 4 + [2] * 4, True)

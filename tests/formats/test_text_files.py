@@ -160,6 +160,7 @@ def test_the_total_of_a_long_file(ending):
         "state,reward\na,1\ntotal,5\na,1\nb,2\ntotal,3\n",
         "state,reward\na,1\nb,1\ntotal,7\n",
         "episode,state,reward\n1,a,1\n1,b,2\n2,Total War,9\n2,a,0\n",
+        "state,reward,memo\na,1,x\nb,1,\ntotal,5,\nc,1,y\n",
         "s,r\n1,1\n2,2\n3,3\n",
         "state,reward\nstart,1\n1,2\n2,0\n",
         "state,reward\na,1\nb,2\npay,\n",

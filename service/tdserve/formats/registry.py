@@ -108,6 +108,8 @@ def _file_reader(file: DataFile) -> FileReader:
     if is_workbook(file):
         return read_workbook
     head = file.head()
+    if not head:
+        raise MalformedBody("The file is empty.")
     for magic, kind in _REFUSED.items():
         if head.startswith(magic):
             raise MalformedBody(f"The file is {kind}.")

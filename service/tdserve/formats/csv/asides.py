@@ -1,7 +1,8 @@
 """Rows of a file that are not data: units under the header, totals, and a footer.
 
 A word alone never condemns a row, since a state may be called `total`. The row must also add up,
-or lack cells that the others have.
+or lack cells that the others have. Which columns are wanted has no say, so that every pass over a
+file gives the same rows.
 """
 
 import re
@@ -32,11 +33,9 @@ class Sifted(NamedTuple):
 
 
 class Sieve:
-    def __init__(
-        self, names: Sequence[str], used: set[str], again: Callable[[], Iterable[Block]]
-    ) -> None:
+    def __init__(self, names: Sequence[str], again: Callable[[], Iterable[Block]]) -> None:
         """`again` gives the blocks once more. Few files need their sums, so none are kept."""
-        self._names, self._used, self._again = names, used, again
+        self._names, self._again = names, again
         self._real: set[str] = set()
         """Labels such as `total` that have proved to be data."""
         self._trials: Counter[str] = Counter()
@@ -61,7 +60,7 @@ class Sieve:
             yield from map(Sifted, held[1:])
 
     def _sifted(self, block: Block, *, is_first: bool, is_last: bool) -> Sifted:
-        grid = Grid(block, self._names, self._used)
+        grid = Grid(block, self._names)
         found: dict[str, list[int]] = {"heading": [], "footer": []}
         start, end = 0, len(block.lines)
         while is_first and start < min(end - 1, 2) and grid.is_heading(start):
@@ -86,7 +85,7 @@ class Sieve:
     def _totals(
         self, grid: Grid, start: int, end: int, is_first: bool, is_last: bool
     ) -> Iterator[tuple[int, Verdict]]:
-        rows = grid.possible_totals(self._real)
+        rows = grid.doubtful = grid.possible_totals(self._real)
         rows[end - 1] |= is_last and grid.stands_out(end - 1)
         since = start
         for index in np.flatnonzero(rows & grid.keep).tolist():
@@ -128,7 +127,7 @@ class Sieve:
         if adds_up and (gaps or is_sure):
             return "total"
         if not grid.has_text(index, but=label):
-            if any(grid.is_used[gaps]) and 2 * len(gaps) >= np.count_nonzero(grid.usual) - 1:
+            if grid.is_hollow(index) and grid.lacks_vital(index):
                 return "total"
             if adds_up and is_end:
                 return "total" if most >= 3 else "unsure"

@@ -56,7 +56,7 @@ def read_text_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[T
         return rows.read(part.replace(b"\t", b" ") if delimiter == " " else part for part in body)
 
     rows = Rows(header, limits, patient=True)
-    sieve = Sieve(header.names, used, lambda: blocks(Rows(header, limits, patient=True)))
+    sieve = Sieve(header.names, lambda: blocks(Rows(header, limits, patient=True)))
     currencies: defaultdict[str, set[str]] = defaultdict(set)
     for block, skipped, doubted in sieve.sift(blocks(rows)):
         if rows.misfits and (faulty := rows.misfits.keys() & set(block.lines)):

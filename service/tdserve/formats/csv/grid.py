@@ -13,7 +13,7 @@ from tdserve.formats.csv import words
 from tdserve.formats.csv.header import BLANK_WORDS, is_value
 from tdserve.formats.csv.rows import Block
 from tdserve.formats.csv.totals import Match, addends, match
-from tdserve.formats.names import listed
+from tdserve.formats.names import listed, role_of
 
 UNCALCULATED = "=formula with no saved result"
 """Stands in a sheet's cell for one."""
@@ -24,10 +24,11 @@ _SAMPLE_ROWS = 16
 class Grid:
     """One block's cells. Most blocks need only a quick look, so the rest is found on demand."""
 
-    def __init__(self, block: Block, names: Sequence[str], used: set[str]) -> None:
+    def __init__(self, block: Block, names: Sequence[str]) -> None:
         self.block, self._names = block, names[: len(block.columns)]
-        self.is_used = np.array([name in used or not used for name in self._names])
         self.keep = np.ones(len(block.lines), np.bool_)
+        self.doubtful = ~self.keep
+        """The rows that may be totals."""
 
     def row(self, index: int) -> list[str]:
         cells = (column[index].as_py().strip() for column in self.block.columns)
@@ -59,7 +60,7 @@ class Grid:
 
     def is_footer(self, index: int) -> bool:
         filled = list(filter(None, self.row(index)))
-        if not filled or len(filled) > 2 or not any(self.is_used[self.gaps(index)]):
+        if not filled or len(filled) > 2 or not self.is_hollow(index):
             return False
         return bool(words.FOOTER.match(filled[0])) and self.count(filled[0]) == 1
 
@@ -107,6 +108,17 @@ class Grid:
             place for place, cell in enumerate(self.row(index)) if self.usual[place] > bool(cell)
         ]
 
+    def is_hollow(self, index: int) -> bool:
+        """Whether a row lacks half of the usual cells, its label aside."""
+        return 2 * len(self.gaps(index)) >= max(int(np.count_nonzero(self.usual)) - 1, 1)
+
+    def lacks_vital(self, index: int) -> bool:
+        """Whether it lacks a cell that has a role, or that every ordinary row has."""
+        return any(
+            role_of(self._names[place]) or self._lengths[place][self.keep & ~self.doubtful].all()
+            for place in self.gaps(index)
+        )
+
     def between(self, start: int, stop: int) -> Floats:
         return np.asarray(self._running[stop] - self._running[start])
 
@@ -123,8 +135,7 @@ class Grid:
 
     @cached_property
     def usual(self) -> Flags:
-        filled = [np.count_nonzero(pc.binary_length(column)) for column in self._trimmed]
-        return 2 * np.array(filled) >= len(self.keep)
+        return 2 * np.array(list(map(np.count_nonzero, self._lengths))) >= len(self.keep)
 
     @cached_property
     def numbers(self) -> Floats:
@@ -134,6 +145,10 @@ class Grid:
     def _running(self) -> Floats:
         rows = np.nan_to_num(np.pad(self.numbers, ((1, 0), (0, 0))))
         return np.stack([rows, rows != 0], axis=1).cumsum(axis=0)
+
+    @cached_property
+    def _lengths(self) -> list[Any]:
+        return [np.asarray(pc.binary_length(column)) for column in self._trimmed]
 
     @cached_property
     def _trimmed(self) -> list[Any]:

@@ -1,7 +1,7 @@
 """Objects that each hold many rows: RLlib's batches, and whole episodes."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice, starmap
 from typing import Any
 
 from tdserve.errors import InvalidData, MalformedBody, Problem, at_line
@@ -46,12 +46,15 @@ def refuse_packed(name: str, value: object) -> None:
 
 def count_rows(members: Members, wanted: Wanted) -> int | None:
     """How many rows an object of columns has, or None if it is one row."""
-    nested = (value.items() for value in members.values() if type(value) is dict)
-    for name, value in chain(members.items(), *nested):
-        if plays(name, "reward"):
-            return len(value) if _is_list(value) else None
-    # With no reward to go by, a list of numbers could be a vector, but other lists cannot.
     used = {name: value for name, value in members.items() if wanted(name) and _kind(name) != "id"}
+    nested = (value.items() for value in members.values() if type(value) is dict)
+    rewards = [value for name, value in members.items() if plays(name, "reward")]
+    if rewards := rewards or [value for name, value in chain(*nested) if plays(name, "reward")]:
+        # One row may have a list of rewards too, beside the one that is used.
+        lone = [name for name, value in used.items() if not _is_column(value)]
+        is_one = any(plays(name, "obs") for name in lone) or (lone and len(used) - len(lone) < 2)
+        return None if is_one or not all(map(_is_list, rewards)) else len(rewards[0])
+    # With no reward to go by, a list of numbers could be a vector, but other lists cannot.
     if not all(map(_is_list, used.values())):
         return None
     for name, value in used.items():
@@ -61,7 +64,8 @@ def count_rows(members: Members, wanted: Wanted) -> int | None:
 
 
 def count_wanted(names: Iterable[str], wanted: Wanted) -> int:
-    return sum(map(wanted, names))
+    """Keys that number rows do not count, though a query or `--reward 1` may want them."""
+    return sum(wanted(name) for name in islice(names, 1000) if not name.isdecimal())
 
 
 class Batches:
@@ -70,6 +74,8 @@ class Batches:
     def __init__(self, wanted: Wanted) -> None:
         self._wanted = wanted
         self._count = 0
+        self._runs_on = False
+        """Whether nothing parts the last object's rows from those that follow."""
         self._policies: dict[str, None] = {}
         self._notes: dict[str, None] = {}
         self._doubts: dict[str, None] = {}
@@ -90,7 +96,6 @@ class Batches:
             places += [lines[index]] * len(spread) if lines else []
             longest = max(longest, len(spread))
         doubts = [doubt for doubt in self._doubts if doubt != _ONE_STEP or longest == 1]
-        doubts = [doubt for doubt in doubts if doubt != _UNPARTED or self._count > 1]
         if len(self._policies) > 1 and not self._wanted(_POLICY):
             doubts.append(
                 f"The rows of the policies {listed(self._policies)} are valued as one. To value "
@@ -125,6 +130,8 @@ class Batches:
         if not (parts := self._parts(members)):
             return [members]
         self._count += 1
+        if self._runs_on:
+            self._doubts[_UNPARTED] = None
         rows = []
         for part, length in parts:
             columns = self._columns(part, length) if length else {}
@@ -164,14 +171,14 @@ class Batches:
                     "Give every column one entry for each row.",
                     column=shortened(name),
                 )
-        flags = [cells[-1] for name, cells in columns.items() if _kind(name) == "flag"]
+        used = {name: cells for name, cells in columns.items() if self._wanted(name)}
+        flags = [c[-1] for name, c in used.items() if _kind(name) == "flag" or type(c[-1]) is bool]
         if len(columns) > len(members):
+            has_next = True
             if not flags:
                 self._doubts[_UNFLAGGED] = None
-        elif not has_next and "episode" not in roles and _BATCH not in members:
-            has_id = any(self._wanted(n) for n, m in members.items() if type(m) in (int, str))
-            if not (flags or has_id or self._wanted(_BATCH)):
-                self._doubts[_UNPARTED] = None
+        has_id = "episode" in roles or any(starmap(_may_be_id, used.items()))
+        self._runs_on = not (has_next or has_id or any(flags) or self._wanted(_BATCH))
         return columns if has_next else {_BATCH: [self._count] * rows} | columns
 
 
@@ -187,8 +194,16 @@ def _as_cells(name: str, member: Any, rows: int) -> list[Any]:
     return [False] * (rows - 1) + [member] if _kind(name) == "flag" else [member] * rows
 
 
+def _may_be_id(name: str, cells: list[Any]) -> bool:
+    return not _kind(name) and type(cells[0]) in (int, str) and cells.count(cells[0]) == len(cells)
+
+
 def _kind(name: str) -> str | None:
     return ROLES[role[0]].type if (role := role_of(name)) else None
+
+
+def _is_column(value: object) -> bool:
+    return isinstance(value, list | Array | dict) or str(value).startswith(_PACKED)
 
 
 def _is_list(value: object) -> bool:

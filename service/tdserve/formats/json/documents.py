@@ -1,6 +1,7 @@
 """Where the rows are in a file that is one JSON document."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from tdserve.errors import InvalidData
@@ -92,7 +93,7 @@ def _promise(value: Any, wanted: Wanted) -> tuple[int, bool] | None:
         return inner and (inner[0], True)
     if type(value) is not dict:
         return None
-    deeper = filter(None, (_promise(member, wanted) for member in value.values()))
+    deeper = filter(None, (_promise(member, wanted) for member in islice(value.values(), 1000)))
     return max([(count_wanted(value, wanted), False), *deeper])
 
 

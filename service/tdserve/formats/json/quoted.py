@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from tdserve.arrays import Flags, Floats
+from tdserve.arrays import Flags, Floats, Observations
 from tdserve.errors import InvalidData
 from tdserve.formats.json.slices import Array
 from tdserve.formats.json.values import Values
-from tdserve.formats.table import Column
+from tdserve.formats.table import Column, Table
 
 T = TypeVar("T")
 
@@ -33,6 +33,11 @@ class Quoted(Values):
     def vectors(self, size: int) -> Floats:
         return self._unquoted(lambda values: values.vectors(size), _numbers)
 
+    def objects(self, read: Callable[[Table], Observations]) -> Observations:
+        return super().objects(
+            lambda table: read(table._replace(column=lambda name: lenient(table.column(name))))
+        )
+
     def missing(self) -> Flags:
         return super().missing() | np.array([value == "" for value in self.values], np.bool_)
 
@@ -52,6 +57,9 @@ class QuotedArray(Array):
 
     def times(self) -> Floats:
         return self._decode(lambda part: Quoted(part.values).times())
+
+    def objects(self, read: Callable[[Table], Observations]) -> Observations:
+        return self._decode(lambda part: Quoted(part.values).objects(read))
 
     def missing(self) -> Flags:
         return self._decode(lambda part: Quoted(part.values).missing())

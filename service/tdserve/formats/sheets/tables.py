@@ -62,7 +62,7 @@ def read_workbook(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Ta
     mark = marks.difference([None]).pop() if len(marks - {None}) == 1 else None
     dialect = Dialect(comma_separated=False, decimal_mark=lambda: mark, is_garbled=False)
     currencies: defaultdict[str, set[str]] = defaultdict(set)
-    sieve = Sieve(every, used, lambda: _blocks(sheet, heading))
+    sieve = Sieve(every, lambda: _blocks(sheet, heading))
     for block, skipped, doubted in sieve.sift(_blocks(sheet, heading)):
         cells = {
             name: (_Merged if name in merged else Prices)(array, dialect, limits, currencies[name])
