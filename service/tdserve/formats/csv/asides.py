@@ -85,7 +85,7 @@ class Sieve:
     def _totals(
         self, grid: Grid, start: int, end: int, is_first: bool, is_last: bool
     ) -> Iterator[tuple[int, Verdict]]:
-        rows = grid.doubtful = grid.possible_totals(self._real)
+        rows = grid.possible_totals(self._real)
         rows[end - 1] |= is_last and grid.stands_out(end - 1)
         since = start
         for index in np.flatnonzero(rows & grid.keep).tolist():
@@ -108,7 +108,8 @@ class Sieve:
             if label or verdict != "data":
                 since = index + 1
             if verdict != "data":
-                grid.keep[index], self._has_subtotals = verdict == "suspect", True
+                grid.keep[index] = verdict == "suspect"
+                self._has_subtotals |= verdict == "total"
                 yield index, verdict
 
     def _unlabelled(self, grid: Grid, index: int, fit: Match, *, is_end: bool) -> Verdict:
@@ -127,13 +128,17 @@ class Sieve:
         if adds_up and (gaps or is_sure):
             return "total"
         if not grid.has_text(index, but=label):
-            if grid.is_hollow(index) and grid.lacks_vital(index):
+            if grid.lacks_much(index):
                 return "total"
-            if adds_up and is_end:
-                return "total" if most >= 3 else "unsure"
-            is_lone = is_end and fit.numbers and not label.islower() and grid.count(label) == 1
-            if (adds_up or is_lone) and not words.SUMMARY.fullmatch(label):
-                return "suspect"
+            if not words.SUMMARY.fullmatch(label):
+                is_lone = is_end and index > 1 and grid.count(label) == 1
+                # A spreadsheet's labels have capitals, and a log's states seldom do.
+                weight = most + (not label.islower())
+                if adds_up and is_lone and weight >= 3 and not fit.repeats:
+                    return "total" if weight > 3 else "unsure"
+                is_stale = is_lone and not label.islower() and grid.towers(index)
+                if (adds_up and weight >= 3) or is_stale:
+                    return "suspect"
         self._trials[label] += 1
         if not (fits or gaps) or self._trials[label] >= _MOST_TRIALS:
             self._real.add(label)

@@ -27,8 +27,6 @@ class Grid:
     def __init__(self, block: Block, names: Sequence[str]) -> None:
         self.block, self._names = block, names[: len(block.columns)]
         self.keep = np.ones(len(block.lines), np.bool_)
-        self.doubtful = ~self.keep
-        """The rows that may be totals."""
 
     def row(self, index: int) -> list[str]:
         cells = (column[index].as_py().strip() for column in self.block.columns)
@@ -36,7 +34,7 @@ class Grid:
 
     def describe(self, rows: Sequence[int]) -> str:
         cells = zip(self._names, self.row(rows[0]), strict=True)
-        name, cell = next(((name, cell) for name, cell in cells if cell), ("", ""))
+        name, cell = min(cells, key=lambda pair: (not pair[1], is_value(pair[1])))
         more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
         return f"line {self.block.lines[rows[0]]} ({listed([cell])} under {listed([name])}){more}"
 
@@ -84,11 +82,15 @@ class Grid:
         return labelled | bare if is_rare else labelled
 
     def stands_out(self, index: int) -> bool:
-        """Whether a row of numbers has gaps where labels go, or one far above those before it."""
-        if index < 2 or not all(is_value(cell) for cell in self.row(index) if cell):
+        """Whether a row of numbers alone lacks its first cell, or has one that towers."""
+        if index < 2 or self.has_text(index, but=""):
             return False
+        return 0 in self.gaps(index) or self.towers(index)
+
+    def towers(self, index: int) -> bool:
+        """Whether some number is well above all those before it in its column."""
         greatest = np.nan_to_num(abs(self.numbers[:index][self.keep[:index]])).max(0, initial=0)
-        return 0 in self.gaps(index) or bool((abs(self.numbers[index]) > 1.2 * greatest).any())
+        return bool((abs(self.numbers[index]) > 1.2 * greatest).any())
 
     def is_state(self, label: str) -> bool:
         """Whether a label fills two columns, as a state does that is also a next state."""
@@ -112,12 +114,10 @@ class Grid:
         """Whether a row lacks half of the usual cells, its label aside."""
         return 2 * len(self.gaps(index)) >= max(int(np.count_nonzero(self.usual)) - 1, 1)
 
-    def lacks_vital(self, index: int) -> bool:
-        """Whether it lacks a cell that has a role, or that every ordinary row has."""
-        return any(
-            role_of(self._names[place]) or self._lengths[place][self.keep & ~self.doubtful].all()
-            for place in self.gaps(index)
-        )
+    def lacks_much(self, index: int) -> bool:
+        """Whether it is hollow by more than one cell with no role, such as a remark."""
+        gaps = self.gaps(index)
+        return self.is_hollow(index) and bool(len(gaps) > 1 or role_of(self._names[gaps[0]]))
 
     def between(self, start: int, stop: int) -> Floats:
         return np.asarray(self._running[stop] - self._running[start])
@@ -135,7 +135,8 @@ class Grid:
 
     @cached_property
     def usual(self) -> Flags:
-        return 2 * np.array(list(map(np.count_nonzero, self._lengths))) >= len(self.keep)
+        filled = [np.count_nonzero(pc.binary_length(column)) for column in self._trimmed]
+        return 2 * np.array(filled) >= len(self.keep)
 
     @cached_property
     def numbers(self) -> Floats:
@@ -145,10 +146,6 @@ class Grid:
     def _running(self) -> Floats:
         rows = np.nan_to_num(np.pad(self.numbers, ((1, 0), (0, 0))))
         return np.stack([rows, rows != 0], axis=1).cumsum(axis=0)
-
-    @cached_property
-    def _lengths(self) -> list[Any]:
-        return [np.asarray(pc.binary_length(column)) for column in self._trimmed]
 
     @cached_property
     def _trimmed(self) -> list[Any]:
