@@ -10,6 +10,7 @@ from tdserve.formats.csv.files import read_text_file
 from tdserve.formats.csv.tables import read_csv_body
 from tdserve.formats.files import DataFile
 from tdserve.formats.json.reading import read_json_body, read_json_file, read_lines_body
+from tdserve.formats.minari import is_minari, read_minari
 from tdserve.formats.names import Wanted, listed
 from tdserve.formats.npz import read_npz_file
 from tdserve.formats.parquet import read_parquet_file
@@ -71,7 +72,6 @@ TRANSITION_MEDIA_TYPES = tuple(f.media_types[0] for f in FORMATS.values() if f.m
 
 _REFUSED = {
     b"\x93NUMPY": "a .npy file, whose one array has no name. Save named arrays with numpy.savez",
-    b"\x89HDF": "HDF5. Save its datasets with numpy.savez",
     b"%PDF-": "a PDF. Export the table itself, as CSV or a workbook",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it in: `zstdcat FILE | tdserve push NAME -`",
     b"\xfd7zXZ": "compressed with xz. Pipe it in: `xzcat FILE | tdserve push NAME -`",
@@ -105,6 +105,8 @@ def read_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]
 
 def _file_reader(file: DataFile) -> FileReader:
     """The content tells the format, so standard input and misnamed files need no option."""
+    if is_minari(file):
+        return read_minari
     if is_workbook(file):
         return read_workbook
     head = file.head()
