@@ -9,7 +9,8 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt ./
 RUN python3 -m venv /opt/tdserve \
     && python -c "import tomllib; \
-print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*project['dependencies'], *project['optional-dependencies']['files'], sep='\n')" \
         > requirements.txt \
     && pip install --no-cache-dir --only-binary :all: -c constraints.txt -r requirements.txt
 
