@@ -10,6 +10,7 @@ from tdserve.cli.show import number_format
 from tests.cli.program import complaint, output, tdserve
 from tests.client.proxy import dead_url
 from tests.client.reference import funnel
+from tests.support.requests import Remote
 
 
 @pytest.fixture
@@ -48,6 +49,15 @@ def test_show_a_table(coin, server):
     top = output(tdserve("show", coin.name, "--sort", "-value", "--limit", 1, url=server.url))
     assert top.splitlines()[-2].startswith("once")
     assert top.endswith("and 1 more state; see --limit\n")
+
+
+def test_show_labels_weights(http, server, name):
+    features = {"kind": "record", "fields": {"plan": "category"}}
+    session = Remote(http, name).create(features=features, algorithm="lstd")
+    session.send({"plan": ["free", "paid"], "reward": [1, 5], "done": [1, 1]})
+    lines = output(tdserve("show", name, url=server.url)).splitlines()
+    expected = [["constant", "3"], ["plan=free", "-2"], ["plan=paid", "2"]]
+    assert [line.split() for line in lines[-3:]] == expected
 
 
 def test_show_episodes(client, server, name):

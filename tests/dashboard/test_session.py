@@ -74,6 +74,39 @@ def test_a_label_with_html_stays_text(page, session):
     expect(predict(page, "never seen")).to_contain_text("has not been seen")
 
 
+def test_a_record_has_labelled_weights_and_a_box_for_each_field(page, session):
+    session.create(features={"kind": "record", "fields": {"plan": "category", MARKUP: "number"}})
+    plans, seats = ["free", "free", "paid"], [1, 2, 1]
+    session.send({"plan": plans, MARKUP: seats, "reward": [3, 5, 13], "done": [1] * 3})
+    visit(page, session)
+    labels = ["constant", MARKUP, "plan=free", "plan=paid"]
+    expect(row_names(card(page, "Weights θ"))).to_have_text(labels)
+    expect(page.get_by_text("Record of 2 fields")).to_be_visible()
+    expect(card(page, "Details")).to_contain_text("features.fields.plan")
+    panel = card(page, "Predict")
+    for plan, count, answer in [
+        ("paid", "2", "15.0"),
+        ("gold", "2", "has not been seen"),
+        ("paid", "two", "not a finite number"),
+    ]:
+        panel.get_by_label("plan").fill(plan)
+        panel.get_by_label(MARKUP).fill(count)
+        button(panel, "Predict").click()
+        expect(panel).to_contain_text(answer)
+
+
+def test_a_vector_with_names_is_typed_by_name(page, session):
+    session.create(algorithm="lstd", features={"kind": "vector", "size": 2, "names": ["b", "a"]})
+    session.send({"obs": [[1, 0], [0, 1]], "reward": [2, 30], "done": [1, 1]})
+    visit(page, session)
+    expect(row_names(card(page, "Weights θ"))).to_have_text(["b", "a"])
+    panel = card(page, "Predict")
+    panel.get_by_label("a", exact=True).fill("1")
+    panel.get_by_label("b", exact=True).fill("2")
+    button(panel, "Predict").click()
+    expect(panel).to_contain_text("34.0")
+
+
 def test_states_sort_page_and_download(page, session):
     values = {f"s{i}": (7 * i) % 30 for i in range(30)}
     by_value = sorted(values, key=values.get)

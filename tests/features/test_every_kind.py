@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from tdserve.arrays import Labels, Sparse, nbytes
+from tdserve.arrays import Labels, Records, Sparse, nbytes
 from tdserve.features import KINDS
 from tests.features.support import SPECS, as_lists, batch, build, parse
 
@@ -19,6 +19,8 @@ EXAMPLES = {
     "many tilings": {"kind": "tiles", **BOX, "tilings": 300, "tiles": 2},
     "crowded hash": {"kind": "tiles", **BOX, "size": 19},
     "fourier": {"kind": "fourier", **BOX, "order": 2},
+    "record": {"kind": "record", "fields": {"b": "category", "x": "number", "a": "category"}},
+    "knots": {"kind": "record", "fields": {"x": {"knots": [-1, 0.5]}, "y": "number"}},
 }
 ROWS = 150
 
@@ -31,7 +33,12 @@ def settings(request):
 def observations(settings, start, end, seed):
     """Rows `start` to `end` of a fixed stream, read-only, as a reader might deliver them."""
     rng = np.random.default_rng(seed)
-    kind = parse(settings).shape.kind
+    shape = parse(settings).shape
+    kind = shape.kind
+    if kind == "record":
+        codes = rng.integers(40, size=(ROWS, len(shape.categories)))[start:end]
+        numbers = rng.normal(size=(ROWS, len(shape.numbers)))[start:end]
+        return Records(frozen(numbers), Labels(frozen(codes), list(map(str, range(40)))), shape)
     if kind == "label":
         names, codes = np.unique(rng.integers(60, size=ROWS)[start:end], return_inverse=True)
         return Labels(frozen(codes), [f"s{name}" for name in names])

@@ -74,7 +74,7 @@ def mid_episode(http, kind):
     return decode(session.get("/state").content)
 
 
-@pytest.mark.parametrize("kind", ["table", "sparse", "vector"])
+@pytest.mark.parametrize("kind", ["table", "sparse", "vector", "record"])
 @settings(max_examples=80)
 @given(data=st.data())
 def test_forged_open_episodes_are_refused_or_harmless(server, kind, data):

@@ -3,12 +3,23 @@
 import random
 
 TILES = {"kind": "tiles", "low": [0, 0], "high": [1, 1], "tiles": 3, "tilings": 2}
-FEATURES = {"vector": 2, "sparse": {"kind": "sparse", "size": 40}, "table": "table", "tiles": TILES}
+FEATURES = {
+    "vector": 2,
+    "sparse": {"kind": "sparse", "size": 40},
+    "table": "table",
+    "tiles": TILES,
+    "record": {"kind": "record", "fields": {"a": "category", "time": "number", "b": "category"}},
+    "numbers": {"kind": "record", "fields": {"x": {"knots": [4]}}},
+}
 
 
 def observation(kind, state):
     if kind == "table":
         return f"é{state}"
+    if kind == "record":
+        return {"a": f"é{state // 2}", "time": state * 7 % 16 + 100, "b": state % 3}
+    if kind == "numbers":
+        return {"x": state}
     if kind == "sparse":
         count = state % 3
         return {"indices": [state, 20 + state][:count], "values": [1.0, 0.5][:count]}

@@ -6,6 +6,7 @@ The released fixtures were made from these, so an existing specimen and its data
 BOX = {"low": [0, 0], "high": [0.9, 1]}
 SCHEDULE = {"c0": 0.1, "c": 100, "alpha": 0.7}
 SPARSE = {"kind": "sparse", "size": 5000}
+RECORD = {"kind": "record", "fields": {"z": "category", "x": {"knots": [2004]}, "a": "category"}}
 
 SPECIMENS = {
     "td-vector": {"algorithm": "td", "features": 2, "step_size": SCHEDULE, "statistics": False},
@@ -23,6 +24,8 @@ SPECIMENS = {
     "episodes-vector": {"algorithm": "ctd", "features": 2, "trace_decay": 0.5, "period": 2},
     "forgetful-table": {"features": "table", "half_life": 30},
     "forgetful-tiles": {"features": {"kind": "tiles", **BOX, "tiles": 3}, "half_life": 4},
+    "episodes-record": {"features": RECORD, "trace_decay": 0.5},
+    "named-vector": {"features": {"kind": "vector", "size": 2, "names": ["y", "x"]}},
 }
 
 
@@ -46,6 +49,8 @@ def batch_for(specimen, rows, seed=0):
     def observe(state):
         if features == "table":
             return f"é{state}"
+        if features == RECORD:
+            return {"z": f"é{state % 4}", "x": 2000 + state, "a": state % 3}
         if features == SPARSE:
             return {"indices": [state, 4000 + state % 3], "values": [1, 0.5]}
         return [state / 10, state * 7 % 11 / 11]

@@ -12,10 +12,14 @@ class SparseObservation(BaseModel):
     values: list[float] | None = Field(None, description="Their values; ones by default.")
 
 
-Observation = list[float] | float | str | SparseObservation
+Observation = list[float] | float | str | SparseObservation | dict[str, float | str | bool]
 Discount = Annotated[float, Field(ge=0, le=1)]
 
-_OBS = "A vector, a table's label (text or integer), or sparse features, as the session takes."
+_OBS = (
+    "A vector, a table's label (text or integer), sparse features, or an object of named fields, "
+    "as the session takes. Named fields may instead have a column each, such as `country` and "
+    "`next_country`."
+)
 _REWARD = "The reward on the way from `obs` to `next_obs`."
 _NEXT_OBS = "The observation that followed. Ignored, and optional, where terminated."
 _TERMINATED = "The episode ended, and nothing follows. False by default."

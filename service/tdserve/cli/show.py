@@ -127,7 +127,8 @@ def print_values(values: Values) -> None:
 
 
 def print_weights(estimate: Estimate) -> None:
-    rows = ((str(index), f"{weight:.6g}") for index, weight in enumerate(estimate.theta))
+    labels = estimate.labels or map(str, range(len(estimate.theta)))
+    rows = ((label, f"{weight:.6g}") for label, weight in zip(labels, estimate.theta, strict=True))
     print_table(("feature", "theta"), rows)
     print_remainder(estimate.size - len(estimate.theta), "weight")
 

@@ -20,10 +20,10 @@ __all__ = ["KINDS", "FeatureSpec", "Features", "Labelled", "Spec", "Table"]
 KINDS: dict[str, type[Spec]] = {
     "vector": VectorFeatures,
     "table": TableFeatures,
-    "record": RecordFeatures,
     "sparse": SparseFeatures,
     "tiles": TileFeatures,
     "fourier": FourierFeatures,
+    "record": RecordFeatures,
 }
 
 

@@ -80,7 +80,10 @@ class Theta(BaseModel):
     iterate: list[float] = Field(description="The last raw iterate.", examples=[[1.6, 0.2, 0.0]])
     transitions: TransitionCount
     size: int = Field(description="How many weights there are, on all pages.", examples=[3])
-    labels: list[str] | None = Field(description="For a table, the state of each weight.")
+    labels: list[str] | None = Field(
+        description="What each weight stands for: a table's state, a vector's name, or a "
+        "record's `constant`, `lines` or `country=France`. Null where features have no names."
+    )
 
 
 class Prediction(BaseModel):

@@ -8,6 +8,7 @@ const ALGORITHMS = { td: "TD", averaged_td: "Averaged TD", ctd: "CTD", lstd: "LS
 const FEATURES = {
   vector: ({ size, bias }) => counted(size, "feature") + (bias ? " + bias" : ""),
   table: () => "Table of states",
+  record: ({ fields }) => `Record of ${counted(Object.keys(fields).length, "field")}`,
   sparse: ({ size }) => counted(size, "sparse feature"),
   tiles: ({ low, tilings }) => `${counted(tilings, "tiling")} in ${low.length}-D`,
   fourier: ({ low, order }) => `Fourier order ${order} in ${low.length}-D`,

@@ -70,7 +70,7 @@ class Statistics(Part):
         if blueprint.sparse_sums:
             self.sums = SparseSums(blueprint, size, progress)
         else:
-            self.sums = DenseSums(size, progress)
+            self.sums = DenseSums(size, progress, grows=blueprint.is_record)
         self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
         if blueprint.half_life:
             self._blocks = RecentBlocks(blueprint, size, progress)

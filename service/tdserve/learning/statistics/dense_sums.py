@@ -6,6 +6,7 @@ do not depend on how the stream was cut, which a BLAS product would not give.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -108,6 +109,14 @@ def _product(stores: list[Floats], theta: Floats) -> Floats:
     return product
 
 
+def _extent(batch: Transitions) -> int:
+    """As the monitor will count it, for sparse rows."""
+    obs, ahead = cast("Sparse", batch.obs), cast("Sparse", batch.next_obs)
+    onward = (batch.discount != 0).repeat(np.diff(ahead.indptr))
+    here, there = (rows.indices[rows.indptr[0] : rows.indptr[-1]] for rows in (obs, ahead))
+    return 1 + int(max(here.max(initial=-1), there[onward].max(initial=-1)))
+
+
 def _shape(size: int) -> tuple[int, int]:
     """Space for `size` features, in whole tiles."""
     capacity = -(-size // _TILE) * _TILE
@@ -115,8 +124,10 @@ def _shape(size: int) -> tuple[int, int]:
 
 
 class DenseSums(Sums):
-    def __init__(self, size: int, progress: Progress) -> None:
+    def __init__(self, size: int, progress: Progress, grows: bool) -> None:
         self._progress, self._size = progress, size
+        self._width = progress.extent if grows else size
+        """Of `stores`. A size that `grows` runs ahead of the stream, as far as a batch reaches."""
         self._sums = aligned(*_shape(size))
 
     @staticmethod
@@ -151,6 +162,8 @@ class DenseSums(Sums):
         rows: Rows = batch.obs
         if isinstance(rows, Sparse):
             _add_sparse(batch, self._sums)
+            if self._width < self._size:
+                self._width = max(self._width, _extent(batch))
             return
         lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
         if batch.traced:
@@ -172,7 +185,7 @@ class DenseSums(Sums):
         self._sums *= factor
 
     def stores(self) -> list[Floats]:
-        a, b, gram = self._parts(self._size)  # The extent lags while a batch is being added.
+        a, b, gram = self._parts(self._width)  # The extent lags while a batch is being added.
         return [b, gram.diagonal(), a]
 
     def product(self) -> Product:
@@ -189,6 +202,7 @@ class DenseSums(Sums):
     def load(self, state: State) -> None:
         extent, bound = self._progress.extent, 4 * LARGEST**2 * self._progress.weight
         saved = take(state, "sums", np.float64, [extent, 1 + 2 * extent], low=-bound, high=bound)
+        self._width = max(self._width, extent)
         a, b, gram = self._parts(extent)
         b[:], a[:], gram[:] = saved[:, 0], saved[:, 1 : 1 + extent], saved[:, 1 + extent :]
         require((gram.diagonal() >= 0).all(), "a sum of squares is negative")

@@ -4,17 +4,22 @@ import { h, patch } from "../dom.js";
 import { aligned, counted } from "../format.js";
 import { card } from "../widgets.js";
 
+// A longer vector is easier to paste as a list.
+const MOST_NAMED_BOXES = 32;
+
 export function predictPanel(api) {
-  const input = h("input", { id: "obs", required: true, autocomplete: "off", spellcheck: "false" });
-  const label = h("label", { for: "obs" });
+  const form = h("form", { onsubmit: submit });
   const result = h("div.prediction", { role: "status" });
-  let notation;
+  let shown;
+  let entry;
   let newest;
 
   function show({ features }) {
-    notation = notationOf(features);
-    patch(label, notation.label);
-    input.placeholder = notation.example;
+    if (shown === JSON.stringify(features)) return; // Keep what has been typed.
+    shown = JSON.stringify(features);
+    const fields = fieldsOf(features);
+    entry = fields ? boxForEach(fields) : oneBox(notationOf(features));
+    form.replaceChildren(...entry.elements);
   }
 
   async function submit(event) {
@@ -25,21 +30,49 @@ export function predictPanel(api) {
   }
 
   async function predict() {
-    return answer(await api.post("/predict", { obs: [notation.parse(input.value)] }));
+    return answer(await api.post("/predict", { obs: [entry.read()] }));
   }
 
-  const form = h(
-    "form",
-    { onsubmit: submit },
-    label,
-    h("div.field", input, h("button.primary", "Predict")),
-  );
   return { element: card("Predict", null, form, result), show };
+}
+
+function textBox(id, placeholder) {
+  return h("input", { id, placeholder, required: true, autocomplete: "off", spellcheck: "false" });
+}
+
+function oneBox({ label, example, parse }) {
+  const input = textBox("obs", example);
+  return {
+    elements: [
+      h("label", { for: "obs" }, label),
+      h("div.field", input, h("button.primary", "Predict")),
+    ],
+    read: () => parse(input.value),
+  };
+}
+
+/** Each named part of an observation, and whether it is a category. */
+function fieldsOf({ fields, names }) {
+  if (fields) return Object.entries(fields).map(([name, type]) => [name, type === "category"]);
+  return names?.length <= MOST_NAMED_BOXES && names.map((name) => [name, false]);
+}
+
+function boxForEach(fields) {
+  const inputs = fields.map(([, isText], i) => textBox(`obs-${i}`, isText ? "category" : "number"));
+  const rows = fields.flatMap(([name], i) => [h("label", { for: `obs-${i}` }, name), inputs[i]]);
+  const cell = ([name, isText], i) => {
+    const text = inputs[i].value;
+    return [name, isText ? text : parseNumber(text.trim(), `Give one for “${name}”.`)];
+  };
+  return {
+    elements: [h("div.named-fields", rows), h("button.primary", "Predict")],
+    read: () => Object.fromEntries(fields.map(cell)),
+  };
 }
 
 function answer({ values: [value], lower: [lower], upper: [upper], confidence, transitions }) {
   if (value === null)
-    return h("p.hint", "No value: the state has not been seen, or its value overflows.");
+    return h("p.hint", "No value: the state or a category has not been seen, or its value overflows.");
   const format = aligned(Math.max(...[value, lower, upper].map(Math.abs)));
   const interval =
     lower === null
@@ -68,7 +101,7 @@ function notationOf({ kind, size, low, high }) {
     label: `An observation of ${counted(length, "number")}`,
     example:
       Array.from({ length: Math.min(length, 6) }, middle).join(", ") + (length > 6 ? ", …" : ""),
-    parse: (text) => items(text).map(parseNumber),
+    parse: (text) => items(text).map((item) => parseNumber(item)),
   };
 }
 
@@ -85,8 +118,8 @@ function items(text) {
   return text.split(/[\s,;()[\]]+/).filter(Boolean);
 }
 
-function parseNumber(text) {
+function parseNumber(text, advice = "Separate numbers with commas or spaces.") {
   const value = Number(text.replaceAll("−", "-"));
   if (text && Number.isFinite(value)) return value;
-  throw new Error(`“${text}” is not a finite number. Separate numbers with commas or spaces.`);
+  throw new Error(`“${text}” is not a finite number. ${advice}`);
 }

@@ -26,7 +26,7 @@ export function weightsPanel(api, signal) {
   return { element: card("Weights θ", jump, table.element), refresh: table.refresh };
 }
 
-function draw({ theta, iterate }, offset) {
+function draw({ theta, iterate, labels }, offset) {
   const { bar } = barScale(theta);
   const head = h(
     "tr",
@@ -39,7 +39,7 @@ function draw({ theta, iterate }, offset) {
   const rows = theta.map((weight, i) =>
     h(
       "tr",
-      h("th.label", { scope: "row" }, offset + i),
+      h("th.label", { scope: "row" }, labels?.[i] ?? offset + i),
       h("td.number", number(weight, 4)),
       h("td.bars", bar(weight)),
       h("td.number.muted", number(iterate[i], 4)),
