@@ -75,7 +75,8 @@ def test_a_label_with_html_stays_text(page, session):
 
 
 def test_a_record_has_labelled_weights_and_a_box_for_each_field(page, session):
-    session.create(features={"kind": "record", "fields": {"plan": "category", MARKUP: "number"}})
+    fields = {"plan": "category", MARKUP: "number"}
+    session.create(algorithm="lstd", features={"kind": "record", "fields": fields})
     plans, seats = ["free", "free", "paid"], [1, 2, 1]
     session.send({"plan": plans, MARKUP: seats, "reward": [3, 5, 13], "done": [1] * 3})
     visit(page, session)

@@ -9,13 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tdserve.arrays import Labels, Sparse, count_rows
+from tdserve.arrays import Labels, Records, Sparse, count_rows
 from tdserve.errors import MalformedBody, Problem
 from tdserve.formats import read_query, read_transitions
 from tdserve.formats.json.slices import Array, outline
 from tdserve.limits import Limits
+from tests.formats import test_fields
 from tests.formats.support import ARROW, JSON, LABEL, ONE, arrow, read
 from tests.formats.test_every_format import OBSERVATIONS, WRITERS, batch
+from tests.support.records import customers, spread
 
 LIMITS = Limits()
 SPLICES = [
@@ -61,6 +63,9 @@ def check(body, kind, shape):
     assert columns.terminated.shape == columns.reward.shape
     for column in (columns.obs, columns.next_obs):
         assert count_rows(column) == len(columns)
+        if isinstance(column, Records):
+            assert np.isfinite(column.numbers).all()
+            column = column.categories
         if isinstance(column, Labels):
             assert all(name.encode() for name in column.names)
             assert (column.codes[~columns.terminated] >= 0).all()
@@ -88,6 +93,11 @@ def bodies():
     views = pa.array(["a label that is too long to lie in its view", "b"], pa.string_view())
     columns = {"s": views.dictionary_encode(), "r": [1, 2], "sp": views}
     yield pytest.param(arrow(columns), ARROW, LABEL, False, id="views")
+    rows = [row for row in customers(4) if not row["terminated"]]
+    rows.append({"obs": rows[0]["obs"], "reward": 0, "terminated": True})
+    for name, write in test_fields.WRITERS.items():
+        for form, sent in ("objects", rows), ("fields", list(map(spread, rows))):
+            yield pytest.param(*write(sent), test_fields.SHAPE, False, id=f"{name}-{form}")
 
 
 @pytest.mark.parametrize(("body", "kind", "shape", "padded"), list(bodies()))
