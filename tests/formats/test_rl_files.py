@@ -191,18 +191,18 @@ def test_d3rlpy_episodes(tmp_path):
 def test_time_by_environment(npz):
     grid = np.arange(6).reshape(3, 2)
     read = npz(obs=np.stack([grid, -grid], -1), rewards=grid)
-    assert read["rewards episode truncated"] == [[*range(6)], [0, 1] * 3, [0, 0, 0, 0, 1, 1]]
+    assert read["rewards env_id"] == [[*range(6)], [0, 1] * 3]
     assert read["obs"] == [[[n, -n] for n in range(6)]]
     assert not read.doubts
     assert "swapaxes" in npz(obs=grid.T, rewards=grid.T).doubts[0]
-    assert npz(obs=grid, rewards=grid, episode=grid * 0)["env_id"] == [[0, 1] * 3]
+    assert "env_index" in npz(obs=grid, rewards=grid, env_id=grid * 0).names
 
 
 def test_environment_by_time_shows_in_the_next_observations(npz):
     grid = np.arange(8).reshape(2, 4)
     for arrays in ({"obs": grid}, {"obs": grid[:, :-1], "next_obs": grid[:, 1:]}):
         read = npz(**arrays, rewards=np.ones((2, 3, 1)))
-        assert read["next_obs episode"] == [[1, 2, 3, 5, 6, 7], [0, 0, 0, 1, 1, 1]]
+        assert read["next_obs env_id"] == [[1, 2, 3, 5, 6, 7], [0, 0, 0, 1, 1, 1]]
 
 
 def test_one_environment_and_a_vector_named_r_are_plain_rows(npz):
@@ -249,7 +249,7 @@ def test_rows_that_may_cross_a_reset_raise_a_doubt(npz):
 def test_dones_that_mark_first_rows_raise_a_doubt(npz, kind):
     age = np.arange(60).repeat(2).reshape(60, 2) % 7
     arrays = {"obs": age.astype(kind), "rewards": np.ones((60, 2))}
-    assert "episode_starts" in npz(**arrays, dones=age == 0).doubts[0]
+    assert "--first" in npz(**arrays, dones=age == 0).doubts[0]
     assert not npz(**arrays, dones=age == 6).doubts
 
 

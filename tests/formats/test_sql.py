@@ -126,7 +126,7 @@ def test_a_window_follows_the_file_but_ties_still_rank_alike():
         ("SELECT a, day AS d FROM log ORDER BY d", "--date-order"),
         ("SELECT a FROM log WHERE day < '2020-02-01'", "--date-order"),
         ("SELECT unnest([a, 0]) FROM log ORDER BY a", "ORDINALITY"),
-        ("SELECT a, current_date FROM log", "counted again"),
+        ("SELECT a, current_date FROM log", "fixed date"),
     ],
 )
 def test_doubts(query, word):

@@ -75,7 +75,7 @@ class _Space:
             faults[""] = f"Some observations {_IMAGES}{choose}" if names else faults[images[0]]
         elif not self._is_label and set(kinds.values()) & set("OUS"):
             faults[""] = f"The observations mix text and numbers. Choose among {names} with --obs."
-        elif "" not in first.obs and wanted("obs"):
+        elif "" not in first.obs and not any(wanted(f"obs{part}") for part in self._parts):
             whole = "one label, joined by '|'" if self._is_label else "one vector, in that order"
             self._notes = (f"'obs' is {names} as {whole}. --obs chooses among them.",)
             if labels and not self._is_label:

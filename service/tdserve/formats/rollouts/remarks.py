@@ -26,7 +26,7 @@ def doubts(arrays: Mapping[str, Stored], axes: Axes) -> Iterator[str]:
     if _flags_starts(arrays, axes):
         yield (
             f"The observations jump just before {listed(named(arrays, 'terminated'))} is set, so "
-            "it seems to mark first rows. If so, save it as 'episode_starts'."
+            "it seems to mark first rows. If so, name it with --first."
         )
     if axes.ends is not None or (len(axes.steps) == 1 and not axes.longer):
         return
@@ -44,8 +44,9 @@ def doubts(arrays: Mapping[str, Stored], axes: Axes) -> Iterator[str]:
             f"{int(cut.sum()):,} truncated rows take the row after them as their next observation. "
             "If that is the start of another episode, save the true ones as 'next_obs'."
         )
-    if len(axes.steps) == 2 and any(named(arrays, "reward")):
-        paid = np.moveaxis(flags(arrays, axes.steps, "reward"), axes.time, 0)[1:]
+    paid = np.moveaxis(flags(arrays, axes.steps, "reward"), axes.time, 0)
+    if len(axes.steps) == 2 and paid[:1].any():  # So a true first step has a reward.
+        paid = paid[1:]
         after_end = np.moveaxis(ends, axes.time, 0)[:-1]
         others = paid[~after_end]
         if after_end.sum() >= 3 and not paid[after_end].any() and others.sum() > 0.95 * len(others):

@@ -26,9 +26,11 @@ def array_tables(arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits) -
     fitting = {name: array for name, array in arrays.items() if name not in faults}
     shifted = [n for n, a in fitting.items() if a.shape[: len(axes.steps)] == axes.longer]
     used = {n: a for n, a in fitting.items() if wanted(n) or (n in shifted and wanted(f"next_{n}"))}
-    added = _added(arrays.keys() - strays, axes)
+    # Not `episode`, since an environment goes on past an episode's end, and past the file's.
+    id_name = "env_index" if "env_id" in arrays else "env_id"
+    added = [id_name] if len(axes.steps) == 2 else []
     names = (*(n for n in arrays if n not in strays), *(f"next_{n}" for n in shifted), *added)
-    notes = list(remarks.notes(axes, [n for n in shifted if n in used], next(iter(added), "")))
+    notes = list(remarks.notes(axes, [n for n in shifted if n in used], id_name))
     if strays:
         notes.append(f"Ignored {listed(strays)}: not one entry for each step.")
     doubts = list(remarks.doubts(arrays, axes))
@@ -41,11 +43,9 @@ def array_tables(arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits) -
     columns = {name: _steps(name, array, axes, _cuts(used, axes)) for name, array in used.items()}
     for run in _cuts(used, axes):
         found = {k: values for steps in columns.values() for k, values in next(steps).items()}
-        if added:
-            place = np.indices((run.stop - run.start, axes.steps[1])).reshape(2, -1)
-            place[0] += run.start
-            is_last = place[axes.time] == axes.steps[axes.time] - 1
-            found |= dict(zip(added, (place[1 - axes.time], is_last), strict=False))
+        if len(axes.steps) == 2:
+            grid = np.mgrid[run, : axes.steps[1]]
+            found[id_name] = grid[1 - axes.time].ravel()
         table = table_of(found, faults, limits)
         yield table._replace(names=names, notes=tuple(notes), doubts=tuple(doubts))
 
@@ -76,14 +76,6 @@ def _steps(name: str, array: Stored, axes: Axes, cuts: Iterator[slice]) -> Itera
             pair, held = [values[places], values[places + 1]], values[-1:]
         rows = (part.reshape(math.prod(part.shape[:depth]), -1) for part in pair)
         yield dict(zip((name, f"next_{name}"), rows, strict=False))
-
-
-def _added(names: set[str], axes: Axes) -> tuple[str, ...]:
-    """The environment's column, and one that keeps the end of a rollout from ending episodes."""
-    if len(axes.steps) == 1:
-        return ()
-    id_name = next((n for n in ("episode", "env_id") if n not in names), "environment")
-    return (id_name,) if any(named(dict.fromkeys(names), *ENDS)) else (id_name, "truncated")
 
 
 def _fault(name: str, arrays: Mapping[str, Stored], axes: Axes) -> str:

@@ -136,8 +136,8 @@ def _doubts(tree: Node) -> Iterator[str]:
         )
     if function := syntax.reads_the_clock(tree):
         yield (
-            f"--sql uses {function}, so a later run may give other rows, and they would all be "
-            "counted again. Write a fixed date."
+            f"--sql uses {function}, so a later run may give other rows and yet count as the same "
+            "push. Write a fixed date."
         )
 
 
