@@ -31,6 +31,7 @@ DOCUMENTS = {
     "wrapped columns": json.dumps({"data": COLUMNS}),
     "steps": ndjson([{"episode": 1, "steps": ROWS[:1]}, {"episode": 2, "steps": ROWS[1:]}]),
     "episodes": json.dumps({"episodes": [{"episode": 1, "reward": 2.5, "steps": ROWS}]}),
+    "arrays of steps": json.dumps([ROWS]),
     "a lone flag": json.dumps(COLUMNS | {"done": True}),
 }
 

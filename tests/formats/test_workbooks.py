@@ -99,6 +99,10 @@ def test_a_formula_gives_its_saved_result():
     assert "no saved result" in load(rewritten(saved, empty, b"<v>0</v>")).doubts
 
 
+def test_long_numbers_are_doubted():
+    assert "15 digits" in load(workbook(log=[["s", "r"], [10**17, 1]])).doubts
+
+
 def test_merged_cells():
     rows = [["episode", "s", "r"], [1, "a", 5], [None, "b"], [2, "a", 1]]
     reading = load(workbook("A2:A3", "C2:C3", log=rows))

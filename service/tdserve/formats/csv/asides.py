@@ -128,17 +128,11 @@ class Sieve:
         if adds_up and (gaps or is_sure):
             return "total"
         if not grid.has_text(index, but=label):
-            if grid.lacks_much(index):
+            is_under_total = self._has_subtotals and not grid.keep[index - 1]
+            if grid.lacks_much(index) or (is_end and is_under_total and not label.islower()):
                 return "total"
-            if not words.SUMMARY.fullmatch(label):
-                is_lone = is_end and index > 1 and grid.count(label) == 1
-                # A spreadsheet's labels have capitals, and a log's states seldom do.
-                weight = most + (not label.islower())
-                if adds_up and is_lone and weight >= 3 and not fit.repeats:
-                    return "total" if weight > 3 else "unsure"
-                is_stale = is_lone and not label.islower() and grid.towers(index)
-                if (adds_up and weight >= 3) or is_stale:
-                    return "suspect"
+            if verdict := _of_full_row(grid, index, label, fit if adds_up else None, is_end=is_end):
+                return verdict
         self._trials[label] += 1
         if not (fits or gaps) or self._trials[label] >= _MOST_TRIALS:
             self._real.add(label)
@@ -152,6 +146,23 @@ class Sieve:
                 break
             whole += tally(addends(block.columns)[~np.isin(block.lines, self._skipped)])
         return whole
+
+
+def _of_full_row(
+    grid: Grid, index: int, label: str, fit: Match | None, *, is_end: bool
+) -> Verdict | None:
+    """A labelled row that lacks nothing, with its `fit` if it adds up."""
+    # A spreadsheet's labels have capitals, and a log's states seldom do.
+    is_capital = not label.islower()
+    is_lone = (is_end or not index) and len(grid.keep) > 2 and grid.count(label) == 1
+    if words.SUMMARY.fullmatch(label):
+        is_average = is_end and is_lone and is_capital and words.AVERAGE.fullmatch(label)
+        return "suspect" if is_average else None
+    if fit and (weight := fit.terms[0] + is_capital) >= 3:
+        if is_lone and not fit.repeats:
+            return "total" if weight > 3 else "unsure"
+        return "suspect"
+    return "suspect" if is_lone and is_capital and grid.towers(index) else None
 
 
 _NOTES = {

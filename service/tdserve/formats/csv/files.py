@@ -1,5 +1,6 @@
 """Delimited text as a file, which may have much that a request's body may not."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -26,6 +27,9 @@ from tdserve.limits import Limits
 
 # Where two fit as well, the first is less likely to be part of a cell.
 _DELIMITERS = "\t;,| "
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+_CLOSES = re.compile(r'[^"]*[^",;\t]"([,;\t]|$)')
+_ROW_NAME = re.compile(r'"[0-9]+" ')
 
 
 class _Reading(NamedTuple):
@@ -71,7 +75,7 @@ def read_text_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[T
 def _best_reading(lines: Sequence[bytes], wanted: Wanted, *, headed: bool) -> _Reading:
     texts = [line.decode(errors="replace").strip("\r\n") for line in lines[:SAMPLE_ROWS]]
     if headed:  # `numpy.savetxt` writes its header as a comment.
-        texts = [text.lstrip("# ") for text in texts]
+        texts = _unwrapped([text.lstrip("# ") for text in texts])
     readings = []
     for delimiter in _DELIMITERS:
         if delimiter != "," and not any(delimiter in text for text in texts):
@@ -85,7 +89,26 @@ def _best_reading(lines: Sequence[bytes], wanted: Wanted, *, headed: bool) -> _R
     best = max(readings, key=_Reading.merit)
     if len(best.heading.names) > MAX_COLUMNS:
         raise LimitExceeded(TOO_WIDE)
-    return best
+    return _with_row_names(best, texts) if headed and best.delimiter == " " else best
+
+
+def _unwrapped(texts: list[str]) -> list[str]:
+    """A spreadsheet keeps the line break in a heading, within quotes. The last line gets it all."""
+    for at in range(len(texts) - 1):
+        is_open = texts[at].count('"') % 2 and _OPEN_QUOTE.search(texts[at])
+        if is_open and any(_CLOSES.match(text) for text in texts[at + 1 : at + 4]):
+            texts[at : at + 2] = "", " ".join(texts[at : at + 2])
+    return texts
+
+
+def _with_row_names(reading: _Reading, texts: Sequence[str]) -> _Reading:
+    """R's `write.table` starts each row with its number in quotes, and names no column for it."""
+    names, above, *_ = reading.heading
+    rows = zip(texts[above:], reading.sample[above:], strict=True)
+    fits = [_ROW_NAME.match(text) and len(row) == len(names) + 1 for text, row in rows if text]
+    if not (fits and all(fits)):
+        return reading
+    return reading._replace(heading=reading.heading._replace(names=("", *names), is_data=False))
 
 
 def _cells(text: str, delimiter: str) -> list[str]:

@@ -27,6 +27,7 @@ class Grid:
     def __init__(self, block: Block, names: Sequence[str]) -> None:
         self.block, self._names = block, names[: len(block.columns)]
         self.keep = np.ones(len(block.lines), np.bool_)
+        self._labelled = ~self.keep
 
     def row(self, index: int) -> list[str]:
         cells = (column[index].as_py().strip() for column in self.block.columns)
@@ -58,13 +59,15 @@ class Grid:
 
     def is_footer(self, index: int) -> bool:
         filled = list(filter(None, self.row(index)))
+        if len(filled) == 1 < len(self._names) and words.RULER.fullmatch(filled[0]):
+            return len(filled[0]) > 2
         if not filled or len(filled) > 2 or not self.is_hollow(index):
             return False
         return bool(words.FOOTER.match(filled[0])) and self.count(filled[0]) == 1
 
     def possible_totals(self, real: set[str]) -> Flags:
         """Rows with a word for a total, or with no text at all in a table that has text."""
-        labelled = np.zeros(len(self.keep), np.bool_)
+        labelled = self._labelled
         bare = np.full(len(self.keep), not self.of_values.all())
         for place, column in enumerate(self.block.columns):
             if not self.of_values[place]:
@@ -79,7 +82,7 @@ class Grid:
                 labelled |= np.asarray(pc.is_in(column, new))
         # Where many rows have no text, that is just how the data is.
         is_rare = 2 * np.count_nonzero(bare & ~labelled) < len(bare)
-        return labelled | bare if is_rare else labelled
+        return labelled | (bare & is_rare)
 
     def stands_out(self, index: int) -> bool:
         """Whether a row of numbers alone lacks its first cell, or has one that towers."""
@@ -88,8 +91,9 @@ class Grid:
         return 0 in self.gaps(index) or self.towers(index)
 
     def towers(self, index: int) -> bool:
-        """Whether some number is well above all those before it in its column."""
-        greatest = np.nan_to_num(abs(self.numbers[:index][self.keep[:index]])).max(0, initial=0)
+        """Whether some number is well above the rest of its column."""
+        others = self.keep & (np.arange(len(self.keep)) != index) & ~self._labelled
+        greatest = np.nan_to_num(abs(self.numbers[others])).max(0, initial=0)
         return bool((abs(self.numbers[index]) > 1.2 * greatest).any())
 
     def is_state(self, label: str) -> bool:

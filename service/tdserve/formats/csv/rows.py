@@ -139,6 +139,7 @@ class Rows:
         advice = "Give every row one cell for each column"
         if len(row) > len(names):
             advice = f"Put quotes round any cell that holds {delimiter!r}"
+            advice += ", and name every column, an index too" * (delimiter == " ")
         problem = InvalidData(
             f"The header has {len(names)} cells, but this row has {len(row)}. {advice}.",
             row=index,

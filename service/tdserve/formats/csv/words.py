@@ -10,16 +10,15 @@ _TOTALS = (
     "|celkem|yhteensä|i alt|toplam|összesen|итого?|всего|σύνολο|合計|合计|总计|總計|総計|小计|小計"
     "|합계|총계|소계"
 )
-_SUMMARIES = (
-    "average|avg|mean|median|count|min|max|all|overall|mittelwert|durchschnitt|moyenne|promedio"
-    "|média|平均"
-)
+_AVERAGES = "average|avg|mean|median|mittelwert|durchschnitt|moyenne|promedio|média|平均"
+_SUMMARIES = f"{_AVERAGES}|count|min|max|all|overall"
 # Quick to look for in a whole column's text.
 TOTAL_HINT = f"(?i){_TOTALS}|{_SUMMARIES}"
 # `Total`, `Total EUR`, and as a spreadsheet labels a subtotal, `Ann Total`.
 TOTAL = rf"(?i)^[\s*=]*(?:(?:{_TOTALS})(?:[ :(].*)?|.* (?:{_TOTALS})|{_SUMMARIES})[\s*:：.]*$"
 # No state is called so and adds up too.
 SURELY_TOTAL = re.compile(r"(?i)\W*(?:sub|grand|sous|zwischen|gesamt|小)")
+AVERAGE = re.compile(rf"(?i)\W*(?:{_AVERAGES})\W*")
 SUMMARY = re.compile(rf"(?i)\W*(?:{_SUMMARIES})\W*")
 
 FOOTER = re.compile(

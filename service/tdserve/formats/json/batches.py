@@ -107,7 +107,7 @@ class Batches:
     def _parts(self, members: Any) -> list[tuple[Members, int]]:
         """The objects of columns in one object, each with its number of rows."""
         if type(members) is not dict:
-            return []
+            return self._parts({"": members}) if type(members) is list else []
         if type(policies := members.get(POLICIES)) is dict:
             self._policies |= dict.fromkeys(policies)
             named = (b | {_POLICY: name} for name, b in policies.items() if type(b) is dict)
@@ -167,8 +167,9 @@ class Batches:
                     self._doubts[_ONE_STEP] = None
             else:
                 raise InvalidData(
-                    f"The column has length {len(cells)}, but the object has {rows:,} rewards. "
-                    "Give every column one entry for each row.",
+                    f"The column has length {len(cells)}, but the rewards have length {rows}. Give "
+                    "every column one entry for each row, or a single row a plain number as its "
+                    "reward.",
                     column=shortened(name),
                 )
         used = {name: cells for name, cells in columns.items() if self._wanted(name)}

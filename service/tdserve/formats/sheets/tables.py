@@ -17,7 +17,7 @@ from tdserve.formats.csv.header import Heading, best_heading, numbered_heading, 
 from tdserve.formats.csv.prices import Prices
 from tdserve.formats.csv.rows import Block
 from tdserve.formats.files import DataFile
-from tdserve.formats.names import Wanted, listed
+from tdserve.formats.names import Wanted, listed, plays
 from tdserve.formats.sheets.workbook import Sheet, sheets_of
 from tdserve.formats.table import NUMBER, TABLE_BYTES, Table
 from tdserve.limits import Limits
@@ -61,6 +61,12 @@ def read_workbook(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Ta
     marks = {mark for name, mark in zip(every, sheet.content.marks, strict=True) if name in used}
     mark = marks.difference([None]).pop() if len(marks - {None}) == 1 else None
     dialect = Dialect(comma_separated=False, decimal_mark=lambda: mark, is_garbled=False)
+    doubts += tuple(
+        f"The column {listed([name])} has numbers of over 15 digits, which a spreadsheet rounds. "
+        "If they are ids or labels, several may have become one: store them as text."
+        for place, name in enumerate(every)
+        if place in sheet.content.rounded and name in used and not plays(name, "time")
+    )
     currencies: defaultdict[str, set[str]] = defaultdict(set)
     sieve = Sieve(every, lambda: _blocks(sheet, heading))
     for block, skipped, doubted in sieve.sift(_blocks(sheet, heading)):
@@ -124,8 +130,8 @@ def _blocks(sheet: Sheet, heading: Heading) -> Iterator[Block]:
     step = max(TABLE_BYTES // (16 * len(columns)), 256)
     for start in range(heading.above, len(columns[0]), step):
         parts = [pc.utf8_trim_whitespace(column[start : start + step]) for column in columns]
-        blank = np.all([np.asarray(pc.equal(part, "")) for part in parts], axis=0)
-        pairs = zip(parts, heading.names, strict=True)
+        pairs = [pair for pair in zip(parts, heading.names, strict=True) if pair[1]]
+        blank = np.all([np.asarray(pc.equal(part, "")) for part, _ in pairs], axis=0)
         repeats = np.all([np.asarray(pc.equal(part, name)) for part, name in pairs], axis=0)
         rows = np.flatnonzero(~(blank | repeats))
         yield Block([part.take(rows) for part in parts], (rows + sheet.top + start + 1).tolist())

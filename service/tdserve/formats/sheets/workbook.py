@@ -62,6 +62,8 @@ class Content(NamedTuple):
     """The decimal mark that each column's numbers show, where they are stored as text."""
     faults: dict[tuple[int, int], str]
     """By row and column, the cells that hold an error or have no result."""
+    rounded: set[int]
+    """The columns with numbers too long to be exact."""
 
 
 class Sheet:
@@ -96,12 +98,14 @@ class Sheet:
                 rows += [[""] * self.width for _ in range(row - self.top + 1 - len(rows))]
                 rows[row - self.top][column - self._left] = text
                 faults[row - self.top, column - self._left] = text
-        columns, marks = [], []
-        for cells in zip(*rows, strict=True):
+        columns, marks, rounded = [], [], set()
+        for place, cells in enumerate(zip(*rows, strict=True)):
+            if any(type(cell) is float and cell >= 1e15 for cell in cells):
+                rounded.add(place)
             columns.append(pa.array(map(_text, cells), pa.string()))
             texts = pa.array({cell for cell in cells if type(cell) is str}, pa.string())
             marks.append(decimal_mark(set(), [texts]))
-        return Content(columns, marks, faults)
+        return Content(columns, marks, faults, rounded)
 
     def _rows(self, most: int | None) -> list[list[Any]]:
         with _reading():
