@@ -82,7 +82,7 @@ class Grid:
                 labelled |= np.asarray(pc.is_in(column, new))
         # Where many rows have no text, that is just how the data is.
         is_rare = 2 * np.count_nonzero(bare & ~labelled) < len(bare)
-        return labelled | (bare & is_rare)
+        return np.asarray(labelled | (bare & is_rare))
 
     def stands_out(self, index: int) -> bool:
         """Whether a row of numbers alone lacks its first cell, or has one that towers."""
