@@ -26,6 +26,7 @@ _DAMAGE = (
     tokenize.TokenError,
     pa.ArrowException,
     EOFError,
+    OSError,
     RuntimeError,
     SyntaxError,
     ValueError,
