@@ -52,13 +52,11 @@ def test_sessions_of_format_1_go_on_as_their_release_would_have(http, name):
         old, copy = (Remote(http, f"{name}-{specimen}-{part}") for part in "ab")
         old.upload((fixtures / "v1" / f"{specimen}.tdserve").read_bytes()).raise_for_status()
         copy.upload(old.get("/state").content).raise_for_status()  # Now it is of today's format.
+        # That release gave an observation of zeros the bounds 0 and 0, which are now null.
+        bounds = range(5, 15) if len(expected) > 5 else ()
+        wanted = [n for at, n in enumerate(expected) if n != 0 or at not in bounds]
         for session in old, copy:
-            # That release gave an observation of zeros the bounds 0 and 0, which are now null.
-            found, wanted = (
-                [n for n in row if abs(n) > 1e-9]
-                for row in (continued(session, specimen), expected)
-            )
-            assert found == pytest.approx(wanted, rel=1e-7, abs=1e-9)
+            assert continued(session, specimen) == pytest.approx(wanted, rel=1e-7, abs=1e-9)
 
 
 def as_postgres(file, url):

@@ -75,16 +75,18 @@ LEFT_BEHIND = {
 }
 
 
-@pytest.mark.parametrize("layout", LEFT_BEHIND)
+SOLVED = [{"algorithm": "lstd"}, {}, {"trace_decay": 0.5}, {"anchored": True, "step_size": 0.01}]
+STEPPED = [{"algorithm": "ctd"}, {"statistics": False}]
+
+
 @pytest.mark.parametrize(
-    "form",
-    [{"algorithm": "lstd"}, {}, {"trace_decay": 0.5}, {"algorithm": "ctd"}, {"statistics": False}],
-    ids=["lstd", "default", "traces", "ctd", "no statistics"],
+    ("layout", "form"),
+    # Plain steps move all that shares a feature, so they cannot keep a value under mixed ones.
+    [(n, form) for n in LEFT_BEHIND for form in SOLVED + (STEPPED if n != "mixed" else [])],
+    ids=str,
 )
 def test_a_state_that_is_left_keeps_its_value_and_loses_its_interval(layout, form):
     features, sparse, shape = LEFT_BEHIND[layout]
-    if layout == "mixed" and (form.get("algorithm") == "ctd" or "statistics" in form):
-        form = {"anchored": True, "step_size": 0.01}  # Plain steps move all that shares a feature.
     learner = new_learner(features.shape[1], sparse, half_life=60, **shape, **form)
     rows = compressed(features) if sparse else features
 
