@@ -274,7 +274,7 @@ def test_encodings(push, client, name):
 
 @pytest.mark.parametrize("kind", ["csv", "npz"])
 def test_a_long_file_is_never_in_memory_at_once(push, kind):
-    rows = 2_000_000
+    rows = 3_000_000
     columns = {"s": np.full(rows, 0.5), "r": np.ones(rows)}
     text = b"s,r\n" + b"0.5,1\n" * rows
     content = text if kind == "csv" else saved(lambda out: np.savez(out, **columns))
@@ -284,7 +284,7 @@ def test_a_long_file_is_never_in_memory_at_once(push, kind):
     gc.set_threshold(100, 2)
     tracemalloc.start()
     try:
-        assert "Pushed 1,999,999" in push(content)
+        assert "Pushed 2,999,999" in push(content)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

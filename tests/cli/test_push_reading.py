@@ -180,6 +180,16 @@ DOUBTS = {
         "",
         "--first done",
     ),
+    "a flag that stays set": (
+        repeated("user,s,r,done", "#,a,0,0 / #,b,1,1 / #,b,0,1"),
+        "--episode user",
+        "go on after it",
+    ),
+    "a reward on RLDS's last step": (
+        "s,r,is_first,is_last,is_terminal / a,0,1,0,0 / b,7,0,1,1",
+        "",
+        "padding",
+    ),
     "a state that stands still": (
         repeated("episode,state,r", "#,s#,0 / #,s#,1 / #,s#,1"),
         "",
@@ -271,6 +281,11 @@ def test_a_refusal_names_its_cause(command, client, name, text, options, message
     with pytest.raises(Problem, match=message):
         command(csv(text), f"--discount 0.5 {options}")
     assert client.sessions(search=name) == []
+
+
+def test_numbers_in_quotes_are_not_silently_labels(command):
+    said = command('[{"s": "0.5", "r": 1}, {"s": "2", "r": 1}]', "--discount 0.5", called="log")
+    assert "numbers as text" in said.err
 
 
 def test_a_dry_run_shows_the_transitions_and_needs_no_server(command, client, name):

@@ -5,7 +5,7 @@ import mmap
 import shutil
 import sys
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePath
@@ -28,6 +28,12 @@ class Part(NamedTuple):
 
 class DataFile:
     """An open file, decompressed. `cleanup` closes its temporary copies."""
+
+    paces: Callable[[str], bool] = staticmethod(lambda name: True)
+    """Which wanted columns count where a binary file is cut into tables of about one size.
+
+    The cuts are part of the keys of files already pushed, so reading more must not move them.
+    """
 
     def __init__(
         self,

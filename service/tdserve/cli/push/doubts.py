@@ -1,5 +1,6 @@
 """Doubts about the roles that were guessed, where the rest of the file contradicts them."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,15 +13,24 @@ from tdserve.cli.push.unused import doubt_unused
 from tdserve.cli.terminal import counted
 from tdserve.formats.names import listed, plays
 
-_ENOUGH = 20
-"""Steps, for a pattern in them not to be chance."""
+_FEW, _ENOUGH = 4, 20
+"""Rows or steps, for a pattern in them not to be chance."""
 _WIDEST = 512
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 def doubts(log: Log) -> Iterator[str]:
     yield from log.source.doubts
     yield from log.times.doubts(log.span) if log.times else ()
-    for doubt in (_missing_values, _discount, _ids, _flags, _still_states, _endless):
+    for doubt in (
+        _missing_values,
+        _discount,
+        _ids,
+        _flags,
+        _final_rewards,
+        _still_states,
+        _endless,
+    ):
         yield from doubt(log)
     yield from doubt_unused(
         log.sample, log.plan, headed=log.source.options.headed, traced=log.traced
@@ -67,7 +77,7 @@ def _ids(log: Log) -> Iterator[str]:
     ids = sample.part.keys["episode"]
     if (
         not (len(sample.steps.earlier) or sample.is_partial or plan.layout.terminated)
-        and len(ids) > 4
+        and len(ids) > _FEW
     ):
         yield (
             f"Every row has its own {listed(names)}, so none was paired with another. If that is "
@@ -89,22 +99,39 @@ def _ids(log: Log) -> Iterator[str]:
 def _flags(log: Log) -> Iterator[str]:
     """An id may start again after its end, but hardly ever at once, and every time."""
     plan, sample = log.plan, log.sample
-    ids = sample.part.keys["episode"]
+    ids, names = sample.part.keys["episode"], plan.layout.episode
     if not plan.layout.terminated or "terminated" in plan.named or (ids == ids[0]).all():
         return
-    flagged = has(sample.marks, TERMINATED)
+    flagged, name = has(sample.marks, TERMINATED), plan.layout.terminated[0]
     earlier, later = sample.steps.where(flagged[sample.steps.earlier])
+    if (
+        len(earlier) < max(flagged.sum() / 2, _FEW)
+        or flagged.all()
+        or any(map(is_environment, names))
+    ):
+        return
     is_last = np.ones(len(ids), np.bool_)
     is_last[sample.steps.earlier] = False
-    stays_set = 2 * flagged[later].sum() > flagged.sum() - flagged[is_last].sum() > 0
-    is_stream = "episode" in plan.named or any(map(is_environment, plan.layout.episode))
-    misses_ends = not is_stream and not has(sample.marks[is_last], ENDED).any()
-    if 2 * len(earlier) >= flagged.sum() > 1 and not flagged.all() and (stays_set or misses_ends):
+    misses_ends = "episode" not in plan.named and not has(sample.marks[is_last], ENDED).any()
+    if flagged[later].all() or misses_ends:
+        yield (
+            f"{name!r} was taken to end episodes, but those in {listed(names)} go on after it. To "
+            f"confirm it, give --terminated {name}. If it is set on the row after the end, give "
+            f"--first {name}; if it means something else, --terminated ''."
+        )
+
+
+def _final_rewards(log: Log) -> Iterator[str]:
+    """RLDS's last step holds only an observation, though some of its data sets pay on it."""
+    plan, sample = log.plan, log.sample
+    is_rlds = plan.chosen["first"] and plan.chosen["last"] and plan.layout.terminated
+    if not (is_rlds and plan.pairs_rows) or "terminated" in plan.named or plan.constant is not None:
+        return
+    if sample.part.batch.reward[has(sample.marks, TERMINATED)].any():
         name = plan.layout.terminated[0]
         yield (
-            f"{name!r} was taken to end episodes, but those in {listed(plan.layout.episode)} go on "
-            f"after it. To confirm it, give --terminated {name}. If it is set on the row after the "
-            f"end, give --first {name}; if it means something else, --terminated ''."
+            f"Rewards on the rows that {name!r} marks were counted, though RLDS takes them for "
+            f"padding. To confirm them, give --terminated {name}; if not, blank them with --sql."
         )
 
 
@@ -151,6 +178,11 @@ def doubt_features(log: Log, features: dict[str, object], first: Columns | None)
             f"The pattern takes its columns in the order {listed(obs)}, which is not the file's. "
             "A list given to predict must follow it. For another order, list them in --obs."
         )
+    if first is not None and isinstance(first.obs, Labels) and (number := _fraction(first.obs)):
+        yield (
+            f"{listed(obs)} holds numbers as text, such as {number!r}, and each was taken for a "
+            "state. Say which they are with --features table or --features record."
+        )
     if (
         first is not None
         and features["kind"] == "vector"
@@ -162,6 +194,13 @@ def doubt_features(log: Log, features: dict[str, object], first: Columns | None)
             f"one. Give --features {'record' if features.get('names') else remedy}, or confirm "
             "with --features vector."
         )
+
+
+def _fraction(labels: Labels) -> str | None:
+    """One that is not whole, if every label is a number."""
+    if not all(map(_NUMBER.fullmatch, labels.names)):
+        return None
+    return next((name for name in labels.names if float(name) % 1), None)
 
 
 def _needs_constant(rows: Columns, discount: float) -> bool:

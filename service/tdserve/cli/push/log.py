@@ -1,6 +1,7 @@
 """A whole file, checked and on disk: its rows in order, and the transitions that they make."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,6 +24,7 @@ from tdserve.cli.push.endings import (
     find_endings,
     has,
 )
+from tdserve.cli.push.matching import option
 from tdserve.cli.push.reading import TableReader
 from tdserve.cli.push.sample import Sample
 from tdserve.cli.push.shelf import Part, Tape, sort
@@ -64,7 +66,7 @@ class Log:
         for part, found, table, _ in read_each(tables, self.reader, lambda read: read.length):
             if len(source.notes) < _MOST_NOTES:
                 source.notes |= dict.fromkeys(part.batch.notes)
-            source.doubts |= dict.fromkeys(table.doubts)
+            source.doubts |= dict.fromkeys(filter(self._is_open, table.doubts))
             self._tape.add(part)
             self.digests.add(part)
             self.sample.add(part, found, table, suspects)
@@ -78,6 +80,10 @@ class Log:
         """How many there are, once the endings have been found."""
         self.span = span_of(self._tape)
         self.order = self.times.order(self._tape, self.marks, self.span) if self.times else ()
+
+    def _is_open(self, doubt: str) -> bool:
+        """A format's doubt names the option that settles it, unaware of those given."""
+        return set(map(option, self.plan.named)).isdisjoint(re.findall(r"--[a-z-]+", doubt))
 
     def __len__(self) -> int:
         return self._tape.rows

@@ -1,6 +1,6 @@
 """A file's first rows, kept in memory to judge its reading by."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import chain
@@ -15,6 +15,7 @@ from tdserve.cli.push.shelf import Part, join
 from tdserve.formats.table import Column, Table
 
 _MOST_ROWS, _MOST_BYTES, _MOST_COLUMNS = 2**17, 2**22, 64
+_FIRST_BYTES = 2**20
 
 
 class Steps(NamedTuple):
@@ -86,10 +87,12 @@ def decoded(pieces: list[Column], decode: Callable[[Column], Any]) -> Any:
 
 def peek(parts: Iterator[Columns]) -> tuple[Columns | None, Iterator[Columns]]:
     """The first transitions, if there are any, and all the parts still."""
-    seen, nbytes = [], 0
+    seen: deque[Columns] = deque()
+    nbytes = 0
     for part in parts:
         seen.append(part)
-        if (nbytes := nbytes + part.nbytes) >= _MOST_BYTES // 2:
+        if (nbytes := nbytes + part.nbytes) >= _FIRST_BYTES:
             break
     filled = list(filter(len, seen))
-    return Columns.join(filled) if filled else None, chain(seen, parts)
+    again = (seen.popleft() for _ in range(len(seen)))
+    return Columns.join(filled) if filled else None, chain(again, parts)

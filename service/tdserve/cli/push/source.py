@@ -28,12 +28,16 @@ class Source:
         self.doubts: dict[str, None] = {}
         self._original = self._file = self._open(path, cleanup)
         if options.sql is not None:
-            self._file, notes, doubts = run_query(self._original, options.sql, limits)
+            timed = bool(options.columns.get("time"))
+            self._file, notes, doubts = run_query(
+                self._original, options.sql, limits, date_order=options.date_order, timed=timed
+            )
             self.notes |= dict.fromkeys(notes)
             self.doubts |= dict.fromkeys(doubts)
         texts = options.columns.values()
         self._patterns = {*needs.fields, *(p for text in texts for p in patterns(text))}
         self._spanned: set[str] = set()
+        self._file.paces = self._wants
         self.head = self._head(needs)
         self.plan = make_plan(self.head, options, needs)
         self.doubts |= dict.fromkeys(self.plan.doubts)

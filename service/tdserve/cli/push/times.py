@@ -10,6 +10,7 @@ from tdserve.cli.push.cells import in_column
 from tdserve.cli.push.endings import ENDED, FIRST, LAST, Marks, has, successions
 from tdserve.cli.push.shelf import Tape
 from tdserve.cli.push.source import Source
+from tdserve.errors import InvalidData
 from tdserve.formats.dates import Clock
 from tdserve.formats.table import Table
 from tdserve.sessions.episode_settings import seconds
@@ -36,7 +37,7 @@ class Times:
         self._clock = Clock(source.options.date_order)
         self._lengths = {n: settings[n] for n in ("period", "episode_timeout") if settings.get(n)}
         self._unit: str | None = None
-        self._restarts = False
+        self._restarts, self._is_growing = False, source.options.append
         for table in source.tables():
             with in_column(self.name):
                 self._clock.survey(table.column(self.name))
@@ -46,6 +47,11 @@ class Times:
     def read(self, table: Table) -> Floats:
         with in_column(self.name):
             times = self._clock.read(table.column(self.name))
+        if self._is_growing and self._clock.is_guess:
+            detail = (
+                "Days and months could be swapped, and rows to come may differ. Give --date-order."
+            )
+            raise InvalidData(detail, column=self.name)
         if self._unit is None and len(times):
             units = [unit for unit, ticks in _UNITS.items() if times[0] > _YEAR_5000 * ticks / 1e3]
             self._unit = units[0] if units and self._wants_seconds else "seconds"

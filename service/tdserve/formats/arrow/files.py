@@ -1,7 +1,7 @@
 """Arrow on disk, as a file, a stream or a folder of parts. Parquet's batches come here too."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
 from pyarrow import types
@@ -15,8 +15,16 @@ from tdserve.formats.names import Wanted, listed
 from tdserve.formats.table import TABLE_BYTES, Column, Table
 from tdserve.limits import Limits
 
-# Gives each batch beside the whole file's schema, as it may have left out what is not wanted.
-Batches: TypeAlias = Callable[[IO[bytes], Wanted], Iterable[tuple[Any, Any]]]
+
+class Stretch(NamedTuple):
+    batch: Any
+    schema: Any
+    """The whole file's, as the batch may lack what is not wanted."""
+    nbytes: int
+    """Its weight, as far as that decides the cuts."""
+
+
+Batches: TypeAlias = Callable[[IO[bytes], Wanted], Iterable[Stretch]]
 
 _EPISODES_NOTE = "Each row of the file holds an episode's lists, and was read as its steps."
 _RLLIB = (
@@ -37,13 +45,13 @@ def read_parts(
     has_episodes, rows = None, 0
     for part in file.parts():
         try:
-            for batch, schema in batches(part.stream, wanted):
+            for batch, schema, nbytes in batches(part.stream, wanted):
                 first = first or (part.name, set(schema.names))
                 _check_columns(part, schema, *first)
                 if has_episodes is None and len(batch):
                     may = nested.may_hold_episodes(schema, wanted)
                     has_episodes = may and nested.has_longer_lists(batch)
-                for piece in _pieces(batch):
+                for piece in _pieces(batch, nbytes):
                     if not has_episodes:
                         yield _table(piece, schema, part, wanted, limits)
                         continue
@@ -65,9 +73,9 @@ def _check_columns(part: Part, schema: Any, first: str, names: set[str]) -> None
         )
 
 
-def _pieces(batch: Any) -> Iterator[Any]:
+def _pieces(batch: Any, nbytes: int) -> Iterator[Any]:
     """Of about `TABLE_BYTES`. The cuts are part of the keys of files already pushed."""
-    step = max(1, TABLE_BYTES * len(batch) // max(batch.get_total_buffer_size(), 1))
+    step = max(1, TABLE_BYTES * len(batch) // max(nbytes, 1))
     return (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
@@ -116,12 +124,16 @@ def _is_bytes(kind: Any) -> bool:
     return bool(types.is_binary(kind) or types.is_large_binary(kind))
 
 
-def _batches(stream: IO[bytes], wanted: Wanted) -> Iterator[tuple[Any, Any]]:
+def _batches(stream: IO[bytes], wanted: Wanted) -> Iterator[Stretch]:
+    return (Stretch(b, b.schema, b.get_total_buffer_size()) for b in _record_batches(stream))
+
+
+def _record_batches(stream: IO[bytes]) -> Iterator[Any]:
     data = pa.py_buffer(mapped(stream))
     if data[: len(FILE_MAGIC)].to_pybytes() == FILE_MAGIC:
         reader = pa.ipc.open_file(data)
-        yield from ((reader.get_batch(n), reader.schema) for n in range(reader.num_record_batches))
+        yield from map(reader.get_batch, range(reader.num_record_batches))
         return
     source = pa.BufferReader(data)
     while source.tell() < len(data):  # A producer may have appended one stream to another.
-        yield from ((batch, batch.schema) for batch in pa.ipc.open_stream(source))
+        yield from pa.ipc.open_stream(source)

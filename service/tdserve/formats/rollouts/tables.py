@@ -16,7 +16,9 @@ from tdserve.formats.table import TABLE_BYTES, Table
 from tdserve.limits import Limits
 
 
-def array_tables(arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits) -> Iterator[Table]:
+def array_tables(
+    arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits, paces: Wanted = bool
+) -> Iterator[Table]:
     if not any(array.shape and not array.fault for array in arrays.values()):
         name, array = next(iter(arrays.items()))
         raise InvalidData(array.fault or "No array has rows.", column=name)
@@ -40,8 +42,9 @@ def array_tables(arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits) -
             "array that is true on the last step."
         )
 
-    columns = {name: _steps(name, array, axes, _cuts(used, axes)) for name, array in used.items()}
-    for run in _cuts(used, axes):
+    pacing = {name: array for name, array in used.items() if paces(name)} or used
+    columns = {name: _steps(name, array, axes, _cuts(pacing, axes)) for name, array in used.items()}
+    for run in _cuts(pacing, axes):
         found = {k: values for steps in columns.values() for k, values in next(steps).items()}
         if len(axes.steps) == 2:
             grid = np.mgrid[run, : axes.steps[1]]
@@ -51,7 +54,7 @@ def array_tables(arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits) -
 
 
 def _cuts(used: Mapping[str, Stored], axes: Axes) -> Iterator[slice]:
-    """Along the first axis. They are part of the keys of files already pushed."""
+    """Along the first axis."""
     return runs(axes.steps[0], TABLE_BYTES // (sum(a.row_bytes() for a in used.values()) + 8) + 1)
 
 
