@@ -58,4 +58,4 @@ def test_the_shop(http, name, shared_data, algorithm):
     rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
     expected = fixed_point(rows, lambda obs: obs)(dummies.to_numpy())
     assert post(session, "/predict", events[list(fields)])["values"] == pytest.approx(expected)
-    assert warnings_of(session) <= {"values_differ_from_returns", "outliers"}
+    assert warnings_of(session) == {"values_differ_from_returns"}  # as for a table of them

@@ -119,7 +119,7 @@ class Analysis:
         if not (self.fit and self.returns):
             return None
         theta = self.fit.solution.theta if theta is None else theta[self.fit.system.features]
-        return Gap.of(self.returns, self.fit, theta, self.blueprint.is_table)
+        return Gap.of(self.returns, self.fit, theta, self.blueprint)
 
     def diagnostics(self) -> Diagnostics:
         """Without a `fit` this reads the live session, so it must not run beside an update."""

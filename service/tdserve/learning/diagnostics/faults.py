@@ -144,7 +144,7 @@ def no_constant(case: Case, status: Status) -> str | None:
         return None
     remedy = "Add a feature that is always 1"
     if not case.blueprint.sparse:
-        remedy += ', or set "bias": true in the features, or use "record" features, which have one'
+        remedy += ' (or set "bias": true in the features, or use "record" features)'
     return (
         f"The features cannot express a constant, and the values are too "
         f"{'low' if error > 0 else 'high'} for it: their mean is {rounded(mean)}, where a mean TD "

@@ -7,6 +7,7 @@ from scipy import sparse, special
 
 from tdserve.arrays import Flags, Floats, Ints
 from tdserve.learning import arena
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.returns import GROUPS, Sample
 from tdserve.learning.statistics.solvers.solution import inverse
@@ -30,9 +31,10 @@ class Gap(NamedTuple):
     allowed_for: Floats
     """What was taken off the residuals' sum because the sample is unlike the whole stream."""
     is_table: bool
+    is_record: bool
 
     @classmethod
-    def of(cls, sample: Sample, fit: Fit, theta: Floats, is_table: bool) -> "Gap":
+    def of(cls, sample: Sample, fit: Fit, theta: Floats, blueprint: Blueprint) -> "Gap":
         residuals, energy = _residuals(sample, fit, theta)
         counts, allowed_for = sample.shares.counts, np.zeros(len(theta))
         if not sample.shares.exact:
@@ -42,7 +44,16 @@ class Gap(NamedTuple):
         elif not sample.whole:
             own = _residuals(sample, fit, theta + _shift(sample, fit))[0]
             residuals, allowed_for = own, (residuals - own).sum(axis=0)
-        return cls(fit, theta, residuals, energy, counts, allowed_for, is_table)
+        return cls(
+            fit,
+            theta,
+            residuals,
+            energy,
+            counts,
+            allowed_for,
+            blueprint.is_table,
+            blueprint.is_record,
+        )
 
     def observed(self) -> Floats:
         """The mean return that followed each of a table's states, or NaN."""
@@ -77,6 +88,9 @@ class Gap(NamedTuple):
         scale = self.fit.mass / self.counts.sum() / self.fit.norm**2
         along = scale * rows @ self.theta[:, None]
         fails = _differs(standardised, groups) or _differs(along, groups)
+        if self.is_record:  # A rare category's wild weight can drown both, but not the mean gap.
+            typical = self.fit.norm / np.sqrt(self.fit.mass)
+            fails = fails or _differs(rows[:, :1] / self.counts.sum() / typical, groups)
         if not self.is_table:
             return np.zeros(0, np.int64) if fails else None
         gaps = standardised[0]

@@ -168,6 +168,8 @@ def _group_for(check: _Check, last: int) -> tuple[int, float]:
     if last != NOWHERE:
         # To move costs two tails, so a wide path stays longer.
         tail = 1.0 * width(check.traces, last) * width(check.aheads, last)
+        if check.allowance.is_record:  # Its rows are as wide, and share most of their entries.
+            tail /= max(width(check.aheads, last), 1) ** 2
         stay = min(max(4.0, tail**2), max(32.0, totals[FOLLOWED] / 24))
         if notes[last, AGE] < (8.0 if is_dense(check.traces) else stay):
             return int(notes[last, GROUP]), notes[last, AGE]

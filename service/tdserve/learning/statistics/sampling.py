@@ -38,6 +38,7 @@ class Allowance(NamedTuple):
     free_work: float
     work_a_row: float
     sum_bytes: int
+    is_record: bool
 
 
 def allowance_for(blueprint: Blueprint, size: int) -> tuple[Allowance, Roster]:
@@ -48,13 +49,15 @@ def allowance_for(blueprint: Blueprint, size: int) -> tuple[Allowance, Roster]:
     first_row = GroupSums.first_row(size, sparse)
     if blueprint.late_endings:  # No sample would be fair to them, so it tries to take every row.
         return (
-            Allowance(first_row, 8.0 * _FREE_WORK, 8.0 * ROW_WORK, ample),
+            Allowance(first_row, 8.0 * _FREE_WORK, 8.0 * ROW_WORK, ample, blueprint.is_record),
             Roster(limits.max_open_episodes, 2 * ample),
         )
     # A share of what the statistics cost. A table's mean returns are shown, and so are worth more.
     work_a_row = 2.0 + (2 * (blueprint.active or 8) if sparse else size / 2 + size**2 / 100)
     free_work, sum_bytes = (3.0, ample) if blueprint.is_table else (1.0, modest)
-    allowance = Allowance(first_row, free_work * _FREE_WORK, work_a_row, sum_bytes)
+    allowance = Allowance(
+        first_row, free_work * _FREE_WORK, work_a_row, sum_bytes, blueprint.is_record
+    )
     return allowance, Roster(_MOST_PATHS, modest)
 
 
