@@ -87,9 +87,56 @@ def test_two_streams_do_not_run_into_each_other(command, client, name):
     assert client.session(name).info().transitions == 2
 
 
-def test_a_half_written_line_waits(command, values):
-    assert "no line end" in command("s,done,r\na,1,4\nb,1,1", "--discount 1 --append").err
-    command("s,done,r\na,1,4\nb,1,15\n", "--append")
+def test_runs_with_one_file_name_are_two_logs(command, client, name, tmp_path):
+    for run, text in (("one", "s,r\na,1\nb,1\n"), ("two", "s,r\na,1\nc,1\n")) * 2:
+        (tmp_path / run).mkdir(exist_ok=True)
+        command(text, "--discount 0.5 --append", called=f"{run}/log.csv")
+    assert client.session(name).info().transitions == 2
+
+
+def test_an_earlier_copy_gets_a_warning(command):
+    command((text := "s,r,sp\na,1,b\n") + "b,1,a\n", "--discount 0.5 --append")
+    assert "earlier copy" in command(text, "--dry-run").err
+
+
+def test_a_whole_file_needs_no_last_line_end(command):
+    command(text := "s,r,sp\na,1,b\nb,1,a", "--discount 0.5")
+    assert "already pushed" in command(text, "--append").out
+    assert "Appended 1 row" in command(text + "\na,2,b\n", "--append").out
+
+
+def test_a_row_that_the_server_refuses_can_be_mended(command, client, name):
+    command(text := "s,r,done\na,1,1\n", "--discount 0.5 --append")
+    with pytest.raises(TDServeError, match="overflow"):
+        command(text + "a,1e200,1\n", "--append")
+    assert "Appended 1 row" in command(text + "a,2,1\n", "--append").out
+
+
+def test_a_closing_row_may_come_in_the_next_push(command, values):
+    text = "episode,s,r,done\n1,b,1,0\n1,c,,1\n2,c,10,0\n2,d,,1\n3,b,1,0\n"
+    for grown in (text, text + "3,c,,1\n"):
+        assert command(grown, "--discount 0.5 --append").err == ""
+    assert values() == pytest.approx({"b": 1, "c": 10})
+
+
+def test_ends_that_come_too_late_get_a_warning(command, client, name):
+    command(text := "episode,s,r,done\n1,b,1,0\n2,b,1,0\n", "--discount 0.5 --append")
+    assert "terminate 2 episodes" in command(text + "1,c,,1\n2,c,,1\n", "--append").err
+    client.session(name).delete()
+    command(
+        text := "episode,s,r,time\nu,a,0,100\nv,x,0,200\n",
+        "--discount 0.5 --append --episode-timeout 30",
+    )
+    assert "1 episode that had timed out" in command(text + "u,b,8,110\n", "--append").err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_half_written_line_waits(command, values, encoding):
+    assert (
+        "no line end"
+        in command("s,done,r\na,1,4\nb,1,1".encode(encoding), "--discount 1 --append").err
+    )
+    command("s,done,r\na,1,4\nb,1,15\n".encode(encoding), "--append")
     assert values() == pytest.approx({"a": 4, "b": 15})
 
 
@@ -160,7 +207,8 @@ def test_a_file_that_left_only_its_keys_is_not_appended_again(command, client, n
     with monkeypatch.context() as patch:
         patch.setattr(Session, "set_bookmark", lambda *arguments, **options: None)
         command(text := "s,r\na,1\nb,2\n", "--discount 0.5")
+    command("s,r\nx,1\nx,2\n", called="other.csv")
     assert "no record" in command(text + "c,3\n", "--append --dry-run").err
     assert "already pushed" in command(text, "--append").out
     command(text + "c,3\n", "--append")
-    assert client.session(name).info().transitions == 2
+    assert client.session(name).info().transitions == 3

@@ -1,7 +1,10 @@
 """How `push` reads small logs, whose values at a discount of one half are plain to see."""
 
 import json
+from datetime import date
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tdserve.errors import Problem
@@ -66,6 +69,43 @@ RIGHT = {
     "transitions that end with their ids": (
         "episode,s,r,sp / 1,a,0,b / 1,b,2,a / 2,b,2,a",
         "--episode-end terminated",
+        TWO_STEPS,
+    ),
+    "transitions that end with a blank": (
+        "s,r,sp / a,0,b / b,2,",
+        "--episode-end terminated --skip-incomplete",
+        TWO_STEPS,
+    ),
+    "a time limit that is mostly blank": (
+        "s,r,sp,done,TimeLimit.truncated / a,0,b,0, / b,2,a,1,0",
+        "",
+        TWO_STEPS,
+    ),
+    "start flags that are mostly blank": (
+        "s,r,episode_start / a,0,1 / b,2, / a,0,1",
+        "",
+        TWO_STEPS,
+    ),
+    "a blank second id": ("episode,eps_id,s,r / 1,,a,0 / 1,,b,2", "", TWO_STEPS),
+    "a first visit": (
+        "user,s,r,is_first / 1,a,0,1 / 1,b,2,1 / 2,a,0,0 / 2,b,2,0",
+        "--episode user",
+        TWO_STEPS,
+    ),
+    "a last flag that is never set": ("episode,s,r,last_step / 1,a,0,0 / 1,b,2,0", "", TWO_STEPS),
+    "start flags within users": (
+        "user,s,r,is_first / 1,b,2,1 / 1,a,0,1 / 1,b,2,0",
+        "--episode user",
+        TWO_STEPS,
+    ),
+    "seconds that start again": (
+        "s,r,done,t / a,0,0,5 / b,2,1,9 / a,0,0,6 / b,2,1,10",
+        "--time t",
+        TWO_STEPS,
+    ),
+    "terminal states end a count": (
+        "step,s,r / 0,a,0 / 1,b,2 / 2,z,0 / 0,b,2 / 1,z,0",
+        "--terminal-states z",
         TWO_STEPS,
     ),
     "a true sp": ("pos,r,sp,done / a,0,b,0 / b,2,,1", "--obs pos", TWO_STEPS),
@@ -198,6 +238,19 @@ DOUBTS = {
     "an episode to a row": (repeated("episode,s,r", "#,a,1"), "", "its own 'episode'"),
     "episodes that never end": ("episode,s,r,sp / 1,a,0,b / 2,a,0,b", "", "--episode-end"),
     "an unrelated sp": ("state,r,sp / 1,0,0 / 2,7,0 / 3,1,0", "", "--next-obs ''"),
+    "an sp that is seldom seen": (
+        "cell,r,sp / 1,0,2 / 3,1,4 / 2,1,6",
+        "--obs cell",
+        "was taken for",
+    ),
+    "done beside a named end": (
+        "s,r,done,terminated / a,0,0,0 / b,8,1,0 / a,0,0,0",
+        "--terminated terminated",
+        "--truncated done",
+    ),
+    "a mask": ("s,r,sp,not_done / a,0,b,1 / b,8,a,0", "", "--discount-mask not_done"),
+    "ties, newest first": ("s,r,day / c,8,7 / b,0,6 / a,0,6", "--time day", "rowid DESC"),
+    "skipped last rows": ("s,r,sp / a,0,b / b,2,", "--skip-incomplete", "--episode-end"),
     "two rewards": ("s,reward,next.reward / a,0,1 / b,1,0", "", "'next.reward'"),
     "NA as a label": ("s,r / a,0 / NA,1", "", "--skip-incomplete"),
     "an end that is skipped": ("s,r,done / a,0,0 / b,,1 / a,0,0", "--skip-incomplete", "bounds"),
@@ -273,7 +326,9 @@ def test_no_wolf_is_cried(command, case):
         ("s,r / a,0 / b,0", "--set half_life", "NAME=VALUE"),
         ("s,r / a,0 / b,0", "--set discount=0.9", "given twice"),
         ("s,r / a,0 / b,0", "--set pace=1 --dry-run", "not a setting"),
-        ("s,r / a,0 / b,0", "--append --episode-end terminated", "leaves episodes open"),
+        ("s,r,is_first,time / a,0,1,1", "--append --episode-timeout 5", "--first ''"),
+        ("s,r / a,0 / b,0", "--set name=x", "no setting"),
+        ("s,r,sp / a,0,b / b,2,", "", "--episode-end terminated"),
         ("x,y,r / 1,2,0 / 3,oops,0 / 5,6,0", "--obs x,y", "line 3, column 'y'"),
     ],
 )
@@ -281,6 +336,25 @@ def test_a_refusal_names_its_cause(command, client, name, text, options, message
     with pytest.raises(Problem, match=message):
         command(csv(text), f"--discount 0.5 {options}")
     assert client.sessions(search=name) == []
+
+
+def test_a_flag_that_first_comes_late_is_not_silently_ignored(command):
+    row = '{"s": "a", "r": 0, "done": true%s}\n'
+    text = row % "" * 9000 + row % ', "TimeLimit.truncated": true'
+    assert "the first rows lack it" in command(text, "--discount 0.5 --dry-run", called="log").err
+
+
+def test_gaps_in_numbers_and_lists_are_skipped_and_dates_are_ids(command):
+    options = "--discount 1 --skip-incomplete --dry-run"
+    assert (
+        "Skipped 1 row"
+        in command(csv("x,y,r / 0.5,1,0 / None,2,0 / 1,2,8"), f"{options} --obs x,y").out
+    )
+    days = [date(2024, 1, day) for day in (1, 1, 1, 2)]
+    frame = pd.DataFrame({"obs": [[1, 0], [0, np.nan], [0, 1], [1, 1]], "r": 1, "day": days})
+    said = command(frame.to_parquet(), f"{options} --episode day", called="log")
+    assert "Skipped 1 row" in said.out
+    assert said.out.count("(terminated)") == 2
 
 
 def test_numbers_in_quotes_are_not_silently_labels(command):
@@ -301,7 +375,7 @@ def test_a_dry_run_shows_the_transitions_and_needs_no_server(command, client, na
 
 def test_later_files_are_read_by_the_sessions_names(command, client, name):
     command(csv("speed,angle,r,done / 1,0,5,1"), "--discount 1 --algorithm lstd --obs speed,angle")
-    command(csv("Angle,Speed,r,done / 1,0,-2,1"))
+    command(csv("Angle,state,Speed,r,done / 1,TX,0,-2,1"))
     command(csv("angle,speed,r,done / 1,1,3,1"), "--obs angle,speed")
     estimate = client.session(name).estimate()
     assert estimate.labels == ["speed", "angle"]

@@ -13,18 +13,28 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Columns, Events, Flags
-from tdserve.cli.push.endings import FOLLOWED, TERMINATED, WAITS, Closing, Marks, has, successions
-from tdserve.cli.push.ledger import PREFIX, Cut, Entry, Ledger, Stretch, file_name
+from tdserve.cli.push.endings import (
+    BARE,
+    ENDED,
+    FOLLOWED,
+    LAST,
+    TERMINATED,
+    WAITS,
+    Closing,
+    Marks,
+    has,
+    successions,
+)
+from tdserve.cli.push.ledger import Cut, Entry, Ledger, Stretch
 from tdserve.cli.push.log import Log
 from tdserve.cli.push.sample import peek
 from tdserve.cli.push.sending import send
 from tdserve.cli.push.spool import Spool
-from tdserve.cli.push.whole import key_prefix
+from tdserve.cli.push.starts import find_start
+from tdserve.cli.push.times import Order
 from tdserve.cli.terminal import counted
 from tdserve.errors import BookmarkMoved, InvalidData, InvalidRequest, KeyReused
-from tdserve.formats.ids import ids_of_strings
 from tdserve.formats.registry import ARROW
-from tdserve.sessions.bookmarks import MOST as MOST_BOOKMARKS
 from tdserve_client import Receipt, Session, TDServeError
 
 
@@ -35,21 +45,13 @@ class Shipment(NamedTuple):
 
 class Appending:
     def __init__(
-        self, log: Log, ledger: Ledger, new_spool: Callable[[], Spool], session: Session | None
+        self, log: Log, ledger: Ledger, new_spool: Callable[[], Spool], session: Session
     ) -> None:
-        """The `session` is given if it has learnt anything."""
         self._log, self._ledger, self._new_spool = log, ledger, new_spool
-        self._doubts: list[str] = []
         self._shipments: list[Shipment] = []
-        self._blank = Entry(
-            file=file_name(log.source.name),
-            head=log.digests.of(1),
-            fingerprint=log.source.fingerprint(),
-        )
-        name = None if log.source.options.again else ledger.continued_by(log.digests)
-        self._last = ledger.entries[name] if name else self._new_log(session)
-        identity = ids_of_strings([f"{self._blank.head} {self._blank.file}"])[0]
-        self._name = name or f"{PREFIX}{int(identity) % 2**64:016x}"
+        self._start = find_start(log, ledger, session)
+        self._name, self._last = self._start.name, self._start.entry
+        self._doubts = list(self._start.doubts)
         self.first: Columns | None = None
 
     def prepare(self) -> Iterator[int]:
@@ -63,13 +65,20 @@ class Appending:
             yield from self._ship(last)
         sent = last.sending or last.sent
         if not sent or sent.rows < len(log):
-            # With start flags, only the next row shows whether a row is its episode's last.
-            withheld = log.plan.pairs_rows and bool(log.plan.chosen["first"])
+            withheld = self._waits_for_next_rows()
             cut = Cut(rows=len(log), digest=log.digests.of(len(log)), withheld=withheld)
             rows = self._new_spool().rows_that_fit(log.row_bytes)
             stretch = Stretch(token=secrets.token_hex(8), batch_rows=rows, order=log.order)
             update = {"sent": sent, "sending": cut, "stretch": stretch}
-            yield from self._ship(self._blank.model_copy(update=update))
+            stream = last.stream or secrets.randbits(62) + 1
+            entry = self._ledger.new_entry(log).model_copy(update=update | {"stream": stream})
+            yield from self._ship(entry)
+
+    def _waits_for_next_rows(self) -> bool:
+        """Whether only the next row shows if a row ends its episode. A timeout cannot wait for it."""
+        log = self._log
+        looks_ahead = log.plan.chosen["first"] or has(log.marks, BARE).any()
+        return bool(log.plan.pairs_rows and looks_ahead and not log.rules.timeout)
 
     def describe(self) -> Iterator[str]:
         if sent := self._last.sent:
@@ -85,12 +94,11 @@ class Appending:
 
     def send(self, session: Session) -> str:
         added, last = 0, None
-        if self._last.sent and self._name not in self._ledger.entries:
+        if self._start.is_unnoted:
             self._note(session, self._last)
         for entry, spool in self._shipments:
-            assert entry.stretch
             self._note(session, entry)
-            deliver = partial(self._deliver, session, f"append-{entry.stretch.token}")
+            deliver = partial(self._deliver, session, entry)
             rows, last = send(spool, deliver, "new row")
             added += rows
             done = {"sent": entry.sending, "sending": None, "stretch": None}
@@ -104,40 +112,11 @@ class Appending:
             return f"These rows were already pushed, so nothing was added. {holds}."
         return f"Appended {counted(added, 'row')}. {holds}."
 
-    def _new_log(self, session: Session | None) -> Entry:
-        """No bookmark is of this file's start. That may mean that the rows are new, or may not."""
-        blank, entries = self._blank, self._ledger.entries.values()
-        if self._log.source.options.again:
-            return blank
-        if any(entry.file == blank.file and entry.head == blank.head for entry in entries):
-            raise InvalidRequest(
-                f"Rows of {blank.file!r} that were pushed before have changed, are gone or are now "
-                "read in another way, so the new ones cannot be told. Push it to a new session or, "
-                "if all its rows are new, add --again."
-            )
-        if session and _was_pushed(session, blank.fingerprint):
-            closing, rows = self._log.closing(), len(self._log)
-            withheld, digest = self._log.plan.pairs_rows, self._log.digests.of(rows)
-            cut = Cut(rows=rows, digest=digest, withheld=withheld, terminated=closing.trailing)
-            return blank.model_copy(update={"sent": cut})
-        alike = [e.file for e in entries if e.file == blank.file or e.head == blank.head]
-        if alike:
-            cause = f"This file is like {alike[-1]!r}, but does not start with its rows"
-        elif session and (not entries or len(self._ledger) >= MOST_BOOKMARKS):
-            cause = "The session has transitions, and no record of which files they came from"
-        else:
-            return blank
-        self._doubts.append(
-            f"{cause}. So --append takes every row for new, and any that were pushed before count "
-            "twice. If all are new, --again confirms it."
-        )
-        return blank
-
     def _ship(self, entry: Entry) -> Iterator[int]:
         assert entry.sending
         assert entry.stretch
         log, order = self._log, entry.stretch.order
-        closing = Closing(log.plan.ends_terminate, trailing=False, growing=True)
+        closing = Closing(marked=log.plan.ends_terminate, trailing=False, growing=True)
         marks = log.endings(order, entry.sending.rows, closing)
         chosen = np.zeros(len(log), np.bool_)
         chosen[: len(marks)] = True
@@ -146,7 +125,7 @@ class Appending:
         if entry.sending.withheld:
             chosen[: len(marks)] &= ~has(marks, WAITS)
         spool = self._new_spool()
-        batches = (self._with_id(part.batch) for part in log.parts(order, marks, chosen))
+        batches = (self._with_id(part.batch, entry) for part in log.parts(order, marks, chosen))
         yield from spool.fill_evenly(batches, entry.stretch.batch_rows)
         self._shipments.append(Shipment(entry, spool))
         if order == log.order:
@@ -158,10 +137,17 @@ class Appending:
         log, order = self._log, entry.stretch.order
         if order and log.plan.pairs_rows:
             self._refuse_late_rows(entry.stretch, sent.rows, len(marks))
-        if not sent.withheld:
-            return np.zeros(sent.rows, np.bool_)
-        closing = Closing(log.plan.ends_terminate, sent.terminated, sent.silent_before)
+        if log.rules.timeout and log.plan.pairs_rows:
+            self._doubt_timeouts(order, sent.rows, len(marks), log.rules.timeout)
+        closing = Closing(
+            marked=log.plan.ends_terminate,
+            trailing=sent.terminated,
+            silent_before=sent.silent_before,
+        )
         then = log.endings(order, sent.rows, closing)
+        if not sent.withheld:
+            self._doubt_late_ends(then, marks[: sent.rows])
+            return np.zeros(sent.rows, np.bool_)
         closed = has(then & ~marks[: sent.rows], TERMINATED) & has(marks[: sent.rows], FOLLOWED)
         if sent.terminated and closed.any():
             self._doubts.append(
@@ -170,6 +156,28 @@ class Appending:
                 "right values, push to a new session, and use --append from the start."
             )
         return has(then, WAITS)
+
+    def _doubt_timeouts(self, order: Order, start: int, stop: int, timeout: float) -> None:
+        tape, count = self._log.tape(order), 0
+        clock = max(keys["time"].max(initial=-np.inf) for keys in tape.keys(start))
+        for before, after in successions(tape, stop):
+            spans = (before["row"] < start) & (after["row"] >= start)
+            deadline = before["time"] + timeout
+            is_open = ~has(self._log.marks[before["row"]], ENDED | LAST)
+            count += int((spans & is_open & (after["time"] <= deadline) & (deadline < clock)).sum())
+        if count:
+            self._doubts.append(
+                f"New rows came late for {counted(count, 'episode')} that had timed out by then, and "
+                "each starts another. For values that join them, push to a new session."
+            )
+
+    def _doubt_late_ends(self, earlier: Marks, marks: Marks) -> None:
+        if count := int((has(earlier, WAITS) & has(marks, TERMINATED)).sum()):
+            self._doubts.append(
+                f"New rows with no reward terminate {counted(count, 'episode')} whose last step was "
+                "pushed before, so that step looks ahead to them. For values without that fault, "
+                "push to a new session."
+            )
 
     def _refuse_late_rows(self, stretch: Stretch, start: int, stop: int) -> None:
         log = self._log
@@ -181,22 +189,26 @@ class Appending:
                     row=int(late.min()),
                     column=log.plan.chosen["time"][0],
                 )
-                raise problem if log.reader.skipped else log.source.located(problem)
+                raise problem if log.reader.skipped.rows else log.source.located(problem)
 
-    def _with_id(self, batch: Columns | Events) -> Columns | Events:
+    def _with_id(self, batch: Columns | Events, entry: Entry) -> Columns | Events:
         """A log with no ids is one stream, which must not run into another file's."""
         if isinstance(batch, Columns) or self._log.plan.layout.episode:
             return batch
-        return replace(batch, episode=ids_of_strings([self._name]).repeat(len(batch)))
+        return replace(batch, episode=np.full(len(batch), entry.stream))
 
-    def _deliver(self, session: Session, prefix: str, body: bytes, number: int) -> Receipt | None:
-        events = self._log.plan.pairs_rows
+    def _deliver(self, session: Session, entry: Entry, body: bytes, number: int) -> Receipt | None:
+        assert entry.stretch
+        key, events = f"append-{entry.stretch.token}-{number}", self._log.plan.pairs_rows
         try:
-            return session.send_body(body, ARROW, events=events, key=f"{prefix}-{number}")
+            return session.send_body(body, ARROW, events=events, key=key)
         except TDServeError as error:
-            if error.code != KeyReused.code:
-                raise
-        return None  # The same rows are in, with their labels listed in another order.
+            if error.code == KeyReused.code:
+                return None  # The same rows are in, with their labels listed in another order.
+            if error.status == InvalidData.status and not (number or error.maybe_applied):
+                # None of the stretch is in, so its rows may yet be mended.
+                self._note(session, entry.model_copy(update={"sending": None, "stretch": None}))
+            raise
 
     def _note(self, session: Session, entry: Entry) -> None:
         try:
@@ -208,14 +220,3 @@ class Appending:
                 "Another push of this log has come between. Nothing was counted twice; run the "
                 "same command again."
             ) from None
-
-
-def _was_pushed(session: Session, fingerprint: str) -> bool:
-    """The first release left only keys. The server looks a key up before it reads the body."""
-    try:
-        session.send_body(b"?", ARROW, key=f"{key_prefix(fingerprint, 0)}-0")
-    except TDServeError as error:
-        if error.status is None or error.status >= 500:
-            raise
-        return error.code == KeyReused.code
-    return False

@@ -3,8 +3,11 @@
 import re
 from typing import NamedTuple
 
-from tdserve.cli.push.cells import attempt
+import numpy as np
+
+from tdserve.cli.push.cells import attempt, flagged
 from tdserve.cli.push.matching import NEXT, Names
+from tdserve.formats.ids import combined
 from tdserve.formats.names import plain, plays
 from tdserve.formats.roles import DONE
 from tdserve.formats.table import Table
@@ -46,12 +49,44 @@ def is_boundary(name: str) -> bool:
     return marks or is_id(name) or _is_end(bare) or plays(bare, "reward")
 
 
-def find_markers(head: Table, free: Names) -> dict[str, Names]:
-    """Flags on first and last rows. A date called `episode_start` is no flag."""
-    return {
-        role: tuple(n for n in free if pattern.fullmatch(plain(n)) and _is_flag(head, n))[:1]
-        for role, pattern in _MARKERS.items()
-    }
+def is_time_limit(name: str) -> bool:
+    """As old versions of Gym gave it, in `info`."""
+    return _TIME_LIMITS.fullmatch(plain(name)) is not None
+
+
+def find_ids(head: Table, free: Names) -> Names:
+    """A column with gaps counts only if it is plainly named for the episodes."""
+    return tuple(n for n in free if is_episode(n) or (is_id(n) and _is_whole(head, n)))
+
+
+def find_markers(head: Table, free: Names, ids: Names, are_named: bool) -> dict[str, Names]:
+    """Flags on first and last rows. A date called `episode_start` is no flag.
+
+    Beside ids that are not streams, a flag such as `is_first` may mean a first visit. So it must
+    agree with them, and it adds nothing to those that are named for the episodes.
+    """
+    found = {}
+    for role, pattern in _MARKERS.items():
+        names = [n for n in free if pattern.fullmatch(plain(n)) and _is_flag(head, n)][:1]
+        if not all(map(is_environment, ids)):
+            names = [n for n in names if are_named and _agrees(head, n, ids, role)]
+        found[role] = tuple(names)
+    return found
+
+
+def _agrees(head: Table, name: str, ids: Names, role: str) -> bool:
+    """Whether the flag is on every id's first row or, as these may be cut off, on most last."""
+    columns = attempt(lambda: {id_name: head.column(id_name).ids() for id_name in ids})
+    if columns is None:
+        return False
+    direction = slice(None, None, 1 if role == "first" else -1)
+    _, outermost = np.unique(combined(columns)[direction], return_index=True)
+    flags = flagged(head, [name], len(head.column(name)))[direction]
+    return bool(flags[outermost].all() if role == "first" else flags[outermost].mean() >= 0.5)
+
+
+def _is_whole(head: Table, name: str) -> bool:
+    return attempt(lambda: not head.column(name).missing().any()) is not False
 
 
 def find_ends(head: Table, free: Names, given: dict[str, Names]) -> Ends:
@@ -65,7 +100,7 @@ def find_ends(head: Table, free: Names, given: dict[str, Names]) -> Ends:
     ended = tuple(n for n, word in spelt.items() if plays(word, "terminated") and n not in done)
     cut = tuple(name for name in spelt if name not in done + ended)
     if len(cut) > 1:
-        cut = tuple(name for name in cut if not _TIME_LIMITS.fullmatch(spelt[name]))
+        cut = tuple(name for name in cut if not is_time_limit(name))
     if max(map(len, (done, ended, cut))) > 1:
         return Ends({})  # The layout says which two clash.
 
@@ -76,9 +111,10 @@ def find_ends(head: Table, free: Names, given: dict[str, Names]) -> Ends:
             ended, cut = (), ended
         else:
             cut = done  # Where both are set, terminated overrules it.
-    elif not (is_nested or (done and ended) or (cut and not plays(cut[0], "truncated"))):
-        return Ends({})
-    return Ends({"terminated": ended or done, "truncated": cut}, doubts)
+    # Where the names alone give the roles, each part of the file may spell them in its own way.
+    is_plain = not (is_nested or (done and ended) or any(map(is_time_limit, cut)))
+    is_plain = is_plain and not (cut and cut[0] in own and not plays(cut[0], "truncated"))
+    return Ends({}) if is_plain else Ends({"terminated": ended or done, "truncated": cut}, doubts)
 
 
 def _time_limit(done: str, terminal: str) -> str:
@@ -90,8 +126,7 @@ def _time_limit(done: str, terminal: str) -> str:
 
 
 def _is_end(name: str) -> bool:
-    is_limit = _TIME_LIMITS.fullmatch(plain(name)) is not None
-    return is_limit or plays(name, "terminated") or plays(name, "truncated")
+    return is_time_limit(name) or plays(name, "terminated") or plays(name, "truncated")
 
 
 def _is_flag(head: Table, name: str) -> bool:

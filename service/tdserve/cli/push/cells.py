@@ -81,6 +81,15 @@ def filled(table: Table, name: str, gaps: Flags, decode: Callable[[Column], Any]
     return values
 
 
+def flagged(table: Table, names: Sequence[str], rows: int) -> Flags:
+    """The rows on which any of these flags is set. A gap is not set."""
+    found = np.zeros(rows, np.bool_)
+    for name in names:
+        if len(gaps := absent(table.column(name))) == rows:
+            found |= filled(table, name, gaps, lambda column: column.flags(), False)
+    return found
+
+
 def flags_or_numbers(column: Column) -> Floats:
     flags = attempt(column.flags)
     return column.numbers() if flags is None else flags.astype(np.float64)

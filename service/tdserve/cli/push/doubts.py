@@ -24,6 +24,7 @@ def doubts(log: Log) -> Iterator[str]:
     yield from log.times.doubts(log.span) if log.times else ()
     for doubt in (
         _missing_values,
+        _ties,
         _discount,
         _ids,
         _flags,
@@ -40,16 +41,32 @@ def doubts(log: Log) -> Iterator[str]:
 def _missing_values(log: Log) -> Iterator[str]:
     for name, role in log.reader.with_na.items():
         taken = "one episode's id" if role == "episode" else "a label"
+        confirm = "" if role == "episode" else "; if not, name the kind of --features"
         yield (
             f"{name!r} has cells such as NA or null, which were taken for {taken}. If they are "
-            "missing values, give --skip-incomplete."
+            f"missing values, give --skip-incomplete{confirm}."
         )
-    if log.reader.skipped_ends and log.plan.pairs_rows:
+    if (skipped := log.reader.skipped).bounds:
+        remedy = (
+            "Fill the gaps with --sql" if log.plan.pairs_rows else "Give --episode-end terminated"
+        )
         yield (
-            f"--skip-incomplete left out {counted(log.reader.skipped_ends, 'row')} that started or "
-            f"ended an episode, for gaps in {listed(log.reader.skipped_for)}, so those bounds are "
-            "lost. Fill the gaps with --sql instead."
+            f"--skip-incomplete left out {counted(skipped.bounds, 'row')} at the bounds of an "
+            f"episode, for gaps in {listed(skipped.by_column)}, so those are lost. {remedy} instead."
         )
+
+
+def _ties(log: Log) -> Iterator[str]:
+    """A file that has its newest rows first has those that tie in the wrong order too."""
+    if log.times and log.plan.pairs_rows:
+        keys = log.sample.part.keys
+        keys = keys.take(keys["episode"].argsort(kind="stable"))
+        changes = np.diff(keys["time"])[keys["episode"][:-1] == keys["episode"][1:]]
+        if (changes < 0).any() and (changes == 0).any() and not (changes > 0).any():
+            yield (
+                f"The newest rows come first, but those that tie in {log.times.name!r} kept their "
+                "order. To reverse them too, give --sql 'SELECT * FROM log ORDER BY rowid DESC'."
+            )
 
 
 def _discount(log: Log) -> Iterator[str]:
@@ -83,7 +100,13 @@ def _ids(log: Log) -> Iterator[str]:
             f"Every row has its own {listed(names)}, so none was paired with another. If that is "
             "no episode's id, name the right column with --episode, or give --episode ''."
         )
-    if plan.layout.terminated or plan.layout.truncated or plan.is_marked or log.times:
+    if (
+        plan.layout.terminated
+        or plan.layout.truncated
+        or plan.is_marked
+        or log.times
+        or plan.episode_end
+    ):
         return
     # Whole episodes are numbered in turn, and then some number is used once more.
     steps = np.diff(ids)
@@ -92,7 +115,8 @@ def _ids(log: Log) -> Iterator[str]:
     if in_turn and log.stretches() > log.ids and not any(map(is_environment, names)):
         yield (
             f"The numbers in {listed(names)} start again, and rows that share one were taken for "
-            "one episode. If the file holds several runs, name the run's column in --episode too."
+            "one episode. If the file holds several runs, name the run's column in --episode too; "
+            "if not, confirm with --episode-end."
         )
 
 

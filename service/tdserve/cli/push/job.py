@@ -50,7 +50,7 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
                 return Spool(cleanup.enter_context(TemporaryFile()), contents)
 
             delivery = (
-                Appending(log, target.ledger, new_spool, target.if_used())
+                Appending(log, target.ledger, new_spool, client.session(name))
                 if options.append
                 else Whole(log, target.ledger, new_spool())
             )
@@ -78,12 +78,12 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
 
 def _reading(log: Log) -> Iterator[str]:
     """What was taken for what."""
-    plan, reader = log.plan, log.reader
+    plan = log.plan
     yield plan.describe()
     yield from log.source.notes
-    if reader.skipped:
-        causes = ", ".join(f"{n:,} in {listed([name])}" for name, n in reader.skipped_for.items())
-        yield f"Skipped {counted(reader.skipped, 'row')} for a blank or NA: {causes}."
+    if (skipped := log.reader.skipped).rows:
+        causes = ", ".join(f"{n:,} in {listed([name])}" for name, n in skipped.by_column.items())
+        yield f"Skipped {counted(skipped.rows, 'row')} for a blank or NA: {causes}."
     if log.times and log.order:
         yield f"Sorted the rows by {log.times.name!r}."
     if plan.pairs_rows:

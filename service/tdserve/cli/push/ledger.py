@@ -3,10 +3,13 @@
 import math
 from contextlib import suppress
 
+import xxhash
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from tdserve.cli.push.digests import Digests
+from tdserve.cli.push.log import Log
 from tdserve.cli.push.times import Order
+from tdserve.sessions.bookmarks import MOST
 from tdserve_client import Session
 
 PREFIX = "push-"
@@ -36,11 +39,17 @@ class Stretch(BaseModel):
 
 class Entry(BaseModel):
     file: str
+    place: str
+    """The digest of its whole path."""
     head: str | None
     """The digest of its first row."""
     fingerprint: str
     bodies: str | None = None
     """For a file that was pushed whole, the digest of what was sent."""
+    stream: int = 0
+    """The episode id of a log that has none."""
+    has_elders: bool = False
+    """Whether the session had transitions that no bookmark accounts for."""
     sent: Cut | None = None
     sending: Cut | None = None
     stretch: Stretch | None = None
@@ -51,7 +60,8 @@ class Entry(BaseModel):
 
 
 class Ledger:
-    def __init__(self, bookmarks: dict[str, str]) -> None:
+    def __init__(self, bookmarks: dict[str, str], *, is_used: bool) -> None:
+        """`is_used` says whether the session has learnt anything."""
         self._bookmarks = bookmarks
         self.entries: dict[str, Entry] = {}
         for name, text in bookmarks.items():
@@ -59,8 +69,20 @@ class Ledger:
                 if name.startswith(PREFIX) and (entry := Entry.model_validate_json(text)).cuts:
                     self.entries[name] = entry
 
-    def __len__(self) -> int:
-        return len(self._bookmarks)
+        self.has_gaps = len(bookmarks) >= MOST or (is_used and not self.entries)
+        """Whether the session may hold files of which it has no entry."""
+        self.has_gaps |= any(entry.has_elders for entry in self.entries.values())
+
+    def new_entry(self, log: Log) -> Entry:
+        """Of the file, with nothing sent."""
+        path = log.source.path
+        return Entry(
+            file=path.name[-_LONGEST_NAME:].encode(errors="replace").decode(),
+            place=xxhash.xxh3_64_hexdigest(bytes(path.resolve())),
+            head=log.digests.of(1),
+            fingerprint=log.source.fingerprint(),
+            has_elders=self.has_gaps,
+        )
 
     @property
     def lengths(self) -> list[int]:
@@ -79,8 +101,3 @@ class Ledger:
         text = entry.model_dump_json(exclude_defaults=True)
         session.set_bookmark(name, text, previous=self._bookmarks.get(name))
         self._bookmarks[name], self.entries[name] = text, entry
-
-
-def file_name(name: str) -> str:
-    """As an entry holds it: short, and valid Unicode."""
-    return name[-_LONGEST_NAME:].encode(errors="replace").decode()

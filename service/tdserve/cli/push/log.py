@@ -11,6 +11,7 @@ import numpy as np
 
 from tdserve.arrays import Columns, Events, Flags, Shape
 from tdserve.cli.push import pairing
+from tdserve.cli.push.boundaries import is_boundary
 from tdserve.cli.push.digests import Digests
 from tdserve.cli.push.endings import (
     BARE,
@@ -34,6 +35,7 @@ from tdserve.cli.push.unused import is_suspect
 from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidData
 from tdserve.formats.gather import read_each
+from tdserve.formats.table import Table
 
 _MOST_NOTES = 20
 
@@ -50,7 +52,7 @@ class Log:
         self.source, self.plan, self.rules, self._cleanup = source, source.plan, rules, cleanup
         self.times = Times(source, settings) if self.plan.chosen["time"] else None
         self.traced = bool(settings.get("trace_decay"))
-        self.reader = TableReader(source, shape, self.times, rules.discount, traced=self.traced)
+        self.reader = TableReader(source, shape, self.times, rules, traced=self.traced)
         self.sample = Sample()
         self._tape = Tape(cleanup)
         self._sorted: dict[Order, Tape] = {(): self._tape}
@@ -67,6 +69,7 @@ class Log:
             if len(source.notes) < _MOST_NOTES:
                 source.notes |= dict.fromkeys(part.batch.notes)
             source.doubts |= dict.fromkeys(filter(self._is_open, table.doubts))
+            self._doubt_late_columns(table)
             self._tape.add(part)
             self.digests.add(part)
             self.sample.add(part, found, table, suspects)
@@ -80,6 +83,16 @@ class Log:
         """How many there are, once the endings have been found."""
         self.span = span_of(self._tape)
         self.order = self.times.order(self._tape, self.marks, self.span) if self.times else ()
+
+    def _doubt_late_columns(self, table: Table) -> None:
+        """JSON rows name their own columns, and the plan saw only the first rows."""
+        if table.names != self.plan.names:
+            late = [n for n in self.plan.layout_of(table).ignored if n not in self.plan.names]
+            for name in filter(is_boundary, late):
+                self.source.doubts[
+                    f"{name!r} was ignored, as the first rows lack it. To have it read, give --sql "
+                    "'SELECT * FROM log'."
+                ] = None
 
     def _is_open(self, doubt: str) -> bool:
         """A format's doubt names the option that settles it, unaware of those given."""
@@ -101,9 +114,11 @@ class Log:
         """For a file that is complete. A timeout, where there is one, says which episodes ended."""
         plan, timeout = self.plan, self.rules.timeout if self.plan.pairs_rows else None
         trailing = plan.ends_terminate and plan.file_ends_episodes
-        if timeout and not plan.episode_end:
-            return Closing(plan.ends_terminate, False, self.span.latest - timeout)
-        return Closing(plan.ends_terminate, trailing, self.span.latest - (timeout or math.inf))
+        return Closing(
+            marked=plan.ends_terminate,
+            trailing=trailing and bool(plan.episode_end or not timeout),
+            silent_before=self.span.latest - (timeout or math.inf),
+        )
 
     def endings(self, order: Order, rows: int, closing: Closing) -> Marks:
         """The marks of the file's first so many `rows`, as if it had no more."""

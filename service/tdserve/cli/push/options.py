@@ -27,11 +27,6 @@ class Options:
     dry_run: bool
 
     def __post_init__(self) -> None:
-        if self.append and self.episode_end == "terminated":
-            raise InvalidRequest(
-                "--append leaves episodes open, so it cannot go with --episode-end terminated. "
-                "End them with a column of flags, --terminal-states or --episode-timeout."
-            )
         if self.date_order and self.columns.get("time") == "":
             raise InvalidRequest("--date-order is for the column that --time names.")
 
@@ -46,6 +41,8 @@ def gather_settings(named: dict[str, Any], assignments: Sequence[str]) -> dict[s
             raise InvalidRequest(
                 f"--set takes NAME=VALUE, such as step_size=0.1, not {text or name!r}."
             )
+        if name == "name":
+            raise InvalidRequest("A session's name is no setting. Give it before the file.")
         if name in settings:
             raise InvalidRequest(f"{name} is given twice. Drop one of the options.")
         settings[name] = text if name == "features" else _value(text)

@@ -4,16 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
-from tdserve.cli.push import boundaries
-from tdserve.cli.push.cells import absent, attempt
+from tdserve.cli.push import boundaries, successors
 from tdserve.cli.push.matching import NEXT, Names, find, matches, option, with_twins
 from tdserve.cli.push.options import Options
 from tdserve.errors import InvalidData
 from tdserve.formats.names import Layout, find_layout, listed, plain, plays
 from tdserve.formats.table import Table
 
+FLAGS = ("terminated", "truncated", "first", "last")
 _TITLES = {
     "obs": "observation",
     "next_obs": "next observation",
@@ -73,6 +71,22 @@ class Plan:
         are_streams = "episode" not in self.named and all(map(boundaries.is_environment, ids))
         return bool(ids) and not (are_streams or self.chosen["last"])
 
+    @property
+    def gaps_terminate(self) -> bool:
+        """Whether a row with a blank next observation is its episode's last."""
+        return not (self.pairs_rows or self.layout.terminated) and self.ends_terminate
+
+    @property
+    def sparse_flags(self) -> list[str]:
+        """The flags that are often written only where they are set, so a blank is false."""
+        limits = [name for name in self.layout.truncated if boundaries.is_time_limit(name)]
+        return [*self.chosen["first"], *self.chosen["last"], *limits]
+
+    def columns(self, layout: Layout, *roles: str) -> list[str]:
+        """Those of a table's `layout`, which lacks the roles that only `push` has."""
+        by_role = layout.columns | self.chosen
+        return [name for role in roles for name in by_role[role]]
+
     def layout_of(self, table: Table) -> Layout:
         """Times are read apart from the other roles, as only the whole column shows their form."""
         chosen = {"order" if role == "time" else role: n for role, n in self.chosen.items()}
@@ -101,13 +115,10 @@ def make_plan(head: Table, options: Options, needs: Needs) -> Plan:
     chosen = dict(named)
     ends = boundaries.find_ends(head, free(), named)
     chosen = ends.columns | chosen
-    chosen = boundaries.find_markers(head, free()) | chosen
+    chosen.setdefault("episode", boundaries.find_ids(head, free()))
+    chosen = boundaries.find_markers(head, free(), chosen["episode"], "episode" in named) | chosen
     times = tuple(name for name in free() if needs.timed and plays(name, "time"))
-    chosen = {
-        "episode": tuple(filter(boundaries.is_id, free())),
-        "time": times[:1],
-        "mask": (),
-    } | chosen
+    chosen = {"time": times[:1], "mask": ()} | chosen
     rewards = [name for name in free() if plays(NEXT.sub("", name), "reward")]
     if len(rewards) == 1 and not plays(rewards[0], "reward"):
         chosen.setdefault("reward", (rewards[0],))
@@ -118,9 +129,9 @@ def make_plan(head: Table, options: Options, needs: Needs) -> Plan:
             raise InvalidData(_missing(role, names))
     doubts += ends.doubts + _nested_reward(layout, named)
     if layout.next_obs and "next_obs" not in named:
-        belongs = _belongs(head, layout, "obs" in named)
-        doubts += (_stranger(layout),) if belongs is None else ()
-        layout = layout if belongs is not False else find_layout(names, chosen | {"next_obs": ()})
+        verdict = successors.judge(head, layout, is_named="obs" in named)
+        doubts += () if verdict.is_sure else (successors.doubt(layout, verdict),)
+        layout = layout if verdict.is_next else find_layout(names, chosen | {"next_obs": ()})
     if not layout.next_obs:
         chosen["next_obs"] = ()
     return Plan(names, named, chosen, layout, constant, options.episode_end, doubts)
@@ -146,8 +157,8 @@ def _observations(
 ) -> tuple[dict[str, Names], tuple[str, ...]]:
     """With the twins of the observation's columns, and both in the order of the `fields`."""
     if fields and "obs" not in named:
-        spelt = [name for name in names if plays(name, "obs") and name not in fields]
-        if not spelt:
+        has_all = all(any(matches(name, field) for name in names) for field in fields)
+        if has_all or not any(plays(name, "obs") and name not in fields for name in names):
             named = named | {"obs": tuple(_field(field, names) for field in fields)}
     if "obs" in named and "next_obs" not in named:
         named = named | with_twins(named["obs"], names)
@@ -181,54 +192,4 @@ def _nested_reward(layout: Layout, named: dict[str, Names]) -> tuple[str, ...]:
     return (
         f"The reward is {layout.reward[0]!r}, but TorchRL keeps a step's own in {nested[0]!r}. "
         "Name the right one with --reward.",
-    )
-
-
-def _belongs(head: Table, layout: Layout, is_named: bool) -> bool | None:
-    """Whether a column that is spelt as a next observation is that of this one. None if unsure."""
-    obs, following = layout.obs, layout.next_obs
-    is_terse = plain(following[0]) in ("sp", "s'")
-    has_own = any(plays(name, "obs") for name in layout.ignored)
-    if (plain(obs[0]) == "s" or not is_terse) and not has_own:
-        return True
-    cells = [attempt(lambda n=n: head.column(n).first()) for n in (obs[0], following[0])]  # type: ignore[misc]
-    if any(isinstance(cell, list | dict) for cell in cells):
-        return None if has_own else True
-    if len(obs) != len(following):
-        return False if is_named else None
-    going = ~absent(head.column(following[0]), ())
-    for name in layout.terminated:
-        ended = attempt(head.column(name).flags)
-        going &= True if ended is None else ~ended
-    here, there = _comparable(head, obs[0], following[0], going)
-    if not going.any():
-        return True
-    chained = (there[:-1] == here[1:])[going[:-1]]
-    known = np.isin(there[going], here).mean()
-    if len(chained) and chained.mean() > 0.6:
-        return True
-    is_continuous = here.dtype.kind == "f" and bool((np.floor(there) < there)[going].any())
-    if is_named and known <= 0.6 and not is_continuous:
-        return False
-    return True if known > 0.9 and not is_named else None
-
-
-def _comparable(head: Table, obs: str, following: str, going: np.ndarray) -> list[np.ndarray]:
-    """Both columns as numbers, or else both as hashes of their text."""
-    here, there = (
-        attempt(head.column(obs).numbers),
-        attempt(head.column(following).filter(going).numbers),
-    )
-    if here is not None and there is not None:
-        spread = np.full(len(going), np.nan)
-        spread[going] = there
-        return [here, spread]
-    return [head.column(name).ids() for name in (obs, following)]
-
-
-def _stranger(layout: Layout) -> str:
-    return (
-        f"{listed(layout.next_obs)} was taken for the next observation, but it seldom matches "
-        f"{listed(layout.obs)} in the row after. Confirm it with --next-obs, or pair the rows "
-        "with --next-obs ''."
     )

@@ -1,26 +1,30 @@
 """One table of a file, as checked rows. The rules about values are the server's own."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from tdserve.arrays import Columns, Events, Flags, Shape
+from tdserve.arrays import Columns, Events, Shape
 from tdserve.cli.push import cells
 from tdserve.cli.push.endings import BARE, FIRST, FLAGLESS, LAST, TERMINATED, TRUNCATED, Marks
+from tdserve.cli.push.gaps import Skipped, find_gaps
 from tdserve.cli.push.matching import option
+from tdserve.cli.push.plan import FLAGS
 from tdserve.cli.push.shelf import KEYS, Part
 from tdserve.cli.push.source import Source
 from tdserve.cli.push.times import Times
+from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidData
+from tdserve.formats.arrow.values import ArrowValues
 from tdserve.formats.batches import optional_ids, required_ids
 from tdserve.formats.checks import Reader, transition_reader
 from tdserve.formats.names import Layout, listed, missing_column, shortened
 from tdserve.formats.table import Table, first_row, not_a
 
-_FLAGS = ("terminated", "truncated", "first", "last")
-_DISPENSABLE = (*_FLAGS, "discount", "episode", "next_obs")
+_ENDS = "(no next observation)"
+_DISPENSABLE = (*FLAGS, "discount", "episode", "next_obs")
 
 
 class Reading(NamedTuple):
@@ -34,14 +38,18 @@ class Reading(NamedTuple):
 
 class TableReader:
     def __init__(
-        self, source: Source, shape: Shape, times: Times | None, discount: float, *, traced: bool
+        self,
+        source: Source,
+        shape: Shape,
+        times: Times | None,
+        rules: EpisodeRules,
+        *,
+        traced: bool,
     ) -> None:
         self._source, self._plan, self._shape = source, source.plan, shape
-        self._times, self._discount, self._traced = times, discount, traced
+        self._times, self._rules, self._traced = times, rules, traced
         self._rows = 0
-        self.skipped = 0
-        self.skipped_for: Counter[str] = Counter()
-        self.skipped_ends = 0
+        self.skipped = Skipped()
         self.with_na: dict[str, str] = {}
         """For each column of ids or labels that has a word such as NA, its role."""
 
@@ -50,7 +58,8 @@ class TableReader:
         if not layout.obs:
             raise missing_column("obs", table.names)
         length = len(table.column(layout.obs[0]))
-        gaps = self._gaps(table, layout) if self._source.options.skip_incomplete else {}
+        skips = self._source.options.skip_incomplete
+        gaps = find_gaps(table, self._plan, layout, self._shape) if skips else {}
         keep = ~np.any(list(gaps.values()), axis=0) if gaps else None
         kept = table if keep is None else cells.with_rows(table, keep)
         with cells.in_column(None, keep):
@@ -61,41 +70,8 @@ class TableReader:
                 raise
         self._rows += len(marks)
         if keep is not None:
-            self.skipped += length - len(marks)
-            self.skipped_for.update({name: int(rows.sum()) for name, rows in gaps.items()})
-            self.skipped_ends += int((self._flagged(table, layout, _FLAGS) & ~keep).sum())
+            self.skipped.add(table, self._plan, layout, gaps)
         return Reading(part, marks, kept, length)
-
-    def _columns(self, layout: Layout, *roles: str) -> list[str]:
-        by_role = layout.columns | self._plan.chosen
-        return [name for role in roles for name in by_role[role]]
-
-    def _gaps(self, table: Table, layout: Layout) -> dict[str, Flags]:
-        """For each column that leaves rows incomplete, which they are."""
-        reward = layout.reward if self._plan.constant is None else ()
-        gaps = {}
-        for name in (*layout.obs, *layout.next_obs):
-            gaps[name] = cells.absent(table.column(name), cells.NA)
-        for name in layout.next_obs:
-            gaps[name] &= ~self._flagged(table, layout, ("terminated",))
-        for name in (*reward, *self._columns(layout, "episode", "time")):
-            gaps[name] = cells.absent(table.column(name))
-        for name in self._columns(layout, *_FLAGS):
-            # A JSON row may leave a flag out.
-            if cells.attempt(table.column(name).flags) is None:
-                gaps[name] = cells.absent(table.column(name))
-        for name in self._columns(layout, "discount", "mask"):
-            gaps[name] = cells.absent(table.column(name)) & ~table.column(name).missing()
-        rows = len(gaps[layout.obs[0]])
-        return {name: found for name, found in gaps.items() if len(found) == rows and found.any()}
-
-    def _flagged(self, table: Table, layout: Layout, roles: tuple[str, ...]) -> Flags:
-        """The rows on which any of these flags is set, in a table that may have gaps."""
-        found = np.zeros(len(table.column(layout.obs[0])), np.bool_)
-        for name in self._columns(layout, *roles):
-            if len(gaps := cells.absent(table.column(name))) == len(found):
-                found |= cells.filled(table, name, gaps, lambda column: column.flags(), False)
-        return found
 
     def _read(self, table: Table, layout: Layout) -> tuple[Part, Marks]:
         given, rows = layout, len(table.column(layout.obs[0]))
@@ -124,24 +100,34 @@ class TableReader:
         for bit, flagged in flags.items():
             if flagged is not None:
                 marks[flagged] |= bit
+        reached = batch.obs if isinstance(batch, Events) else batch.next_obs
+        if (terminal := self._rules.terminal(reached)) is not None:
+            marks[terminal] |= LAST
         self._look_for_na(table, given)
         return Part(batch, keys), marks
 
     def _with_derived(self, table: Table, layout: Layout, rows: int) -> tuple[Table, Layout]:
-        """A constant reward, and labels made of several columns."""
-        made: dict[str, Any] = {}
-        columns = dict(layout.columns)
-        if self._plan.constant is not None:
-            made[layout.reward[0]] = np.full(rows, self._plan.constant)
+        """The columns that the options call for, in a form that the server's rules can read."""
+        plan, columns = self._plan, dict(layout.columns)
+        made: dict[str, Any] = {n: cells.flagged(table, [n], rows) for n in plan.sparse_flags}
+        if plan.constant is not None:
+            made[layout.reward[0]] = np.full(rows, plan.constant)
+        for name in layout.episode if plan.pairs_rows else ():
+            if isinstance(column := table.column(name), ArrowValues) and _is_dated(column.raw()):
+                made[name] = column.raw().cast(pa.string())
+        ends = layout.terminated
+        if plan.gaps_terminate:
+            gaps = [cells.absent(table.column(name), ()) for name in layout.next_obs]
+            made[_ENDS], ends = np.all(gaps, axis=0), (_ENDS,)
+            columns["terminated"] = ends
+        table = cells.with_columns(table, made, self._source.limits)
         for role in ("obs", "next_obs") if self._shape.kind == "label" else ():
             if len(names := columns[role]) > 1:
-                is_next = role == "next_obs"
-                ended = self._flagged(table, layout, ("terminated",) if is_next else ())
+                ended = cells.flagged(table, ends if role == "next_obs" else (), rows)
                 columns[role] = ("|".join(names),)
                 made["|".join(names)] = cells.joined_labels(table, names, ended)
-        if not made:
-            return table, layout
-        return cells.with_columns(table, made, self._source.limits), Layout(columns, layout.ignored)
+        table = cells.with_columns(table, made, self._source.limits)
+        return table, layout if columns == layout.columns else Layout(columns, layout.ignored)
 
     def _with_bare_rows(self, table: Table, layout: Layout, marks: Marks) -> Table:
         """Mark the rows that have no reward, and fill in their gaps. `endings` judges them."""
@@ -151,7 +137,7 @@ class TableReader:
             return table
         made = {name: cells.filled(table, name, bare, lambda column: column.numbers(), 0.0)}
         marks[bare] |= BARE
-        for name in self._columns(layout, *_FLAGS):
+        for name in self._plan.columns(layout, *FLAGS):
             gaps = bare & cells.absent(table.column(name))
             made[name] = cells.filled(table, name, gaps, lambda column: column.flags(), False)
             marks[gaps] |= FLAGLESS
@@ -182,11 +168,14 @@ class TableReader:
                 with cells.in_column(name):
                     raise not_a("a mask from 0 to 1", str(mask[row]), row)
             own = np.nan if batch.discount is None else batch.discount
-            return replace(batch, discount=mask * np.where(np.isnan(own), self._discount, own))
+            return replace(
+                batch, discount=mask * np.where(np.isnan(own), self._rules.discount, own)
+            )
         return batch
 
     def _look_for_na(self, table: Table, layout: Layout) -> None:
-        labels = layout.obs if self._shape.kind in ("label", "record") else ()
+        is_guessed = self._source.options.features is None
+        labels = layout.obs if is_guessed and self._shape.kind in ("label", "record") else ()
         ids = layout.episode if self._plan.pairs_rows or self._traced else ()
         for role, names, words in (("episode", ids, cells.NA_OR_NONE), ("obs", labels, cells.NA)):
             for name in names:
@@ -195,11 +184,25 @@ class TableReader:
 
     def _remedy(self, problem: InvalidData, table: Table, layout: Layout) -> str:
         """What only the command line can do about a cell that was refused."""
-        for role, names in (layout.columns | self._plan.chosen).items():
-            for name in (name for name in names if shortened(name) == problem.column):
-                gaps = cells.attempt(lambda: cells.absent(table.column(name)))  # noqa: B023
-                if gaps is not None and problem.row is not None and gaps[problem.row :][:1].any():
-                    return " --skip-incomplete leaves such rows out."
-                if role in _DISPENSABLE and role not in self._plan.named:
-                    return f" If {listed([name])} means something else, give {option(role)} ''."
-        return ""
+        plan, roles = self._plan, (layout.columns | self._plan.chosen).items()
+        found = [
+            (role, n) for role, names in roles for n in names if shortened(n) == problem.column
+        ]
+        if not found:
+            return ""
+        (role, name), remedy = found[0], ""
+        gaps = cells.attempt(lambda: cells.absent(table.column(name)))
+        is_gap = gaps is not None and problem.row is not None and gaps[problem.row :][:1].any()
+        if is_gap and role == "next_obs" and not layout.terminated:
+            return " If such a row ends its episode, give --episode-end terminated."
+        if is_gap and role in FLAGS:
+            remedy = " If a blank means false, fill it in with --sql and coalesce."
+        elif is_gap and not self._source.options.skip_incomplete:
+            remedy = " --skip-incomplete leaves such rows out."
+        if role in _DISPENSABLE and role not in plan.named:
+            remedy += f" If {listed([name])} means something else, give {option(role)} ''."
+        return remedy
+
+
+def _is_dated(array: Any) -> bool:
+    return bool(pa.types.is_temporal(array.type))

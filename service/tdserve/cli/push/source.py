@@ -4,33 +4,44 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from pathlib import PurePath
+from pathlib import Path
 
 from tdserve.cli.push.boundaries import is_boundary, is_episode
 from tdserve.cli.push.matching import NEXT, matches, patterns
 from tdserve.cli.push.options import Options
 from tdserve.cli.push.plan import Needs, make_plan
+from tdserve.cli.push.unfinished import hold_still
 from tdserve.errors import InvalidData, Problem, at_line
-from tdserve.formats.files import DataFile, open_data
+from tdserve.formats.files import open_data
 from tdserve.formats.names import Layout, Wanted, find_layout, has_role
 from tdserve.formats.registry import read_file
 from tdserve.formats.sql import run_query
 from tdserve.formats.table import Table
 from tdserve.limits import Limits
 
+_UNFINISHED = (
+    "The last line has no line end, so it may be half written. It is left for the next --append."
+)
+
 
 class Source:
     def __init__(
         self, path: str, options: Options, needs: Needs, limits: Limits, cleanup: ExitStack
     ) -> None:
-        self.name, self.options, self.limits = PurePath(path).name, options, limits
+        self.path, self.options, self.limits = Path(path), options, limits
         self.notes: dict[str, None] = {}
         self.doubts: dict[str, None] = {}
-        self._original = self._file = self._open(path, cleanup)
+        self._original = open_data(
+            path, cleanup, charset=options.encoding, headed=options.headed, sheet=options.sheet
+        )
+        self._file = hold_still(self._original) if options.append else self._original
+        self.is_unfinished = self._file is not self._original
+        if self.is_unfinished:
+            self.doubts[_UNFINISHED] = None
         if options.sql is not None:
             timed = bool(options.columns.get("time"))
             self._file, notes, doubts = run_query(
-                self._original, options.sql, limits, date_order=options.date_order, timed=timed
+                self._file, options.sql, limits, date_order=options.date_order, timed=timed
             )
             self.notes |= dict.fromkeys(notes)
             self.doubts |= dict.fromkeys(doubts)
@@ -92,31 +103,6 @@ class Source:
                 return at_line(problem, table.lines[row]) if table.lines else problem
             row -= rows
         return problem
-
-    def _open(self, path: str, cleanup: ExitStack) -> DataFile:
-        options = self.options
-        file = open_data(
-            path, cleanup, charset=options.encoding, headed=options.headed, sheet=options.sheet
-        )
-        if options.append and b"\0" not in file.head():
-            self._hold_still(file)
-        return file
-
-    def _hold_still(self, file: DataFile) -> None:
-        """Text that is being written is read as it is now, up to its last whole line."""
-        copy = file.stream = file.copy(file.blocks())
-        start = copy.seek(max(copy.tell() - self.limits.max_body_bytes, 0))
-        tail = copy.read()
-        whole = max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1
-        rest = tail[whole:].strip()
-        is_json = file.head().lstrip(b"\xef\xbb\xbf \r\n").startswith((b"{", b"["))
-        is_closed = rest.endswith((b"}", b"]")) and rest.count(b"{") <= rest.count(b"}")
-        if whole and rest and not (is_json and is_closed):
-            copy.truncate(start + whole)
-            self.doubts[
-                "The last line has no line end, so it may be half written. It is left for the "
-                "next --append."
-            ] = None
 
     def _head(self, needs: Needs) -> Table:
         """The first table that has rows."""

@@ -38,8 +38,8 @@ class Target:
         _check_settings(options.settings)
         self.settings = dict(options.settings)
         """The session's or, until it is created, those that were given."""
-        self.exists = self._is_used = False
-        self.ledger = Ledger({})
+        self.exists = False
+        self.ledger = Ledger({}, is_used=False)
         try:
             info = client.session(name).info()
         except (NotFound, ConnectionFailed) as error:
@@ -51,14 +51,10 @@ class Target:
                     f"There is no session {name!r}. To create it, add --discount, such as 0.9."
                 ) from None
             return
-        self.settings, self.exists, self._is_used = info.config, True, info.transitions > 0
+        self.settings, self.exists = info.config, True
         self._check_agreement()
         with suppress(*() if options.append else (NotFound,)):  # An older server has none.
-            self.ledger = Ledger(client.session(name).bookmarks())
-
-    def if_used(self) -> Session | None:
-        """The session, if it has learnt anything."""
-        return self._client.session(self._name) if self._is_used else None
+            self.ledger = Ledger(client.session(name).bookmarks(), is_used=info.transitions > 0)
 
     def needs(self) -> Needs:
         features = self.settings["features"] if self.exists else self._asked
@@ -96,6 +92,11 @@ class Target:
                     f"{name} is for rows that push pairs, and these have their own next "
                     f"observation in {listed(plan.layout.next_obs)}. Add --next-obs ''."
                 )
+        if self._options.append and settings.get("episode_timeout") and plan.chosen["first"]:
+            raise InvalidRequest(
+                f"With --append, the start flags in {listed(plan.chosen['first'])} cannot go with "
+                "episode_timeout, as each waits for the other. Add --first '', or drop the timeout."
+            )
         terminal = frozenset(settings.get("terminal_states") or ())
         if terminal and self._spec.shape.kind != "label":
             raise InvalidRequest(

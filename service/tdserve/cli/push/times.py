@@ -37,7 +37,8 @@ class Times:
         self._clock = Clock(source.options.date_order)
         self._lengths = {n: settings[n] for n in ("period", "episode_timeout") if settings.get(n)}
         self._unit: str | None = None
-        self._restarts, self._is_growing = False, source.options.append
+        self._is_growing = source.options.append
+        self._restarts = self._has_no_clock = False
         for table in source.tables():
             with in_column(self.name):
                 self._clock.survey(table.column(self.name))
@@ -65,10 +66,13 @@ class Times:
         """A clock orders the whole file. A count of steps orders only each episode.
 
         Sorting all rows by step would put every episode's start first, which looks like drift.
+        Where time goes back only as an id starts another episode, the file's order is right.
         """
         if span.is_sorted:
             return ()
-        if self._clock.dated or not 0 <= span.least <= 1 or "episode_timeout" in self._lengths:
+        is_count = not self._clock.dated and 0 <= span.least <= 1
+        ends = int(np.count_nonzero(has(marks, ENDED | LAST | FIRST)))
+        if not (is_count or ends):
             return ("time",)
         ids, backwards, unexplained = tape.rows, False, False
         for before, after in successions(tape, tape.rows):
@@ -77,11 +81,15 @@ class Times:
             ids -= len(back)
             backwards |= bool(back.any())
             unexplained |= bool((back & ~ended).any())
-        starts_again = span.at_least > ids
-        if not (unexplained if starts_again else backwards):
+        repeats = not self._clock.dated and span.at_least > ids
+        times_out = "episode_timeout" in self._lengths
+        if backwards and not unexplained and (repeats or ends > ids):
+            self._has_no_clock = times_out
             return ()
-        self._restarts = starts_again
-        return ("episode", "time")
+        self._restarts = repeats and unexplained and (is_count or bool(ends))
+        if is_count and not times_out:
+            return ("episode", "time") if backwards else ()
+        return ("time",)
 
     def doubts(self, span: Span) -> Iterator[str]:
         name, clock = self.name, self._clock
@@ -91,6 +99,11 @@ class Times:
                 f"{name!r} is {span.least:g} more than once in an episode. If it starts again for "
                 "each run, sorting has mixed them: name the column that tells them apart in "
                 "--episode."
+            )
+        if self._has_no_clock:
+            yield (
+                f"{name!r} starts again with each episode, so it cannot show which have timed out. "
+                "Drop --episode-timeout, or name a clock that they share."
             )
         if self._unit in _UNITS:
             yield (

@@ -18,6 +18,8 @@ from tdserve.cli.push.sample import Sample, Steps, decoded
 from tdserve.errors import InvalidData
 from tdserve.formats.dates import Clock
 from tdserve.formats.ids import UNREADABLE
+from tdserve.formats.names import plain
+from tdserve.formats.roles import DONE
 from tdserve.formats.table import Column
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]+")
@@ -39,6 +41,7 @@ _ENDS = (
     "over gameover finished final last dead died death failed failure churn churned absorbed eos"
 )
 _CUTS = "truncated truncateds truncation truncations timeout timeouts timelimit censored"
+_MASKS = "mask masks notdone notdones notterminal nonterminal nonterminals nextnonterminal"
 _STARTS = "first start starts begin reset init"
 
 
@@ -77,6 +80,10 @@ def _names_time(name: str) -> bool:
 
 def _flag_option(name: str) -> str | None:
     words = _words(name)
+    if _is_among("".join(words), _MASKS):
+        return "mask"
+    if words[0] in ("not", "non", "no"):
+        return None
     for option, spellings in (("terminated", _ENDS), ("truncated", _CUTS), ("first", _STARTS)):
         if _is_among(words[-1], spellings) or _is_among("".join(words), spellings):
             return option
@@ -95,13 +102,31 @@ def doubt_unused(sample: Sample, plan: Plan, *, headed: bool, traced: bool) -> I
     if (plan.pairs_rows or traced) and not plan.chosen["time"] and "time" not in plan.named:
         yield from _times(sample, [name for name in unused if not headed or _names_time(name)])
     for name, pieces in unused.items():
-        if (option := _flag_option(name)) and option not in plan.named:
+        option = _flag_option(name)
+        if plain(name) in DONE.split() and plan.layout.terminated:
+            option = "truncated"  # Beside the true ends, what it adds is the time limits.
+        if option == "mask":
+            yield from _mask(sample, plan, name, pieces)
+        elif option and option not in plan.named:
             flags = decoded(pieces, _flags)
             if flags is not None and (finding := _flag_finding(sample, plan, flags, option)):
                 yield (
                     f"{name!r} was ignored, but it looks like a flag that {finding}. If it is, "
                     f"give --{option} {name}; if not, --{option} {_own(plan, option)}."
                 )
+
+
+def _mask(sample: Sample, plan: Plan, name: str, pieces: list[Column]) -> Iterator[str]:
+    goes_on = None if "mask" in plan.named else decoded(pieces, lambda column: column.flags())
+    if (
+        goes_on is not None
+        and goes_on.any()
+        and (~goes_on & ~has(sample.marks, ENDED | LAST)).any()
+    ):
+        yield (
+            f"{name!r} was ignored, but it looks like a mask that is 0 where an episode ends. If it "
+            f"is, give --discount-mask {name}; if not, --discount-mask ''."
+        )
 
 
 def _own(plan: Plan, role: str) -> str:
@@ -213,7 +238,7 @@ def _flag_finding(sample: Sample, plan: Plan, flags: Flags, option: str) -> str 
     if option == "first":
         is_inside = plan.pairs_rows and flags[later].any()
         return "starts episodes, and it is set in the middle of some" if is_inside else None
-    if flags[earlier].any() and not (option == "truncated" and not plan.pairs_rows):
+    if flags[earlier].any() and (option == "terminated" or plan.pairs_rows):
         return "ends episodes, and it is set on rows that were taken to go on"
     unflagged = ~has(sample.marks, ENDED | LAST)
     is_last = np.ones(len(flags), np.bool_)

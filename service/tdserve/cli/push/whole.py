@@ -6,7 +6,7 @@ from functools import partial
 from itertools import count
 
 from tdserve.arrays import Columns
-from tdserve.cli.push.ledger import PREFIX, Cut, Entry, Ledger, file_name
+from tdserve.cli.push.ledger import PREFIX, Cut, Entry, Ledger
 from tdserve.cli.push.log import Log
 from tdserve.cli.push.sample import peek
 from tdserve.cli.push.sending import Outcome, send
@@ -22,7 +22,8 @@ class Whole:
         self._log, self._ledger, self._spool = log, ledger, spool
         self._again = log.source.options.again
         self._closing = log.closing()
-        self._fingerprint = log.source.fingerprint()
+        self._entry = ledger.new_entry(log)
+        self._fingerprint = self._entry.fingerprint
         self._name = PREFIX + self._fingerprint
         self.first: Columns | None = None
 
@@ -48,14 +49,34 @@ class Whole:
             yield f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off."
 
     def doubts(self) -> Iterator[str]:
-        entries, name = self._ledger.entries, self._ledger.continued_by(self._log.digests)
-        is_repeat = any(entry.fingerprint == self._fingerprint for entry in entries.values())
-        if name and not (is_repeat or self._again):
+        if self._again or self._same():
+            return
+        entries, own = self._ledger.entries, self._entry
+        if name := self._ledger.continued_by(self._log.digests):
             rows = counted(entries[name].cuts[-1].rows, "row")
             yield (
                 f"This file starts with the {rows} of {entries[name].file!r}, which was pushed "
                 "before, so they are counted twice. For a log that grows, give --append."
             )
+        elif any(
+            (entry.file, entry.head) == (own.file, own.head)
+            and entry.cuts[-1].rows > len(self._log)
+            for entry in entries.values()
+            if entry.bodies is None
+        ):
+            yield (
+                f"A longer {own.file!r} with the same first row was appended before. If this is an "
+                "earlier copy of it, its rows are counted twice; if not, --again confirms it."
+            )
+
+    def _same(self) -> list[Entry]:
+        """The entries of this very file."""
+        entries = self._ledger.entries.values()
+        return [
+            e
+            for e in entries
+            if (e.fingerprint, e.cuts[-1].rows) == (self._fingerprint, len(self._log))
+        ]
 
     def summary(self) -> str:
         return counted(self._spool.rows, "transition")
@@ -98,11 +119,7 @@ class Whole:
 
     def _is_in(self) -> bool:
         """By the bookmarks, which outlast the keys, and also know of files that were appended."""
-        return any(
-            entry.sent and not entry.sending and entry.bodies in (None, self._spool.digest)
-            for entry in self._ledger.entries.values()
-            if entry.fingerprint == self._fingerprint
-        )
+        return any(not e.sending and e.bodies in (None, self._spool.digest) for e in self._same())
 
     def _note(self, session: Session, *, done: bool) -> None:
         log, noted = self._log, self._ledger.entries.get(self._name)
@@ -115,13 +132,8 @@ class Whole:
             terminated=self._closing.trailing,
             silent_before=self._closing.silent_before,
         )
-        entry = Entry(
-            file=file_name(log.source.name),
-            head=log.digests.of(1),
-            fingerprint=self._fingerprint,
-            bodies=self._spool.digest,
-            sent=cut if done else None,
-            sending=None if done else cut,
+        entry = self._entry.model_copy(
+            update={"bodies": self._spool.digest, "sent" if done else "sending": cut}
         )
         # Another push of this file has got there first, or the server is too old for bookmarks.
         with suppress(Conflict, NotFound):
