@@ -82,6 +82,8 @@ def test_a_loop_that_earns_is_named_before_it_is_sure_to_be_endless():
         ("\ufeffhome", "home", True),
         ("7", "7.0", True),
         ("-7|uk", "-7.00|uk", True),
+        ("home", "Home.", True),
+        ("XO", "XO.", False),
         ("7", "70", False),
         ("7", "7.05", False),
         ("7", "007", False),

@@ -2,9 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from functools import lru_cache, partial
-from io import BytesIO
 from itertools import chain
 from typing import NamedTuple
 
@@ -13,9 +11,8 @@ from tdserve.errors import InvalidData, MalformedBody, Problem
 from tdserve.formats.arrow.stream import FILE_MAGIC, STREAM_MAGIC
 from tdserve.formats.batches import check_events, check_transitions
 from tdserve.formats.checks import check_query
-from tdserve.formats.csv.tables import find_header, read_csv_body, read_csv_file
+from tdserve.formats.csv.tables import find_header, read_csv_body
 from tdserve.formats.fields import is_field
-from tdserve.formats.files import DataFile
 from tdserve.formats.gather import Pile, Read, gather, read_each
 from tdserve.formats.json.query import query_table
 from tdserve.formats.json.reading import json_text, read_json_body
@@ -28,7 +25,6 @@ from tdserve.formats.table import Body, Table
 from tdserve.limits import Limits
 
 _CHARSET = re.compile(r';\s*charset="?([^\s";]+)', re.IGNORECASE)
-_GZIP = b"\x1f\x8b"
 _NO_ROWS = Table(("obs", "reward"), lambda name: Values([]))
 _NO_QUERY = _NO_ROWS._replace(names=("obs",))
 
@@ -92,19 +88,9 @@ def _reader(content_type: str | None) -> tuple[BodyReader, str | None]:
 
 def _reader_for(content_type: str | None, shape: Shape) -> tuple[BodyReader, str | None]:
     read, charset = _reader(content_type)
-    return partial(
-        _read_named_csv, shape
-    ) if shape.names and read is read_csv_body else read, charset
-
-
-def _read_named_csv(
-    shape: Shape, body: Body, charset: str | None, limits: Limits
-) -> Iterator[Table]:
-    """The fields' names show where the header is, as the roles' do."""
-    if body[:2] == _GZIP:  # A file would be unpacked, whatever its size.
-        return read_csv_body(body, charset, limits)
-    file = DataFile(BytesIO(body), "", charset, ExitStack())
-    return read_csv_file(file, lambda name: has_role(name) or is_field(shape, name), limits)
+    if shape.names and read is read_csv_body:
+        return partial(read_csv_body, wanted=lambda n: has_role(n) or is_field(shape, n)), charset
+    return read, charset
 
 
 def _read_batch(
@@ -145,7 +131,7 @@ def _explained(error: Broken, text: Body, shape: Shape) -> Problem:
     head = bytes(text[:4096]).lstrip()
     if head.startswith((STREAM_MAGIC, FILE_MAGIC)):
         return MalformedBody(f"The body is Arrow, not JSON. Send Content-Type: {ARROW}.")
-    if head.startswith(_GZIP):
+    if head.startswith(b"\x1f\x8b"):
         return MalformedBody("The body is gzip, not JSON. Send Content-Encoding: gzip.")
     if head.startswith(b"PAR1"):
         return MalformedBody("The body is Parquet, not JSON. Send the file with `tdserve push`.")

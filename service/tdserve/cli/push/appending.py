@@ -75,7 +75,7 @@ class Appending:
             yield from self._ship(entry)
 
     def _waits_for_next_rows(self) -> bool:
-        """Whether only the next row shows if a row ends its episode. A timeout cannot wait for it."""
+        """Whether only the next row shows that a row is the last. A timeout cannot wait."""
         log = self._log
         looks_ahead = log.plan.chosen["first"] or has(log.marks, BARE).any()
         return bool(log.plan.pairs_rows and looks_ahead and not log.rules.timeout)
@@ -167,16 +167,16 @@ class Appending:
             count += int((spans & is_open & (after["time"] <= deadline) & (deadline < clock)).sum())
         if count:
             self._doubts.append(
-                f"New rows came late for {counted(count, 'episode')} that had timed out by then, and "
-                "each starts another. For values that join them, push to a new session."
+                f"New rows came late for {counted(count, 'episode')} that had timed out by then, "
+                "and each starts another. For values that join them, push to a new session."
             )
 
     def _doubt_late_ends(self, earlier: Marks, marks: Marks) -> None:
         if count := int((has(earlier, WAITS) & has(marks, TERMINATED)).sum()):
             self._doubts.append(
-                f"New rows with no reward terminate {counted(count, 'episode')} whose last step was "
-                "pushed before, so that step looks ahead to them. For values without that fault, "
-                "push to a new session."
+                f"New rows with no reward terminate {counted(count, 'episode')} whose last step "
+                "was pushed before, so that step looks ahead to them. For right values, push to "
+                "a new session."
             )
 
     def _refuse_late_rows(self, stretch: Stretch, start: int, stop: int) -> None:

@@ -52,7 +52,7 @@ def _missing_values(log: Log) -> Iterator[str]:
         )
         yield (
             f"--skip-incomplete left out {counted(skipped.bounds, 'row')} at the bounds of an "
-            f"episode, for gaps in {listed(skipped.by_column)}, so those are lost. {remedy} instead."
+            f"episode, for gaps in {listed(skipped.by_column)}, so those are lost. {remedy}."
         )
 
 

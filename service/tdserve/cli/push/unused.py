@@ -124,8 +124,8 @@ def _mask(sample: Sample, plan: Plan, name: str, pieces: list[Column]) -> Iterat
         and (~goes_on & ~has(sample.marks, ENDED | LAST)).any()
     ):
         yield (
-            f"{name!r} was ignored, but it looks like a mask that is 0 where an episode ends. If it "
-            f"is, give --discount-mask {name}; if not, --discount-mask ''."
+            f"{name!r} was ignored, but it looks like a mask that is 0 where an episode ends. If "
+            f"it is, give --discount-mask {name}; if not, --discount-mask ''."
         )
 
 

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from tdserve.errors import InvalidData
-from tdserve.formats.arrow.values import _is_list as is_list
-from tdserve.formats.arrow.values import _lengths as lengths_of
+from tdserve.formats.arrow.values import is_list as is_list
+from tdserve.formats.arrow.values import list_lengths as lengths_of
 from tdserve.formats.names import Wanted, listed, plays, role_of
 
 

@@ -142,12 +142,12 @@ class ArrowValues:
 
     def vectors(self, size: int) -> Floats:
         array = self._complete(vector_of(size))
-        if not _is_list(array.type):
+        if not is_list(array.type):
             if size > 1 and len(array):
                 raise _wrong_type(vector_of(size), array)
             return _floats(array).reshape(-1, size)
         if not (types.is_fixed_size_list(array.type) and array.type.list_size == size):
-            lengths = _lengths(array)
+            lengths = list_lengths(array)
             if (row := first_row(lengths != size)) is not None:
                 raise wrong_length(size, int(lengths[row]), row)
         entries = array.flatten()
@@ -162,7 +162,7 @@ class ArrowValues:
         fields = array.type if types.is_struct(array.type) else pa.struct([])
         # By look-up, since reading the names fails on one that is not UTF-8.
         has_indices, has_values = (fields.get_field_index(n) >= 0 for n in ("indices", "values"))
-        are_lists = all(_is_list(field.type) or types.is_null(field.type) for field in fields)
+        are_lists = all(is_list(field.type) or types.is_null(field.type) for field in fields)
         if not (has_indices and are_lists and fields.num_fields == 1 + has_values):
             raise _wrong_type(SPARSE, array)
         lengths, indices = _ragged(array.field("indices"))
@@ -241,7 +241,7 @@ def _is_moment(kind: Any) -> bool:
     return bool(types.is_timestamp(kind) or types.is_date(kind))
 
 
-def _is_list(kind: Any) -> bool:
+def is_list(kind: Any) -> bool:
     return bool(types.is_fixed_size_list(kind) or types.is_list(kind) or types.is_large_list(kind))
 
 
@@ -251,7 +251,7 @@ def _is_supported(kind: Any) -> bool:
         return len(kind.shape) == 1 and _is_supported(kind.storage_type)
     if types.is_struct(kind):
         return all(not types.is_struct(field.type) and _is_supported(field.type) for field in kind)
-    if _is_list(kind):
+    if is_list(kind):
         return bool(_is_numeric(kind.value_type) or types.is_null(kind.value_type))
     if types.is_dictionary(kind):
         kind = kind.value_type
@@ -263,7 +263,7 @@ def _decoded_bytes(array: Any) -> int:
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
     kind = array.type
-    if _is_list(kind):
+    if is_list(kind):
         return 8 * len(array.values)
     if types.is_struct(kind):
         return sum(_decoded_bytes(array.field(n)) for n in range(kind.num_fields))
@@ -301,7 +301,7 @@ def _nulls(array: Any) -> Flags:
     return nulls
 
 
-def _lengths(lists: Any) -> Ints:
+def list_lengths(lists: Any) -> Ints:
     lengths: Ints = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
     return lengths
 
@@ -310,7 +310,7 @@ def _ragged(lists: Any, given: Flags | None = None) -> tuple[Ints, Any]:
     """Each list's length, and all their entries. A list may be null only where not `given`."""
     if given is None and lists.null_count:
         raise not_a(SPARSE, "null for its indices", first_row(_nulls(lists)))
-    lengths, entries = _lengths(lists), lists.flatten()
+    lengths, entries = list_lengths(lists), lists.flatten()
     if entries.null_count:
         raise not_a(NUMBER, "null", row_of_entry(offsets(lengths), int(_nulls(entries).argmax())))
     return lengths, entries

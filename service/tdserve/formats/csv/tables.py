@@ -10,7 +10,6 @@ from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.csv.header import HEADER_WITHIN
 from tdserve.formats.csv.numbers import decimal_mark
 from tdserve.formats.csv.rows import Block, Header, Rows, split_line
-from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted, has_role, listed, role_of
 from tdserve.formats.table import MAX_COLUMNS, Body, Table
 from tdserve.formats.text import (
@@ -71,13 +70,11 @@ def named(header: Header, wanted: Wanted) -> tuple[tuple[str, ...], set[str]]:
     return names, set(filter(wanted, names))
 
 
-def read_csv_body(body: Body, charset: str | None, limits: Limits) -> Iterator[Table]:
-    return _tables(Text(lambda: slices(body), charset, limits), has_role, limits)
-
-
-def read_csv_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
-    """By a body's rules, with a header where the `wanted` names are."""
-    return _tables(Text(file.blocks, file.charset, limits), wanted, limits)
+def read_csv_body(
+    body: Body, charset: str | None, limits: Limits, wanted: Wanted = has_role
+) -> Iterator[Table]:
+    """Its header is where the `wanted` names are."""
+    return _tables(Text(lambda: slices(body), charset, limits), wanted, limits)
 
 
 def _tables(text: Text, wanted: Wanted, limits: Limits) -> Iterator[Table]:

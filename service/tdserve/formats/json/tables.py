@@ -75,7 +75,8 @@ def json_tables(document: Any, tables: RowReader = record_tables) -> Iterator[Ta
 def object_table(members: dict[str, Any]) -> Table:
     """An object as a table. Its reward tells columns from a single transition."""
     names = tuple(members)
-    reward = layout_of(names, among=("reward",)).reward
+    # A record's field may be called `r` beside it.
+    reward = ("reward",) if "reward" in members else layout_of(names, among=("reward",)).reward
     # `push` may have been told of a reward under another name, and then any column will do.
     sample: Any = members[reward[0]] if reward else next(filter(_is_nested, members.values()), [])
     if isinstance(sample, list | Array):

@@ -21,7 +21,7 @@ from tdserve.learning.algorithms import gains, weights
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.algorithms.td import TD
 from tdserve.learning.parts import spacing, until_multiple
-from tdserve.learning.settings import SteppedSettings
+from tdserve.learning.settings import Blueprint, SteppedSettings
 from tdserve.learning.statistics.fit import Fit
 
 
@@ -87,7 +87,7 @@ class AveragedTD(TD):
 
     def refined(self, fit: Fit) -> Callable[[], Floats]:
         mean, steady = self.estimate(fit.system.features), self._context.progress.steady
-        return partial(_better, fit, mean, steady)
+        return partial(_better, fit, mean, steady, self._context.blueprint)
 
     @property
     def due_in(self) -> int:
@@ -99,7 +99,9 @@ class AveragedTD(TD):
     def settle(self) -> None:
         progress = self._context.progress
         if self._anchors and self.solves_on_read:
-            if (fit := self._anchors.renewal) and _trusted(fit, progress.steady):
+            if (fit := self._anchors.renewal) and _trusted(
+                fit, progress.steady, self._context.blueprint
+            ):
                 self._move(fit.system.features, fit.solution.theta, fit.solution.theta)
         # Finding the features that are in use takes O(d), so it waits until that is cheap.
         elif self._level and progress.steady and progress.transitions >= progress.extent // 64:
@@ -116,11 +118,14 @@ class AveragedTD(TD):
             self._cells.array.T[features] = cells.T
 
 
-def _trusted(fit: Fit, steady: bool) -> bool:
+def _trusted(fit: Fit, steady: bool, blueprint: Blueprint) -> bool:
     """Where the data drives TD away from its fixed point, that is left to show."""
     solution = fit.solution
-    return solution.usable and solution.tame and bool(steady or solution.stable())
+    # A record's categories are like a table's states, whose values stand from the first visit.
+    slopes = blueprint.first_category
+    is_tame = solution.tame or (slopes is not None and fit.mass >= 2 * slopes)
+    return solution.usable and is_tame and bool(steady or solution.stable())
 
 
-def _better(fit: Fit, mean: Floats, steady: bool) -> Floats:
-    return fit.solution.theta if _trusted(fit, steady) else mean
+def _better(fit: Fit, mean: Floats, steady: bool, blueprint: Blueprint) -> Floats:
+    return fit.solution.theta if _trusted(fit, steady, blueprint) else mean

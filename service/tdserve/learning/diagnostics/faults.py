@@ -77,7 +77,7 @@ def similar_labels(case: Case, status: Status) -> str | None:
     own = "category of its own, with its own rows and weight"
     own = own if case.blueprint.is_record else "state of its own, with its own rows and value"
     return (
-        "Some labels differ only in case, spacing, Unicode form or a trailing .0: "
+        "Some labels differ only in case, spacing, Unicode form or a trailing . or .0: "
         f"{some_of(named, len(pairs))}. Each is a {own}. "
         "If they are meant to be one, most likely two sources write it differently: spell it one "
         "way, and send the data to a new session."

@@ -12,6 +12,8 @@ from tdserve.arrays import Ints, runs
 _UNSEEN = re.compile("[\u00ad\u200b\u2060\ufeff]")
 _SPACES = re.compile(r"(?<![0-9]) | (?![0-9])")
 """A space between digits parts two numbers: `1 2` is not `12`."""
+_FULL_STOP = re.compile(r"(?<=[^\W\d_]{3})\.(?=$|\|)")
+"""After a word, as one who types the label may add."""
 _POINT_ZERO = re.compile(r"(?<=[0-9])\.0+(?=$|\|)")
 """A bar ends each part of a label that was joined from several columns."""
 
@@ -71,7 +73,7 @@ def _plain(label: str) -> str:
     plain = " ".join(_folded(label).split())
     if " " in plain:
         plain = _SPACES.sub("", plain)
-    return _POINT_ZERO.sub("", plain) if ".0" in plain else plain
+    return _FULL_STOP.sub("", _POINT_ZERO.sub("", plain)) if "." in plain else plain
 
 
 def _alike(one: str, other: str) -> bool:
