@@ -5,6 +5,8 @@ from typing import Annotated
 from pydantic import BaseModel, ByteSize, Field, PositiveFloat, PositiveInt
 
 MIB = 2**20
+STATISTICS_AT_MOST = 4096
+"""The most features whose sums are kept dense."""
 
 Bytes = Annotated[ByteSize, Field(gt=0)]
 

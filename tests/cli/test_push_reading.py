@@ -397,6 +397,13 @@ def test_a_record_is_inferred_with_room_for_its_categories(command, client, name
     assert client.session(name).predict(records[-2:]).values == pytest.approx(rewards[-2:])
 
 
+def test_an_id_among_a_records_fields_gets_a_warning(command):
+    text = "name,age,r,done\n" + "".join(f"n{n},{n % 7},1,1\n" for n in range(5000))
+    said = command(text, "--discount 1 --obs name,age --dry-run")
+    assert "too many categories" in said.err
+    assert "[name=n8, age=1]" in said.out
+
+
 def test_fields_that_are_given_overrule_those_inferred(command, client, name):
     text = csv("down,yards,r,done / 1,0,1,1 / 2,0,5,1 / 3,0,2,1 / 1,2,3,1")
     fields = """--features '{"kind": "record", "fields": {"down": "category"}}'"""

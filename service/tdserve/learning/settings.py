@@ -9,11 +9,10 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, StrictBool, Ta
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidRequest, LimitExceeded
 from tdserve.kernels.compiled import LARGEST
-from tdserve.limits import Limits
+from tdserve.limits import STATISTICS_AT_MOST, Limits
 
 STATISTICS_BY_DEFAULT = 1024
-STATISTICS_AT_MOST = 4096
-"""Both count features, and bound dense statistics only."""
+"""In features. Like `STATISTICS_AT_MOST`, it bounds dense statistics only."""
 TILINGS_BY_DEFAULT = 64
 """A row adds to a sum for each two tilings, so past this statistics would crawl."""
 

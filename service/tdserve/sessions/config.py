@@ -11,8 +11,7 @@ from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidRequest
 from tdserve.features import FeatureSpec
 from tdserve.learning import ALGORITHMS, AlgorithmSettings
-from tdserve.learning.settings import STATISTICS_AT_MOST
-from tdserve.limits import Limits
+from tdserve.limits import STATISTICS_AT_MOST, Limits
 from tdserve.sessions.complaints import explain, quote
 from tdserve.sessions.episode_settings import Duration, TerminalStates, seconds
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve.arrays import Flags, Ints, runs
+from tdserve.arrays import Flags, Ints
 from tdserve.cli.push.shelf import KEYS, Keys, Shelf, Tape, by_share
 from tdserve.errors import InvalidData
 
@@ -87,29 +87,37 @@ def has(marks: Marks, bits: int) -> Flags:
 
 def find_endings(tape: Tape, given: Marks, closing: Closing) -> Marks:
     """The marks of the rows that were `given`, with every episode's end flagged or waiting."""
-    marks, closers = given.copy(), []
-    for before, after in successions(tape, len(marks)):
-        earlier, later = before["row"], after["row"]
-        restarts = has(marks[later], FIRST)
-        marks[earlier] |= np.where(restarts, LAST, FOLLOWED).astype(np.uint8)
-        closes = has(marks[later], BARE) & ~restarts & ~has(marks[earlier], LAST)
-        closers.append(np.stack([earlier[closes], later[closes]]))
-    earlier, later = np.concatenate([np.empty((2, 0), np.int64), *closers], axis=1)
+    marks = given.copy()
+    steps, closers = _link(tape, marks)
     # After a flagged row, a bare one belongs to that episode unless it could start the next.
-    is_spare = has(marks[later], FLAGLESS) | ~has(marks[later], FOLLOWED)
-    spare = later[has(marks[earlier], ENDED) & is_spare]
-    marks[spare] = marks[spare] & ~np.uint8(TERMINATED) | TRUNCATED
+    is_spare = has(marks[closers], FLAGLESS) | ~has(marks[closers], FOLLOWED)
+    _turn(marks, closers[has(marks[steps], ENDED) & is_spare], off=TERMINATED, on=TRUNCATED)
     _check_lone(marks, closing)
     for keys in tape.keys(len(marks)):
         marks[keys["row"]] = _closed(marks[keys["row"]], keys, closing)
     _check_bare(marks, ENDED if closing.growing else ENDED | WAITS)
-    # A closing observation is only the next one of the row before it, which takes over its end.
-    marks[earlier] = marks[earlier] & ~np.uint8(TRUNCATED) | marks[later] & TERMINATED
-    for rows in runs(len(marks), SHARE_ROWS):
-        part = marks[rows]
-        bare = has(part, BARE)
-        part[bare] = part[bare] & ~np.uint8(TERMINATED | WAITS) | TRUNCATED
+    # A bare row is only the next observation of the step before it, which takes over its end.
+    _turn(marks, steps, off=TRUNCATED)
+    _turn(marks, steps[has(marks[closers], TERMINATED)], on=TERMINATED)
+    _turn(marks, np.flatnonzero(has(marks, BARE)), off=TERMINATED | WAITS, on=TRUNCATED)
     return marks
+
+
+def _link(tape: Tape, marks: Marks) -> tuple[Ints, Ints]:
+    """Mark each row that has a next one. Returns those whose next is bare, and the bare ones."""
+    found = [np.empty((2, 0), np.int64)]
+    for before, after in successions(tape, len(marks)):
+        earlier, later = before["row"], after["row"]
+        restarts = has(marks[later], FIRST)
+        marks[earlier] |= np.where(restarts, LAST, FOLLOWED).astype(np.uint8)
+        closes = has(marks[later], BARE) & ~has(marks[earlier], LAST)
+        found.append(np.stack([earlier[closes], later[closes]]))
+    steps, closers = np.concatenate(found, axis=1)
+    return steps, closers
+
+
+def _turn(marks: Marks, rows: Ints, *, off: int = 0, on: int = 0) -> None:
+    marks[rows] = (marks[rows] & ~np.uint8(off)) | on
 
 
 def _closed(marks: Marks, keys: Keys, closing: Closing) -> Marks:

@@ -10,7 +10,8 @@ from tempfile import TemporaryFile
 from pydantic import ValidationError
 
 from tdserve.cli.push.appending import Appending
-from tdserve.cli.push.doubts import doubt_features, doubts
+from tdserve.cli.push.doubts import doubts
+from tdserve.cli.push.fitness import doubt_features
 from tdserve.cli.push.log import Log
 from tdserve.cli.push.options import Options
 from tdserve.cli.push.preview import print_first

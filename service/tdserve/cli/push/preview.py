@@ -2,7 +2,7 @@
 
 import math
 
-from tdserve.arrays import Columns, Labels, Observations, Sparse
+from tdserve.arrays import Columns, Labels, Observations, Records, Sparse
 from tdserve.cli.terminal import print_table
 from tdserve.episodes import EpisodeRules
 
@@ -41,6 +41,11 @@ def _shown(column: Observations, row: int) -> str:
         entries = slice(*column.indptr[row : row + 2])
         pairs = zip(column.indices[entries], column.values[entries], strict=True)
         cells = [f"{index}: {value:g}" for index, value in pairs]
+    elif isinstance(column, Records):
+        numbers, (codes, names), shape = column
+        fields = dict(zip(shape.numbers, map("{:g}".format, numbers[row]), strict=True))
+        fields |= dict(zip(shape.categories, map(names.__getitem__, codes[row]), strict=True))
+        cells = [f"{name}={fields[name]}" for name in shape.names]
     else:
         cells = [f"{number:g}" for number in column[row]]
     return f"[{', '.join(cells[:_NUMBERS])}{', ...' * (len(cells) > _NUMBERS)}]"

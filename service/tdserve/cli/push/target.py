@@ -18,7 +18,7 @@ from tdserve.errors import InvalidRequest, LimitExceeded, MalformedBody, Session
 from tdserve.features import KINDS, FeatureSpec, Spec
 from tdserve.formats import read_json
 from tdserve.formats.names import listed
-from tdserve.limits import Limits
+from tdserve.limits import STATISTICS_AT_MOST, Limits
 from tdserve.sessions.episode_settings import Duration, seconds
 from tdserve_client import Client, ConnectionFailed, NotFound, Session
 
@@ -124,8 +124,11 @@ class Target:
                     "the room it needs."
                 )
             fixed = self._spec.capacity - features[setting]
-            room = 2 ** (len(labels).bit_length() + 1)
-            features[setting] = min(room, self._limits.max_features - fixed)
+            room = min(2 ** (len(labels).bit_length() + 1), self._limits.max_features - fixed)
+            # Room to spare is not worth a record's statistics.
+            if self._spec.kind == "record" and fixed + len(labels) <= STATISTICS_AT_MOST:
+                room = min(room, STATISTICS_AT_MOST - fixed)
+            features[setting] = room
         return features
 
     def open(self, features: dict[str, Any]) -> Session | None:
