@@ -135,6 +135,13 @@ RIGHT = {
         "--episode id --episode-timeout 10",
         TWO_STEPS,
     ),
+    "milliseconds": (
+        "episode,time,s,r / 1,1700000000000,a,0 / 1,1700172800000,b,8",
+        "--period 1d",
+        {"a": 2, "b": 8},
+    ),
+    "a second id that is each row's own": ("episode,eps_id,s,r / 1,5,a,0 / 1,6,b,2", "", TWO_STEPS),
+    "codes": ("episode,store,page,r / 1,007,x,4", "--obs store,page", {"007|x": 4}),
     "a constant": ("episode,s / 1,a / 1,b", "--reward -2", {"a": -3, "b": -2}),
     "a column called 1": ("episode,s,1 / 1,a,0 / 1,b,2", "--reward 1", TWO_STEPS),
     "joined labels": (
@@ -254,10 +261,10 @@ DOUBTS = {
     "two rewards": ("s,reward,next.reward / a,0,1 / b,1,0", "", "'next.reward'"),
     "NA as a label": ("s,r / a,0 / NA,1", "", "--skip-incomplete"),
     "an end that is skipped": ("s,r,done / a,0,0 / b,,1 / a,0,0", "--skip-incomplete", "bounds"),
-    "milliseconds": (
-        "time,s,r / 1700000000000,a,0 / 1700086400000,b,1",
-        "--period 1d",
-        "milliseconds",
+    "a time within the day": (
+        "date,time,s,r / 2024-01-01,12:00,b,1 / 2024-01-01,10:00,a,0",
+        "--time date",
+        "rows that tie",
     ),
     "days as numbers": ("day,s,r / 3,a,0 / 9,b,1", "--time day --period 1d", "plain number"),
     "a period with no unit": ("time,s,r / 2024-01-01,a,0 / 2024-01-02,b,1", "--period 1", "1d"),
@@ -319,6 +326,7 @@ def test_no_wolf_is_cried(command, case):
         ("s,r,go / a,0,2 / b,0,0", "--discount-mask go", "line 2, column 'go'.*mask from 0 to 1"),
         ("s,r,on / a,0,01/02/2024 / b,1,01/03/2024", "--time on", "'on'.*--date-order"),
         ("s,r,on / a,0,2024-01-01 / b,1,soon", "--time on", "line 3, column 'on'"),
+        ("age,rate,r / 30,20.5%,0 / 40,21%,0", "--obs age,rate", "line 2, column 'rate'"),
         ("s,x / a,0 / b,0", "", "--reward 1"),
         ("s,r / a,0 / b,0", "--period 1d", "--time"),
         ("s,r,time / a,0,1 / b,0,2", "--period soon", "--period: .* no length of time"),
@@ -402,6 +410,11 @@ def test_an_id_among_a_records_fields_gets_a_warning(command):
     said = command(text, "--discount 1 --obs name,age --dry-run")
     assert "too many categories" in said.err
     assert "[name=n8, age=1]" in said.out
+
+
+def test_padded_numbers_alone_still_make_a_vector(command):
+    said = command(csv("x,y,r / 01,5,0 / 02,6,0"), "--discount 0.5 --obs x,y --dry-run")
+    assert "Inferred a vector of 2" in said.out
 
 
 def test_fields_that_are_given_overrule_those_inferred(command, client, name):

@@ -55,8 +55,9 @@ def is_time_limit(name: str) -> bool:
 
 
 def find_ids(head: Table, free: Names) -> Names:
-    """A column with gaps counts only if it is plainly named for the episodes."""
-    return tuple(n for n in free if is_episode(n) or (is_id(n) and _is_whole(head, n)))
+    """Beside a column that is plainly named for the episodes, only an environment's adds to it."""
+    others = is_environment if any(map(is_episode, free)) else is_id
+    return tuple(n for n in free if is_episode(n) or (others(n) and _is_whole(head, n)))
 
 
 def find_markers(head: Table, free: Names, ids: Names, are_named: bool) -> dict[str, Names]:

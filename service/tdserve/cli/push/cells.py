@@ -22,7 +22,7 @@ NA = ("NA", "N/A", "n/a", "NaN", "nan", "NaT", "null", "NULL", "Null", "<NA>", "
 NA_OR_NONE = (*NA, "None", "na")
 """For columns other than labels, among which these two are ordinary words."""
 
-_NUMBER = r"^[-+−(]?[$€£]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?\)?$|^[-+]?\.[0-9]+$"
+_NUMBER = r"^[-+−(]?[$€£]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)? ?[%€)]?$|^[-+]?\.[0-9]+$"
 
 
 def spelt_as(column: Column, words: Sequence[str]) -> Flags:
@@ -45,12 +45,19 @@ def is_text(cells: Any) -> bool:
 def holds_numbers(column: Column) -> bool:
     """Whether most cells do. A stray word among them is then refused, and not made a category."""
     given = column.filter(~absent(column))
-    if attempt(given.numbers) is not None:
-        return True
-    cells = given.raw()
-    return is_text(cells) and 2 * pc.sum(pc.match_substring_regex(cells, _NUMBER)).as_py() > len(
-        cells
+    return attempt(given.numbers) is not None or spells_numbers(given.raw())
+
+
+def spells_numbers(cells: Any) -> bool:
+    """Whether most cells are text that was meant as a number."""
+    return is_text(cells) and bool(
+        (pc.mean(pc.match_substring_regex(cells, _NUMBER)).as_py() or 0) > 0.5
     )
+
+
+def holds_codes(cells: Any) -> bool:
+    """Whether digits are padded with zeros, as those of a quantity seldom are."""
+    return is_text(cells) and bool(pc.any(pc.match_substring_regex(cells, r"^0[0-9]+$")).as_py())
 
 
 def attempt(decode: Callable[[], T]) -> T | None:

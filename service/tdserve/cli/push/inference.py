@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from tdserve.arrays import Floats, Shape
-from tdserve.cli.push.cells import absent, attempt, holds_numbers
+from tdserve.cli.push.cells import absent, attempt, holds_codes, holds_numbers, spells_numbers
 from tdserve.cli.push.source import Source
 from tdserve.errors import InvalidData
 from tdserve.formats.checks import Reader
@@ -22,7 +22,7 @@ def infer(asked: dict[str, Any], source: Source) -> dict[str, Any]:
     kind, names = asked.get("kind"), source.plan.layout.obs
     if kind not in (None, "vector", "record", *_BOXED) or (asked and kind is None):
         return asked
-    fields = _fields(source)
+    fields = _fields(source, is_record=kind == "record")
     if kind == "record":
         given = asked.get("fields", {})
         is_whole = not isinstance(given, dict) or (given and "obs" not in source.options.columns)
@@ -37,13 +37,11 @@ def infer(asked: dict[str, Any], source: Source) -> dict[str, Any]:
         return {"kind": "table"}
     if kind not in _BOXED:
         # Columns such as `obs_0` are found by name as it is.
-        has_names = shape.size == len(names) == asked.get("size", shape.size)
-        has_names = has_names and not any(plays(name, "obs") for name in names)
-        return (
-            {"kind": "vector", "size": shape.size}
-            | ({"names": list(names)} if has_names else {})
-            | asked
+        has_names = shape.size == len(set(names)) == asked.get("size", shape.size)
+        named = (
+            {"names": list(names)} if has_names and not any(plays(n, "obs") for n in names) else {}
         )
+        return {"kind": "vector", "size": shape.size} | named | asked
     if {"low", "high"} <= asked.keys():
         return asked
     low, high = _bounds(source, shape)
@@ -51,17 +49,25 @@ def infer(asked: dict[str, Any], source: Source) -> dict[str, Any]:
     return {"low": low.tolist(), "high": high.tolist()} | asked
 
 
-def _fields(source: Source) -> dict[str, str]:
+def _fields(source: Source, *, is_record: bool) -> dict[str, str]:
     """The kind of each column or, for one column of objects, of each of their members."""
-    names = source.plan.layout.obs
-    cells = source.head.column(names[0]).raw() if len(names) == 1 else pa.nulls(0)
-    if pa.types.is_struct(cells.type) and "indices" not in cells.type.names:
-        numeric = {
-            m.name: pa.types.is_integer(m.type) or pa.types.is_floating(m.type) for m in cells.type
-        }
+    columns = {name: source.head.column(name) for name in source.plan.layout.obs}
+    cells = {name: column.raw() for name, column in columns.items()}
+    whole, *others = cells.values()
+    if not others and pa.types.is_struct(whole.type) and "indices" not in whole.type.names:
+        cells = {name: whole.field(name) for name in whole.type.names}
+        numeric = {name: _is_numeric(member) for name, member in cells.items()}
     else:
-        numeric = {name: holds_numbers(source.head.column(name)) for name in names}
+        numeric = {name: holds_numbers(column) for name, column in columns.items()}
+    # Where all are numbers they make a vector, as in the first release.
+    if is_record or numeric.keys() != columns.keys() or not all(numeric.values()):
+        numeric = {name: numeric[name] and not holds_codes(cells[name]) for name in numeric}
     return {name: "number" if is_number else "category" for name, is_number in numeric.items()}
+
+
+def _is_numeric(member: Any) -> bool:
+    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+    return any(is_kind(member.type) for is_kind in kinds) or spells_numbers(member)
 
 
 def _shape(source: Source, *, numeric: bool) -> Shape:

@@ -85,6 +85,7 @@ def _reading(log: Log) -> Iterator[str]:
     if (skipped := log.reader.skipped).rows:
         causes = ", ".join(f"{n:,} in {listed([name])}" for name, n in skipped.by_column.items())
         yield f"Skipped {counted(skipped.rows, 'row')} for a blank or NA: {causes}."
+    yield from log.times.notes() if log.times else ()
     if log.times and log.order:
         yield f"Sorted the rows by {log.times.name!r}."
     if plan.pairs_rows:

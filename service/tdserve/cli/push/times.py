@@ -91,6 +91,10 @@ class Times:
             return ("episode", "time") if backwards else ()
         return ("time",)
 
+    def notes(self) -> Iterator[str]:
+        if self._unit in _UNITS:
+            yield f"The numbers in {self.name!r} were taken for {self._unit} since 1970."
+
     def doubts(self, span: Span) -> Iterator[str]:
         name, clock = self.name, self._clock
         yield from (f"In {name!r}: {doubt}" for doubt in clock.doubts.values())
@@ -104,11 +108,6 @@ class Times:
             yield (
                 f"{name!r} starts again with each episode, so it cannot show which have timed out. "
                 "Drop --episode-timeout, or name a clock that they share."
-            )
-        if self._unit in _UNITS:
-            yield (
-                f"The numbers in {name!r} were taken for {self._unit} since 1970. To use them as "
-                "they are, give --period and --episode-timeout as plain numbers."
             )
         for setting, length in self._lengths.items():
             option = f"--{setting.replace('_', '-')} {length}"

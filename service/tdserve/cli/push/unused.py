@@ -99,8 +99,11 @@ def doubt_unused(sample: Sample, plan: Plan, *, headed: bool, traced: bool) -> I
     if plan.pairs_rows and plan.named.get("episode") != ():
         ids = [name for name in unused if not headed or _names_id(name)]
         yield from _ids(sample, plan, ids, headed)
-    if (plan.pairs_rows or traced) and not plan.chosen["time"] and "time" not in plan.named:
-        yield from _times(sample, [name for name in unused if not headed or _names_time(name)])
+    clocks = [name for name in unused if not headed or _names_time(name)]
+    if plan.pairs_rows and plan.chosen["time"]:
+        yield from _tied_times(sample, plan.chosen["time"][0], list(filter(_names_time, clocks)))
+    elif (plan.pairs_rows or traced) and "time" not in plan.named:
+        yield from _times(sample, clocks)
     for name, pieces in unused.items():
         option = _flag_option(name)
         if plain(name) in DONE.split() and plan.layout.terminated:
@@ -188,6 +191,19 @@ def _times(sample: Sample, names: list[str]) -> Iterator[str]:
                 f"{len(sample.paired.earlier):,} steps. If the rows are out of order, give --time "
                 f"{name}. If it starts again for each episode, name their ids with --episode. If "
                 "all is well, give --time ''."
+            )
+
+
+def _tied_times(sample: Sample, used: str, names: list[str]) -> Iterator[str]:
+    """A date leaves a day's rows in the file's order, which a time of day may contradict."""
+    times = sample.part.keys["time"]
+    ties = sample.paired.where(times[sample.paired.earlier] == times[sample.paired.later])
+    for name in names:
+        is_finer = _names_count(name) or _words(name) in (["time"], ["timestamp"], ["ts"])
+        if is_finer and _backwards(name, sample.unused[name], ties):
+            yield (
+                f"{name!r} was ignored, but it goes backwards among rows that tie in {used!r}. "
+                "With --sql, join the two into one time, or leave it out."
             )
 
 
