@@ -183,7 +183,7 @@ def test_data_that_resembles_totals_stays(text):
 
 def test_totals_that_could_be_data_are_doubted():
     assert "as data" in load("state,reward\na,1\nb,2\nTotal,7\n").doubts
-    assert "as data" in load("state,reward\nTotal,7\na,3\nb,4\n").doubts
+    assert "as totals" in load("state,reward\nTotal,7\na,3\nb,4\n").doubts
     assert "as data" in load("state,reward\na,1\nb,2\nAverage,1.5\n").doubts
     assert "as totals" in load("state,reward\na,1\nb,2\nTotal,3\n").doubts
 

@@ -60,7 +60,12 @@ def read_text_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[T
         return rows.read(part.replace(b"\t", b" ") if delimiter == " " else part for part in body)
 
     rows = Rows(header, limits, patient=True)
-    sieve = Sieve(header.names, lambda: blocks(Rows(header, limits, patient=True)))
+    sieve = Sieve(
+        header.names,
+        lambda name: wanted(name) and file.paces(name),
+        lambda: blocks(Rows(header, limits, patient=True)),
+        rows.misfits,
+    )
     currencies: defaultdict[str, set[str]] = defaultdict(set)
     for block, skipped, doubted in sieve.sift(blocks(rows)):
         if rows.misfits and (faulty := rows.misfits.keys() & set(block.lines)):
@@ -69,6 +74,10 @@ def read_text_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[T
         columns = zip(header.names, block.columns, strict=False)
         cells = {name: Prices(array, dialect, limits, currencies[name]) for name, array in columns}
         said = text.notes() + notes + skipped
+        doubted += tuple(
+            f"Skipped line {line}, as a comment. If it is data, give it one cell for each column."
+            for line in rows.comments[:1]
+        )
         yield Table(names, cells.__getitem__, block.lines, said, doubts=doubts + doubted)
 
 

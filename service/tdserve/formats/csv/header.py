@@ -13,7 +13,8 @@ HEADER_WITHIN = 50
 SAMPLE_ROWS = 2 * HEADER_WITHIN
 
 BLANK_WORDS = frozenset({"", "-", "?", "na", "n/a", "nan", "null", "none", "inf", "-inf"})
-_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}\b")
+DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}\b")
+_REMARK = re.compile(r"#+(\s|$)")
 _FLAGS = ("true", "false")
 _NO_HEADER = "If the file has no header, use --no-header, and call the columns c1, c2, and so on."
 
@@ -34,7 +35,7 @@ class Heading(NamedTuple):
 
 def is_value(cell: str) -> bool:
     """Whether a cell holds what a column's name seldom is: a number, a date or a flag."""
-    return is_numeral(cell) or bool(_DATE.match(cell)) or cell.casefold() in _FLAGS
+    return is_numeral(cell) or bool(DATE.match(cell)) or cell.casefold() in _FLAGS
 
 
 def usual_width(rows: Sample) -> tuple[int, int]:
@@ -75,9 +76,18 @@ def numbered_heading(rows: Sample) -> Heading:
     filled, _ = usual_width([list(filter(None, row)) for row in rows])
     above = 0
     for row in rows:
-        cells = list(filter(None, row))
-        is_short = len(row) != width or len(cells) == 1 < filled - 1
-        if cells and not cells[0].startswith("#") and (not is_short or any(map(is_value, cells))):
+        cells, below = list(filter(None, row)), rows[above + 1 :]
+        has_value = any(map(is_value, cells))
+        if not cells or _REMARK.match(cells[0]):
+            is_title = True
+        elif cells[0].startswith("#"):
+            is_title = not has_value and (len(row) != width or _names_values(row, below))
+        elif len(row) != width:
+            is_title = not has_value
+        else:  # One word alone may be a state with its other cells blank.
+            is_apart = " " in cells[0] or not any(map(any, below[:1]))
+            is_title = filled > 2 and is_apart and _stands_alone(row, below)
+        if not is_title:
             break
         above += 1
     return Heading(tuple(f"c{n}" for n in range(1, width + 1)), above)
@@ -90,6 +100,18 @@ def remarks(
     line, below = first + heading.above - 1, rows[heading.above :]
     if not headed:
         notes = [f"Skipped what is above line {line + 1}."] * any(map(any, rows[: heading.above]))
+        title = rows[heading.above - 1] if heading.above else ()
+        if len(title) == len(heading.names) and _stands_alone(title, below):
+            return (), (
+                f"Skipped what is above line {line + 1}, as a title. If line {line} is data, give "
+                "the file a header.",
+            )
+        top = below[0] if below and len(heading.names) > 2 else ()
+        if "".join(top).istitle() and _stands_alone(top, below[1:]):
+            return tuple(notes), (
+                f"Line {line + 1} was read as data, but looks like a title. If it is one, delete "
+                "it from the file.",
+            )
         if not (below and _names_values(below[0], below[1:])):
             return tuple(notes), ()
         return tuple(notes), (
@@ -107,6 +129,12 @@ def remarks(
     return tuple(notes), (
         f"Line {line} was taken for the header, but {listed(names)} looks like data. {_NO_HEADER}",
     )
+
+
+def _stands_alone(row: Sequence[str], below: Sample) -> bool:
+    """Whether a row has one cell, of text that does not come again."""
+    cell, *others = list(filter(None, row)) or ["#"]
+    return not (others or cell[0] == "#" or is_value(cell) or any(cell in r for r in below))
 
 
 def _looks_like_data(row: Sequence[str], below: Sample) -> bool:

@@ -18,6 +18,7 @@ from tdserve.formats.text import check_line_length
 from tdserve.limits import Limits
 
 _COMMENT = re.compile(r"\s*(#|```|\x1a$)")
+_TAG = re.compile(r"\s*#[^\s#]+\s*")
 
 # The module's default would refuse a vector of some thousands of numbers in one cell.
 csv.field_size_limit(2**31 - 1)
@@ -48,6 +49,8 @@ class Rows:
         self.header, self.limits, self._patient = header, limits, patient
         self.misfits: dict[int, Problem] = {}
         """If `patient`, rows of the wrong width are padded, and their faults kept here by line."""
+        self.comments: list[int] = []
+        """If `patient`, the lines that were skipped as comments but could be short rows."""
         self.line = header.line
         self.keys = [str(place) for place in range(len(header.names))]
         self.convert = pyarrow.csv.ConvertOptions(
@@ -119,7 +122,11 @@ class Rows:
             if not "".join(row).strip() or tuple(c.strip(" \t\ufeff") for c in row) == names:
                 continue
             if len(row) != len(names):
-                if _COMMENT.match(row[0]):
+                is_tag = self._patient and _TAG.fullmatch(row[0])
+                is_id = is_tag and (row[0].strip()[1].isdigit() or (rows and "#" in rows[-1][0]))
+                if _COMMENT.match(row[0]) and not is_id:
+                    if is_tag and len(row) > 1 and delimiter != " ":
+                        self.comments.append(start)
                     continue
                 row = self._fitted(row, len(rows), start)
             rows.append(row[: self.width])

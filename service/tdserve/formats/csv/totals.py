@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdserve.arrays import Floats
+from tdserve.arrays import Flags, Floats
 from tdserve.errors import InvalidData
 from tdserve.formats.csv.numbers import CURRENCY, decimal_mark, is_numeral, read_number
 
@@ -22,6 +22,10 @@ class Match(NamedTuple):
     """How many others are as in the row before, as an id is on its subtotal."""
     terms: list[int]
     """For each such sum, the most first, how many of its terms are not 0."""
+    digits: int
+    """The significant digits in the sums of three terms or more. Chance matches only a few."""
+    columns: Flags
+    """Where the sums are that have several terms, and differ from the row before."""
 
 
 def addends(columns: Sequence[Any]) -> Floats:
@@ -42,7 +46,10 @@ def match(row: Floats, before: Floats, above: Floats) -> Match:
     equal = abs(row - sums) <= slack
     counts = sorted(map(int, terms[equal]), reverse=True)
     repeats = int(np.count_nonzero((row == before) & ~equal))
-    return Match(int(np.count_nonzero(~np.isnan(row))), len(counts), repeats, counts)
+    new = equal & (terms >= 2) & (row != before)
+    figures = (f"{abs(number):.9e}".split("e")[0] for number in row[equal & (terms >= 3)])
+    digits = sum(len(figure.replace(".", "").rstrip("0")) for figure in figures)
+    return Match(int(np.count_nonzero(~np.isnan(row))), len(counts), repeats, counts, digits, new)
 
 
 def _numbers(column: Any) -> Floats:

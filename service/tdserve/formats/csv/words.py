@@ -11,7 +11,8 @@ _TOTALS = (
     "|합계|총계|소계"
 )
 _AVERAGES = "average|avg|mean|median|mittelwert|durchschnitt|moyenne|promedio|média|平均"
-_SUMMARIES = f"{_AVERAGES}|count|min|max|all|overall"
+_STATISTICS = f"{_AVERAGES}|count|min|max"
+_SUMMARIES = f"{_STATISTICS}|all|overall"
 # Quick to look for in a whole column's text.
 TOTAL_HINT = f"(?i){_TOTALS}|{_SUMMARIES}"
 # `Total`, `Total EUR`, and as a spreadsheet labels a subtotal, `Ann Total`.
@@ -19,7 +20,7 @@ TOTAL = rf"(?i)^[\s*=]*(?:(?:{_TOTALS})(?:[ :(].*)?|.* (?:{_TOTALS})|{_SUMMARIES
 # No state is called so and adds up too.
 SURELY_TOTAL = re.compile(r"(?i)\W*(?:sub|grand|sous|zwischen|gesamt|小)")
 AVERAGE = re.compile(rf"(?i)\W*(?:{_AVERAGES})\W*")
-SUMMARY = re.compile(rf"(?i)\W*(?:{_SUMMARIES})\W*")
+STATISTIC = re.compile(rf"(?i)\W*(?:{_STATISTICS})\W*")
 
 FOOTER = re.compile(
     r"(?i)[#*©]|[-=_]{3}|\(?[0-9][0-9,.]* (?:rows?|records?|lines|entries|zeilen|lignes|filas)\b"
@@ -30,8 +31,9 @@ FOOTER = re.compile(
 )
 RULER = re.compile(r"[-–—=:+ ]+")
 UNIT = re.compile(
-    rf"[\[(].*[\])]|(?:in )?(?:{CURRENCY})|°.?|%|\S+/\S+|(?i:"
+    r"(?!\W*(?i:none|null|n/?a|nan|unknown|not set|blank|empty)\W*$)"
+    rf"(?:[\[(].*[\])]|(?:in )?(?:{CURRENCY})|°.?|%|\S+/\S+|(?i:"
     r"[mkcµn]?[msglvwa][²³23]?|h|d|min|sec|k|k?pa|bar|psi|rpm|k?hz|kwh|rad|deg|pts|pcs|eur|usd"
     r"|(?:second|minute|hour|day|step|dollar|euro|pound|cent|point|unit|degree|met(?:er|re))s?"
-    r"|percent|count|number|numeric|(?:int|float)[0-9]*|integer|double|bool(?:ean)?)"
+    r"|percent|count|number|numeric|(?:int|float)[0-9]*|integer|double|bool(?:ean)?))"
 )

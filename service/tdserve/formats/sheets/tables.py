@@ -68,7 +68,9 @@ def read_workbook(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Ta
         if place in sheet.content.rounded and name in used and not plays(name, "time")
     )
     currencies: defaultdict[str, set[str]] = defaultdict(set)
-    sieve = Sieve(every, lambda: _blocks(sheet, heading))
+    sieve = Sieve(
+        every, lambda name: wanted(name) and file.paces(name), lambda: _blocks(sheet, heading)
+    )
     for block, skipped, doubted in sieve.sift(_blocks(sheet, heading)):
         cells = {
             name: (_Merged if name in merged else Prices)(array, dialect, limits, currencies[name])
