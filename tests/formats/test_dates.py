@@ -174,3 +174,47 @@ def test_doubtful_times(cells, topic):
     clock = Clock(None)
     read(cells, clock=clock)
     assert list(clock.doubts) == [topic]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["09.2023", "10.2023", "01.2024"],
+        ["2023.9", "2023.10", "2024.1"],
+        ["Sep-23", "Oct-23", "Jan-24"],
+    ],
+)
+def test_months(cells):
+    clock = Clock(None)
+    assert read(cells[:1], cells[1:], clock=clock) == [
+        at(2023, 9, 1),
+        at(2023, 10, 1),
+        at(2024, 1, 1),
+    ]
+    assert clock.dated
+    assert not clock.doubts
+
+
+@pytest.mark.parametrize("cells", [["2023.5", "2024.1"], ["2023.10", "2023.25"], ["1.2000"]])
+def test_decimals_that_are_no_months(cells):
+    assert read(cells[:1], cells[1:]) == list(map(float, cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "topics"),
+    [
+        ([12.2023, 1.2024], ["months"]),
+        (["Nov-23", "Nov-24", "Nov-25"], ["short"]),
+        (["Nov-30", "Dec-01"], ["short"]),
+        (["1700000000000000002", "1700000000000000001"], ["ties"]),
+        (pa.array([1700000000000000002, 1700000000000000001]), ["ties"]),
+        (pa.array([1700000000000000002, 1700000000000000001], pa.timestamp("ns")), ["ties"]),
+        (["2024-01-01T00:00:00.000000002", "2024-01-01T00:00:00.000000001"], ["ties"]),
+        (["1700000000.000000002", "1700000000.000000001"], ["ties"]),
+        (["1700000000000000001", "1700000000000000001", "1700000000000009001"], []),
+        (["2024-01-01T00:00:00.5", "2024-01-01T00:00:00.500000000"], []),
+    ],
+)
+def test_times_that_may_be_misordered(cells, topics):
+    read(cells, clock=(clock := Clock(None)))
+    assert list(clock.doubts) == topics

@@ -13,6 +13,7 @@ from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
 from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.dates.calendar import DAY, ORDERS, DayOrder, Order, days_in_order, days_of
+from tdserve.formats.dates.months import Dotted, Short
 from tdserve.formats.dates.packed import Packed
 from tdserve.formats.dates.shapes import Form, Parts, duration, parts_of
 from tdserve.formats.names import shortened
@@ -37,13 +38,22 @@ class Clock:
         self.doubts: dict[str, str] = {}
         """By topic, readings that may be wrong. They are complete once every row has been read."""
         self._packed = Packed(order)
+        self._dotted, self._short = Dotted(), Short()
+        self._is_text = False
+        self._finest = np.empty(0), np.empty(0, np.int64)
         self._forms: set[int] = set()
         self._latest_day = 0
         self._last = np.empty(0)
 
     @property
     def dated(self) -> bool:
-        return self.kind == "date" or (self.kind == "number" and self._packed.fits)
+        is_packed = self.kind == "number" and self._packed.fits
+        return self.kind == "date" or is_packed or self.has_months
+
+    @property
+    def has_months(self) -> bool:
+        """Whether the numbers are months, such as `11.2023`."""
+        return self._is_text and self._dotted.fits
 
     @property
     def is_guess(self) -> bool:
@@ -52,11 +62,12 @@ class Clock:
 
     def survey(self, column: Column) -> None:
         """Blank and unreadable cells are left for `read`, which they may never reach."""
-        cells = _cells(column)
+        cells = self._cells(column)
         self.kind = self.kind or _kind_of(cells)
         if self.kind == "number":
             self._packed.see(_numbers(column, cells), self.doubts)
-            self.decided = not self._packed.fits
+            self._see_months(cells)
+            self.decided = not (self._packed.fits or self._dotted.is_possible)
         elif self.kind == "date" and _is_text(cells) and not self._given:
             parts = parts_of(cells.fill_null(""))
             self._see(parts, cells)
@@ -68,11 +79,13 @@ class Clock:
 
     def read(self, column: Column) -> Floats:
         """Seconds, since 1970 for dates. Plain numbers are as they are."""
-        cells = _cells(column)
+        cells = self._cells(column)
         if not len(cells):
             return np.empty(0)
         self.kind = self.kind or _kind_of(cells)
-        if self.kind == "number":
+        if self.has_months and _is_text(cells):
+            times = self._dotted.read(cells)
+        elif self.kind == "number":
             times = _numbers(column, cells)
             times = self._packed.read(times) if self._packed.fits else times
         elif _is_text(cells):
@@ -88,7 +101,47 @@ class Clock:
             )
         if self.kind == "duration":
             self._watch_midnight(times)
+        elif "ties" not in self.doubts:
+            self._watch_ties(times, cells)
         return times
+
+    def _cells(self, column: Column) -> Any:
+        cells = _cells(column)
+        if not _is_text(cells) or self.kind not in (None, "date"):
+            return cells
+        cells = self._short.in_full(cells)
+        self.doubts.pop("short", None)
+        if self._short.may_be_days:
+            self.doubts["short"] = (
+                "Dates such as 'Nov-23' were read as a month and a year. If they are days, add "
+                "the year with --sql."
+            )
+        return cells
+
+    def _see_months(self, cells: Any) -> None:
+        if not self._dotted.is_possible or not (_is_text(cells) or _kind_of(cells) == "number"):
+            return
+        self._is_text, text = _is_text(cells), cells.cast(pa.string())
+        self._dotted.see(text.filter(pc.match_substring_regex(text, _NUMERAL)))
+        self.doubts.pop("months", None)
+        if self._dotted.fits and not self._is_text:  # 2023.10 has become 2023.1.
+            self.doubts["months"] = (
+                "The times look like months, such as 11.2023 or 2023.11, but are stored as "
+                "decimals and were read as those. If they are months, save them as text."
+            )
+
+    def _watch_ties(self, times: Floats, cells: Any) -> None:
+        """A double cannot tell nanoseconds since 1970 apart."""
+        if (ticks := _ticks(cells, times, self.kind)) is None:
+            return
+        before, self._finest = self._finest, (times, ticks)
+        times, ticks = np.append(before[0], times), np.append(before[1], ticks)
+        order = np.argsort(times, kind="stable")
+        if ((np.diff(times[order]) == 0) & (np.diff(ticks[order]) != 0)).any():
+            self.doubts["ties"] = (
+                "Some times are too close to be told apart, so their rows keep the file's order. "
+                "If that is wrong, sort the file by them, or count them from the first with --sql."
+            )
 
     def _see(self, parts: Parts, cells: Any) -> dict[Order, Floats]:
         """The days in each order, of the rows that have to be given one."""
@@ -164,6 +217,28 @@ class Clock:
             except InvalidData as problem:
                 return InvalidData(problem.detail, row=row)
         return not_a(_TIME, repr(cell), row)
+
+
+def _ticks(cells: Any, times: Floats, kind: Kind | None) -> Any:
+    """Integers that differ where times do that a double makes equal, or None if it makes none."""
+    if types.is_timestamp(cells.type):
+        return cells.cast(pa.int64()).to_numpy() if cells.type.unit == "ns" else None
+    if kind == "date" and _is_text(cells):
+        if not pc.any(pc.match_substring_regex(cells, r"[.,]\d{7}")).as_py():
+            return None
+        parts = parts_of(cells)
+        return parts.fraction * (10**9 // parts.scale)
+    if kind != "number" or types.is_floating(cells.type) or np.abs(times).max() < 2**23:
+        return None
+    with suppress(pa.ArrowException):
+        return cells.cast(pa.int64()).to_numpy()
+    if not _is_text(cells) or np.abs(times).max() > 2**53:
+        return None
+    # Seconds with a long fraction: its first nine digits.
+    found = pc.struct_field(pc.extract_regex(cells, r"^\d+\.(?P<d>\d{1,9})\d*$"), "d")
+    if found.null_count:
+        return None
+    return pc.utf8_rpad(found, 9, "0").cast(pa.int64()).to_numpy()
 
 
 def _evident_days(parts: Parts, named: Order) -> Floats:

@@ -67,7 +67,7 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember dez décembre déc diciembre dic dicembre dezembro",
 )
-_MONTH = {
+MONTH = {
     word: month for month, words in enumerate(_MONTHS, 1) for word in (words[:3], *words.split())
 }
 _FILLER = re.compile(
@@ -204,9 +204,9 @@ def _date(shape: str) -> dict[str, _Place]:
     is_month = re.fullmatch(r"0000[-/m年]00?月?|00?[-/]0000", shape)
     kinds, places = "", list[_Place]()
     for token in re.finditer(r"0+|[^\W\d_]+|[^-/.,:_ '\[\]()]", shape):
-        if token[0] in _MONTH:
+        if token[0] in MONTH:
             kinds += "M"
-            places.append(_MONTH[token[0]])
+            places.append(MONTH[token[0]])
         elif not (is_month and token[0] == "m") and not _FILLER.fullmatch(token[0]):
             kinds += {"0": "1", "00": "2", "0000": "Y", "0" * 8: "8"}.get(token[0], "?")
             places.append(token.span())
