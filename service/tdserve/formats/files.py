@@ -5,17 +5,24 @@ import mmap
 import shutil
 import sys
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePath
 from tempfile import TemporaryFile
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from tdserve.errors import MalformedBody
 from tdserve.formats.folders import partition, parts_of
-from tdserve.formats.table import SLICE_BYTES
+from tdserve.formats.names import Wanted, plays, role_of
+from tdserve.formats.roles import ROLES
+from tdserve.formats.table import SLICE_BYTES, Column
 from tdserve.formats.text import marked_encoding
+
+UNUSED_REWARDS = (
+    "The reward is a constant, but each list of rewards was still taken to count an episode's "
+    "steps. If each observation's list is one vector, drop the rewards from the file."
+)
 
 
 class Part(NamedTuple):
@@ -26,6 +33,46 @@ class Part(NamedTuple):
     """What its path says of all its rows."""
 
 
+class Cast:
+    """Which names play which roles, for the readers that find a file's shape from them."""
+
+    def __init__(
+        self,
+        named: Mapping[str, Wanted] = {},
+        barred: Wanted = lambda n: False,
+        *,
+        is_paid: bool = False,
+    ) -> None:
+        """Options have `named` columns for roles, and so `barred` others that are spelt so."""
+        self._named, self._barred = named, barred
+        self.is_paid = is_paid
+        """Whether a constant is the reward, so that a column of them only hints at the shape."""
+        self.added_ids: set[str] = set()
+        """The columns that a reader made up, to tell environments or episodes apart."""
+
+    def names(self, name: str) -> bool:
+        return any(is_named(name) for is_named in self._named.values())
+
+    def plays(self, name: str, role: str) -> bool:
+        if role in self._named and self._named[role](name):
+            return True
+        return plays(name, role) and not (self._barred(name) or self.names(name))
+
+    def kind(self, name: str) -> str | None:
+        """The type of the role that it plays."""
+        role = next((role for role, is_named in self._named.items() if is_named(name)), None)
+        if not role and (usual := role_of(name)) and not self._barred(name):
+            role = usual[0]
+        return ROLES[role].type if role else None
+
+    def ignores(self, name: str) -> bool:
+        return self._barred(name) and not self.names(name)
+
+    def heeding(self, wanted: Wanted) -> Wanted:
+        """The wanted names that have a say in the shape."""
+        return lambda name: wanted(name) and not self.ignores(name)
+
+
 class DataFile:
     """An open file, decompressed. `cleanup` closes its temporary copies."""
 
@@ -34,6 +81,8 @@ class DataFile:
 
     The cuts are part of the keys of files already pushed, so reading more must not move them.
     """
+    read_text: Callable[[str, Any], Column] | None = None
+    """From a name and Arrow strings, where those are untyped cells, as in a query's result."""
 
     def __init__(
         self,
@@ -47,6 +96,7 @@ class DataFile:
     ) -> None:
         self.stream, self.charset, self._cleanup = file, charset, cleanup
         self.headed, self.sheet = headed, sheet
+        self.cast = Cast()
         if not file.seekable() or file.tell():
             self.stream = self._temporary()
             shutil.copyfileobj(file, self.stream)

@@ -26,11 +26,13 @@ def read_hdf5_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[T
     try:
         with h5py.File(file.stream, "r") as root:
             if "episode_0/rewards" in root:
+                file.cast.added_ids.add("episode")
                 yield from episode_tables(_minari_episodes(root), wanted, limits)
             elif "num_episodes" in root and "rewards_0" in root:
+                file.cast.added_ids.add("episode")
                 yield from episode_tables(_d3rlpy_episodes(root), wanted, limits)
             else:
-                yield from array_tables(_arrays(root, h5py), wanted, limits)
+                yield from array_tables(_arrays(root, h5py), wanted, limits, file.cast)
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise MalformedBody(f"The HDF5 file is damaged or incomplete: {error}.") from None
 

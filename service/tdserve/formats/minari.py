@@ -27,6 +27,7 @@ def is_minari(file: DataFile) -> bool:
 def read_minari(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     if not isinstance(file, DataFolder) or file.head().startswith(MAGIC):
         return read_hdf5_file(file, wanted, limits)
+    file.cast.added_ids.add("episode")
     return episode_tables(_episodes(file.paths), wanted, limits)
 
 

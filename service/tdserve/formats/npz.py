@@ -48,7 +48,7 @@ def read_npz_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Ta
                     "workbook, save the sheet as CSV."
                 )
             arrays = {name: _stored(archive, f"{name}.npy", streams) for name in names}
-            yield from array_tables(arrays, wanted, limits, file.paces)
+            yield from array_tables(arrays, wanted, limits, file.cast, file.paces)
     except _DAMAGE as error:
         raise MalformedBody(f"The .npz file is damaged or cut off: {error}.") from None
 

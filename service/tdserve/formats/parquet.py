@@ -13,10 +13,10 @@ from tdserve.limits import Limits
 
 
 def read_parquet_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
-    return read_parts(file, wanted, limits, partial(_batches, file.paces), "Parquet")
+    return read_parts(file, wanted, limits, partial(_batches, file), "Parquet")
 
 
-def _batches(paces: Wanted, stream: IO[bytes], wanted: Wanted) -> Iterator[Stretch]:
+def _batches(file: DataFile, stream: IO[bytes], wanted: Wanted) -> Iterator[Stretch]:
     # Imported here because the server, which reads no files, would load it at every start.
     from pyarrow.parquet import ParquetFile
 
@@ -24,11 +24,11 @@ def _batches(paces: Wanted, stream: IO[bytes], wanted: Wanted) -> Iterator[Stret
     schema = parquet.schema_arrow
     whole = list(filter(wanted, schema.names))
     fields = [n for n, path in dotted(schema, wanted).items() if wanted(n) and path[0] not in whole]
-    columns = None if may_hold_episodes(schema, wanted) else [*whole, *fields] or None
+    columns = None if may_hold_episodes(schema, wanted, file.cast) else [*whole, *fields] or None
 
     def paced(batch: Any) -> Any:
         return batch.select(
-            [at for at, n in enumerate(batch.schema.names) if paces(n) or n not in whole]
+            [at for at, n in enumerate(batch.schema.names) if file.paces(n) or n not in whole]
         )
 
     # Encoded sizes say little of decoded ones, so weigh a few rows to choose how many.

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 
 from tdserve.cli.push.boundaries import is_boundary, is_episode
@@ -12,9 +14,10 @@ from tdserve.cli.push.options import Options
 from tdserve.cli.push.plan import Needs, make_plan
 from tdserve.cli.push.unfinished import hold_still
 from tdserve.errors import InvalidData, Problem, at_line
-from tdserve.formats.files import open_data
-from tdserve.formats.names import Layout, Wanted, find_layout, has_role
+from tdserve.formats.files import Cast, open_data
+from tdserve.formats.names import Layout, Wanted, find_layout, has_role, plays
 from tdserve.formats.registry import read_file
+from tdserve.formats.roles import OBSERVATIONS, ROLES
 from tdserve.formats.sql import run_query
 from tdserve.formats.table import Table
 from tdserve.limits import Limits
@@ -22,6 +25,34 @@ from tdserve.limits import Limits
 _UNFINISHED = (
     "The last line has no line end, so it may be half written. It is left for the next --append."
 )
+
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+
+
+def _cast(columns: Mapping[str, str]) -> Cast:
+    """What the options say of the columns, before those are known."""
+    texts = {role: columns[role] for role in ROLES if columns.get(role)}
+    spelt = {role: patterns(text) for role, text in texts.items()}
+    # A flag or an id keeps its meaning beside a named one. So do rewards beside a constant: they
+    # still count the steps.
+    replaced = [role for role in (*OBSERVATIONS, "reward") if role in texts]
+    if is_paid := bool(_NUMBER.fullmatch(texts.get("reward", ""))):
+        replaced.remove("reward")
+        del spelt["reward"]
+    holders = {p.partition(".")[0] for role in replaced for p in spelt[role]}
+
+    def matcher(role: str) -> Wanted:
+        return cache(lambda name: any(matches(name, pattern) for pattern in spelt[role]))
+
+    def is_barred(name: str) -> bool:
+        is_spelt_so = any(plays(name, role) for role in replaced)
+        return is_spelt_so and not any(matches(name, holder) for holder in holders)
+
+    named = {role: matcher(role) for role in spelt}
+    if "obs" in named and "next_obs" not in named:
+        is_obs = named["obs"]
+        named["next_obs"] = cache(lambda n: bool(NEXT.search(n)) and is_obs(NEXT.sub("", n)))
+    return Cast(named, cache(is_barred), is_paid=is_paid)
 
 
 class Source:
@@ -38,6 +69,7 @@ class Source:
         self.is_unfinished = self._file is not self._original
         if self.is_unfinished:
             self.doubts[_UNFINISHED] = None
+        self._file.cast = _cast(options.columns)
         if options.sql is not None:
             timed = bool(options.columns.get("time"))
             self._file, notes, doubts = run_query(

@@ -10,7 +10,7 @@ from tdserve.errors import InvalidData, MalformedBody
 from tdserve.formats.arrow import nested
 from tdserve.formats.arrow.stream import FILE_MAGIC
 from tdserve.formats.arrow.values import ArrowValues, arrow_table, invalid_arrow
-from tdserve.formats.files import DataFile, Part, mapped
+from tdserve.formats.files import UNUSED_REWARDS, DataFile, Part, mapped
 from tdserve.formats.names import Wanted, listed
 from tdserve.formats.table import TABLE_BYTES, Column, Table
 from tdserve.limits import Limits
@@ -49,16 +49,19 @@ def read_parts(
                 first = first or (part.name, set(schema.names))
                 _check_columns(part, schema, *first)
                 if has_episodes is None and len(batch):
-                    may = nested.may_hold_episodes(schema, wanted)
-                    has_episodes = may and nested.has_longer_lists(batch)
+                    may = nested.may_hold_episodes(schema, wanted, file.cast)
+                    has_episodes = may and nested.has_longer_lists(batch, file.cast)
                 for piece in _pieces(batch, nbytes):
                     if not has_episodes:
-                        yield _table(piece, schema, part, wanted, limits)
+                        yield _table(piece, schema, file, part, wanted, limits)
                         continue
                     piece.validate(full=True)
-                    steps, rows = nested.as_steps(piece, rows), rows + len(piece)
-                    table = _table(steps, steps.schema, part, wanted, limits)
-                    yield table._replace(notes=(_EPISODES_NOTE,))
+                    steps, rows = nested.as_steps(piece, rows, file.cast), rows + len(piece)
+                    table = _table(steps, steps.schema, file, part, wanted, limits)
+                    is_open = file.cast.is_paid and nested.may_be_vectors(batch, file.cast)
+                    yield table._replace(
+                        notes=(_EPISODES_NOTE,), doubts=(UNUSED_REWARDS,) * is_open
+                    )
         except (pa.ArrowException, OSError, ValueError) as error:
             raise invalid_arrow(error, f"{part.name} {kind}".lstrip()) from None
 
@@ -79,7 +82,9 @@ def _pieces(batch: Any, nbytes: int) -> Iterator[Any]:
     return (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
-def _table(batch: Any, schema: Any, part: Part, wanted: Wanted, limits: Limits) -> Table:
+def _table(
+    batch: Any, schema: Any, file: DataFile, part: Part, wanted: Wanted, limits: Limits
+) -> Table:
     fields = nested.dotted(schema, wanted)
     places = {name: place for place, name in enumerate(batch.schema.names)}
     plain = arrow_table(batch, limits)
@@ -95,7 +100,9 @@ def _table(batch: Any, schema: Any, part: Part, wanted: Wanted, limits: Limits) 
             plain.column(name)  # It refuses a type that pyarrow has no class for.
             array = batch.column(places[name])
         _refuse_pickles(name, array)
-        return ArrowValues(nested.unwrapped(name, array), limits)
+        if file.read_text and types.is_string(array.type):
+            return file.read_text(name, array)
+        return ArrowValues(nested.unwrapped(name, array, file.cast), limits)
 
     def checked(name: str) -> Column:
         try:

@@ -5,29 +5,31 @@ from itertools import islice
 from typing import Any
 
 from tdserve.errors import InvalidData
+from tdserve.formats.files import Cast
 from tdserve.formats.json.batches import POLICIES, Batches, Members, count_rows, count_wanted
 from tdserve.formats.json.slices import Array
 from tdserve.formats.json.tables import in_full, json_tables, record_tables
-from tdserve.formats.names import Wanted, listed, plays
+from tdserve.formats.names import Wanted, listed
 from tdserve.formats.table import Table
 
 
-def document_tables(document: Any, wanted: Wanted) -> Iterator[Table]:
-    batches = Batches(wanted).tables
+def document_tables(document: Any, wanted: Wanted, cast: Cast) -> Iterator[Table]:
+    batches = Batches(wanted, cast).tables
     if not isinstance(document, dict):
         yield from json_tables(document, batches)
     elif _is_split(document):
         yield from _split_tables(in_full(document["columns"]), document["data"])
-    elif _is_by_row(document, wanted):
+    elif _is_by_row(document, wanted, cast):
         yield from batches(list(document.values()), None)
-    elif (key := _wrapping_key(document, wanted)) is not None:
+    elif (key := _wrapping_key(document, wanted, cast)) is not None:
         note = f"Read the rows under {listed([key])}."
-        for table in document_tables(document[key], wanted):
+        for table in document_tables(document[key], wanted, cast):
             yield table._replace(notes=(note, *table.notes))
-    elif _needs_spreading(document, wanted):
+    elif _needs_spreading(document, wanted, cast):
         yield from batches([{name: in_full(value) for name, value in document.items()}], None)
     else:
-        yield from json_tables(document)
+        named = (name for name in document if cast.names(name) and cast.plays(name, "reward"))
+        yield from json_tables(document, reward=next(named, None))
 
 
 def _is_split(members: Members) -> bool:
@@ -52,7 +54,7 @@ def _split_tables(columns: list[Any], data: Any) -> Iterator[Table]:
         yield from record_tables([dict(zip(names, row, strict=True)) for row in rows], None)
 
 
-def _is_by_row(members: Members, wanted: Wanted) -> bool:
+def _is_by_row(members: Members, wanted: Wanted, cast: Cast) -> bool:
     """pandas' `orient="index"`, or episodes by id: many objects of one form, under any keys."""
     rows = list(members.values())
     if not rows or not all(type(row) is dict and row for row in rows):
@@ -60,14 +62,14 @@ def _is_by_row(members: Members, wanted: Wanted) -> bool:
     if all(map(str.isdecimal, members)):
         return not all(map(str.isdecimal, rows[0]))
     is_uniform = len(rows) > 1 and rows[0].keys() == rows[-1].keys()
-    if not is_uniform or count_rows(rows[0], wanted) is not None:
+    if not is_uniform or count_rows(rows[0], wanted, cast) is not None:
         return False  # Named groups of columns may be data sets that must not be mixed.
     return count_wanted(rows[0], wanted) > count_wanted(members, wanted)
 
 
-def _wrapping_key(members: Members, wanted: Wanted) -> str | None:
+def _wrapping_key(members: Members, wanted: Wanted, cast: Cast) -> str | None:
     """The one member that holds the rows, if the document's own members are not columns."""
-    if POLICIES in members or any(plays(name, "obs") for name in members):
+    if POLICIES in members or any(cast.plays(name, "obs") for name in members):
         return None
     scores = {name: score for name, value in members.items() if (score := _promise(value, wanted))}
     if not scores:
@@ -97,11 +99,11 @@ def _promise(value: Any, wanted: Wanted) -> tuple[int, bool] | None:
     return max([(count_wanted(value, wanted), False), *deeper])
 
 
-def _needs_spreading(members: Members, wanted: Wanted) -> bool:
+def _needs_spreading(members: Members, wanted: Wanted, cast: Cast) -> bool:
     """Whether the object is a batch whose columns cannot be used as they are."""
     if POLICIES in members:
         return True
-    if (rows := count_rows(members, wanted)) is None:
+    if (rows := count_rows(members, wanted, cast)) is None:
         return False
     for name, value in members.items():
         if isinstance(value, list | Array):

@@ -15,6 +15,8 @@ from tdserve.formats.table import Column, Table
 T = TypeVar("T")
 
 _NUMBER = re.compile(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
+# `1,200` alone is left out, since its comma may be a decimal mark.
+_GROUPED = re.compile(r"\s*[+-]?[1-9][0-9]{0,2}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})\s*")
 _FLAGS = {"true": True, "yes": True, "t": True, "y": True} | dict.fromkeys(
     ("false", "no", "f", "n"), False
 )
@@ -78,6 +80,8 @@ def lenient(column: Column) -> Column:
 
 
 def _number(value: Any) -> Any:
+    if type(value) is str and _GROUPED.fullmatch(value):
+        return float(value.replace(",", ""))
     return float(value) if type(value) is str and _NUMBER.fullmatch(value) else value
 
 

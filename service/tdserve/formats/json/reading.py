@@ -49,7 +49,7 @@ def read_json_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[T
     encoding, notes = file.encoding(), ()
     if encoding == "utf-8" and unmarked_encoding(file.blocks) == WINDOWS:
         encoding, notes = WINDOWS, (WINDOWS_NOTE,)
-    for table in _file_tables(file, encoding, wanted, limits):
+    for table in _file_tables(file, encoding, file.cast.heeding(wanted), limits):
         yield opened(table._replace(notes=notes + table.notes), wanted)
 
 
@@ -69,10 +69,12 @@ def _file_tables(file: DataFile, encoding: str, wanted: Wanted, limits: Limits) 
     is_object = re.match(rb"\s*\{", text)
     several = is_object and _SECOND_OBJECT.search(text, 0, limits.max_body_bytes)
     if several or not re.match(rb"\s*\S", text):
-        yield from line_tables(to_utf8(file.blocks(), encoding), limits, Batches(wanted).tables)
+        yield from line_tables(
+            to_utf8(file.blocks(), encoding), limits, Batches(wanted, file.cast).tables
+        )
         return
     try:
-        yield from document_tables(load(text, limits), wanted)
+        yield from document_tables(load(text, limits), wanted, file.cast)
     except Broken as error:
         if error.reason == MORE_THAN_ONE:
             error.reason = _NEITHER

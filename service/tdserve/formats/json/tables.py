@@ -58,10 +58,12 @@ def _records(rows: list[dict[str, Any]], lines: Sequence[int] | None) -> Table:
     )
 
 
-def json_tables(document: Any, tables: RowReader = record_tables) -> Iterator[Table]:
+def json_tables(
+    document: Any, tables: RowReader = record_tables, reward: str | None = None
+) -> Iterator[Table]:
     """The rows of an object of columns, of one transition, or of an array of transitions."""
     if isinstance(document, dict):
-        yield object_table(document)
+        yield object_table(document, reward)
         for member in document.values():
             if isinstance(member, Array):
                 member.finish()
@@ -72,12 +74,13 @@ def json_tables(document: Any, tables: RowReader = record_tables) -> Iterator[Ta
         raise not_a(f"{_TRANSITION}, or an array of them", describe(document), None)
 
 
-def object_table(members: dict[str, Any]) -> Table:
-    """An object as a table. Its reward tells columns from a single transition."""
+def object_table(members: dict[str, Any], named: str | None = None) -> Table:
+    """An object as a table. Its reward, which may be `named`, tells columns from one row."""
     names = tuple(members)
     # A record's field may be called `r` beside it.
-    reward = ("reward",) if "reward" in members else layout_of(names, among=("reward",)).reward
-    # `push` may have been told of a reward under another name, and then any column will do.
+    named = named or "reward"
+    reward = (named,) if named in members else layout_of(names, among=("reward",)).reward
+    # `push` may have a constant or a query for the reward, and then any column will do.
     sample: Any = members[reward[0]] if reward else next(filter(_is_nested, members.values()), [])
     if isinstance(sample, list | Array):
         return Table(names, lambda name: as_column(members[name]))

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdserve.arrays import Flags, runs
-from tdserve.formats.names import Wanted, plain, plays
+from tdserve.formats.files import Cast
+from tdserve.formats.names import Wanted, plain
 from tdserve.formats.rollouts.stored import Stored
 
 ENDS = ("terminated", "truncated")
@@ -26,11 +27,11 @@ class Axes(NamedTuple):
     """Which axis it is."""
 
 
-def find_axes(arrays: Mapping[str, Stored], wanted: Wanted) -> Axes:
+def find_axes(cast: Cast, arrays: Mapping[str, Stored], wanted: Wanted) -> Axes:
     """Some array must have an axis."""
     shaped = {name: a.shape for name, a in arrays.items() if a.shape and not a.fault}
-    used = {name: shape for name, shape in shaped.items() if wanted(name)} or shaped
-    witnesses = [name for name in named(used, "reward", *ENDS) if len(used[name]) <= 3]
+    used = {name: shape for name, shape in shaped.items() if cast.heeding(wanted)(name)} or shaped
+    witnesses = [name for name in named(cast, used, "reward", *ENDS) if len(used[name]) <= 3]
     counts = Counter(shape[0] for shape in used.values())
     commonest = max(used, key=lambda n: (used[n][0] + 1 in counts, counts[used[n][0]], used[n][0]))
     pace = next(iter(witnesses), commonest)
@@ -42,27 +43,29 @@ def find_axes(arrays: Mapping[str, Stored], wanted: Wanted) -> Axes:
         for time, longer in enumerate([(steps[0] + 1, steps[1]), (steps[0], steps[1] + 1)]):
             if longer in leads:
                 return Axes(pace, steps, longer, time=time)
-        return Axes(pace, steps, time=int(_chains_sideways(arrays, steps)))
+        return Axes(pace, steps, time=int(_chains_sideways(cast, arrays, steps)))
     if (steps[0] + 1,) in leads:
         return Axes(pace, steps, (steps[0] + 1,))
     if any(lead > steps for lead in leads):
-        ends = flags(arrays, steps, *ENDS)
+        ends = flags(cast, arrays, steps, *ENDS)
         ends[-1:] = True
         if (longer_each := (steps[0] + int(ends.sum()),)) in leads:
             return Axes(pace, steps, longer_each, ends)
     return Axes(pace, steps)
 
 
-def named(names: Mapping[str, object], *roles: str) -> Iterator[str]:
+def named(cast: Cast, names: Mapping[str, object], *roles: str) -> Iterator[str]:
     """Those in each of the roles in turn, with TorchRL's `next.reward` and `next.done`."""
     for role in roles:
-        yield from (n for n in names if plays(n, role) or plays(_after_next(n, role), role))
+        yield from (
+            n for n in names if cast.plays(n, role) or cast.plays(_after_next(n, role), role)
+        )
 
 
-def flags(arrays: Mapping[str, Stored], steps: tuple[int, ...], *roles: str) -> Flags:
+def flags(cast: Cast, arrays: Mapping[str, Stored], steps: tuple[int, ...], *roles: str) -> Flags:
     """Where any array in these roles is not zero. It takes a byte for each step."""
     found = np.zeros(steps, np.bool_)
-    for name in named(arrays, *roles):
+    for name in named(cast, arrays, *roles):
         array = arrays[name]
         if array.shape in (steps, (*steps, 1)) and array.dtype.kind in "biuf":
             read = array.reader()
@@ -84,9 +87,9 @@ def _has_environments(used: Mapping[str, tuple[int, ...]], witnesses: list[str])
     return len(shapes) > 1 or not any(shape in plain_rows for shape in used.values())
 
 
-def _chains_sideways(arrays: Mapping[str, Stored], steps: tuple[int, ...]) -> bool:
+def _chains_sideways(cast: Cast, arrays: Mapping[str, Stored], steps: tuple[int, ...]) -> bool:
     """Whether a next observation is found again along the second axis, and not the first."""
-    pair = [arrays.get(next(named(arrays, role), "")) for role in ("obs", "next_obs")]
+    pair = [arrays.get(next(named(cast, arrays, role), "")) for role in ("obs", "next_obs")]
     obs, after = pair
     if not obs or not after or obs.fault or after.fault or obs.shape != after.shape:
         return False

@@ -80,8 +80,9 @@ class _Space:
             self._notes = (f"'obs' is {names} as {whole}. --obs chooses among them.",)
             if labels and not self._is_label:
                 self._doubts = (
-                    f"In 'obs', {listed(labels)} counts as a quantity. If it is a category, name "
-                    "the parts with --obs and make it one with --features.",
+                    f"In 'obs', {listed(labels)} counts as a quantity. If it is a category, make "
+                    "it text with --sql, and give each number of the other parts a column, as "
+                    'with "obs.pos"[1] AS x, "next_obs.pos"[1] AS next_x.',
                 )
         self._faults = {f"{s}{p}": why for p, why in faults.items() for s in ("obs", "next_obs")}
 

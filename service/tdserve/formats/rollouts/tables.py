@@ -8,6 +8,7 @@ import numpy as np
 
 from tdserve.arrays import runs
 from tdserve.errors import InvalidData
+from tdserve.formats.files import Cast
 from tdserve.formats.names import Wanted, listed, plays, role_of
 from tdserve.formats.rollouts import remarks
 from tdserve.formats.rollouts.axes import ENDS, Axes, find_axes, named
@@ -17,25 +18,26 @@ from tdserve.limits import Limits
 
 
 def array_tables(
-    arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits, paces: Wanted = bool
+    arrays: Mapping[str, Stored], wanted: Wanted, limits: Limits, cast: Cast, paces: Wanted = bool
 ) -> Iterator[Table]:
     if not any(array.shape and not array.fault for array in arrays.values()):
         name, array = next(iter(arrays.items()))
         raise InvalidData(array.fault or "No array has rows.", column=name)
-    axes = find_axes(arrays, wanted)
-    faults = {name: why for name in arrays if (why := _fault(name, arrays, axes))}
-    strays = [name for name in faults if _is_stray(name, arrays, faults)]
+    axes = find_axes(cast, arrays, wanted)
+    faults = {name: why for name in arrays if (why := _fault(cast, name, arrays, axes))}
+    strays = [name for name in faults if _is_stray(cast, name, arrays, faults)]
     fitting = {name: array for name, array in arrays.items() if name not in faults}
     shifted = [n for n, a in fitting.items() if a.shape[: len(axes.steps)] == axes.longer]
     used = {n: a for n, a in fitting.items() if wanted(n) or (n in shifted and wanted(f"next_{n}"))}
     # Not `episode`, since an environment goes on past an episode's end, and past the file's.
     id_name = "env_index" if "env_id" in arrays else "env_id"
     added = [id_name] if len(axes.steps) == 2 else []
+    cast.added_ids.update(added if min(axes.steps) > 1 else ())
     names = (*(n for n in arrays if n not in strays), *(f"next_{n}" for n in shifted), *added)
     notes = list(remarks.notes(axes, [n for n in shifted if n in used], id_name))
     if strays:
         notes.append(f"Ignored {listed(strays)}: not one entry for each step.")
-    doubts = list(remarks.doubts(arrays, axes))
+    doubts = list(remarks.doubts(cast, arrays, axes))
     if flag := next((n for n in strays if plays(n, "terminated")), None):
         doubts.append(
             f"{listed([flag])} is one value, and was ignored. If the episode ended, save it as an "
@@ -81,12 +83,14 @@ def _steps(name: str, array: Stored, axes: Axes, cuts: Iterator[slice]) -> Itera
         yield dict(zip((name, f"next_{name}"), rows, strict=False))
 
 
-def _fault(name: str, arrays: Mapping[str, Stored], axes: Axes) -> str:
+def _fault(cast: Cast, name: str, arrays: Mapping[str, Stored], axes: Axes) -> str:
     array = arrays[name]
     lead = array.shape[: len(axes.steps)]
     # A flag or a reward too many could belong to the first observation as well as to the last.
-    may_be_longer = not any(named({name: None}, "reward", "next_obs", *ENDS))
-    has_twin = f"next_{name}" in arrays or (plays(name, "obs") and any(named(arrays, "next_obs")))
+    may_be_longer = not any(named(cast, {name: None}, "reward", "next_obs", *ENDS))
+    has_twin = f"next_{name}" in arrays or (
+        cast.plays(name, "obs") and any(named(cast, arrays, "next_obs"))
+    )
     fits = lead == axes.steps or (lead == axes.longer and may_be_longer and not has_twin)
     if array.fault or (fits and 0 not in array.shape[1:]):
         return array.fault
@@ -97,10 +101,14 @@ def _fault(name: str, arrays: Mapping[str, Stored], axes: Axes) -> str:
     )
 
 
-def _is_stray(name: str, arrays: Mapping[str, Stored], faults: Mapping[str, str]) -> bool:
+def _is_stray(
+    cast: Cast, name: str, arrays: Mapping[str, Stored], faults: Mapping[str, str]
+) -> bool:
     """Whether it only shares a role's name, as `discount=0.99` or a list of `features` does."""
     if (found := role_of(name)) is None:
         return False
+    if cast.ignores(name):
+        return True
     role = found[0]
     has_rival = any(plays(other, role) for other in arrays if other not in faults)
     is_setting = not arrays[name].shape and role not in ("obs", "reward")
