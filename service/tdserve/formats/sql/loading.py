@@ -1,11 +1,14 @@
 """A file's rows as the table `log`, read by our own formats and not by DuckDB's."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from tdserve.errors import InvalidData, Problem
+from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.dates import Order
 from tdserve.formats.files import DataFile
 from tdserve.formats.names import has_role, listed
@@ -27,8 +30,15 @@ class Log:
         self.typings: dict[str, Typing] = {}
         self._left_out: set[str] = set()
         self._takes_all = False
+        self._computed: set[str] | None = None
+        self.not_amounts: dict[str, str] = {}
+        """Columns that would be refused as numbers or flags, whatever their cells, and why."""
+        self.dialect: Dialect | None = None
+        """That of the file's cells, if it is text."""
 
-    def load(self, database: Any, *, all_columns: bool) -> None:
+    def load(self, database: Any, *, all_columns: bool, computed: set[str] | None) -> None:
+        """The query only hands on the columns that are not `computed`, if those are known."""
+        self._computed = computed
         self._retrying(lambda: self._survey(all_columns))
         self._retrying(lambda: self._create(database))
         for name, typing in self.typings.items():
@@ -53,6 +63,7 @@ class Log:
     def _wanted(self, name: str) -> bool:
         """The query's names and the usual ones find a CSV's header, which then gives the rest."""
         is_known = self._takes_all and name in self.names
+        is_known |= self._file.cast.names(name)
         return name not in self._left_out and (is_known or self._is_named(name) or has_role(name))
 
     def _tables(self) -> Iterator[Table]:
@@ -72,8 +83,19 @@ class Log:
             # A query such as `SELECT count(*)` names no column, but still needs the rows.
             for name in (n for n in taken or table.names[:1] if n not in self._left_out):
                 if name not in self.typings:
-                    self.typings[name] = Typing(self._order)
-                _with_column(table, name, self.typings[name].see)
+                    is_passed = self._computed is not None and name.lower() not in self._computed
+                    self.typings[name] = Typing(self._order, is_passed=is_passed)
+                _with_column(table, name, partial(self._see, name))
+
+    def _see(self, name: str, column: Column) -> None:
+        if isinstance(column, Cells) and not (self.dialect and self.dialect.decimal_mark()):
+            self.dialect = column.dialect
+        if isinstance(column, Cells):
+            try:  # With no rows, only the column itself can be at fault, as with merged cells.
+                column.filter(np.zeros(len(column), np.bool_)).numbers()
+            except InvalidData as problem:
+                self.not_amounts[name] = problem.detail
+        self.typings[name].see(column)
 
     def _create(self, database: Any) -> None:
         if not self.typings:

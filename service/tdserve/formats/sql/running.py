@@ -13,9 +13,9 @@ import numpy as np
 from tdserve.errors import InvalidData, InvalidRequest
 from tdserve.formats.dates import Order
 from tdserve.formats.extras import library
-from tdserve.formats.files import DataFile
+from tdserve.formats.files import Cast, DataFile
 from tdserve.formats.names import listed, plays
-from tdserve.formats.sql import ordering, syntax
+from tdserve.formats.sql import ordering, passing, syntax
 from tdserve.formats.sql.loading import Log
 from tdserve.formats.sql.syntax import Node
 from tdserve.limits import Limits
@@ -44,7 +44,11 @@ def run_query(
     date_order: Order | None = None,
     timed: bool = False,
 ) -> tuple[DataFile, tuple[str, ...], tuple[str, ...]]:
-    """The result, and the notes and doubts. If it is `timed`, its order raises no doubt."""
+    """The result, and the notes and doubts. If it is `timed`, its order raises no doubt.
+
+    The file's `cast` goes to the result, and holds for the file only if the query keeps its names.
+    """
+    cast = file.cast
     duckdb = library("duckdb", "--sql")
     with (
         TemporaryDirectory() as folder,
@@ -55,8 +59,11 @@ def run_query(
             database.execute(_ONCE_OPEN)
             tree = _parse(database, query)
             named = syntax.column_names(tree)
+            if not passing.keeps_names(tree):
+                file.cast = Cast()
+            computed, made = passing.computed_names(tree), passing.made_names(tree)
             log = Log(file, limits, lambda name: name.lower() in named, date_order)
-            log.load(database, all_columns=syntax.takes_all_columns(tree))
+            log.load(database, all_columns=syntax.takes_all_columns(tree), computed=computed)
             names = list(log.names)
             columns = database.sql(query).columns
             if "rowid" not in map(str.lower, names):
@@ -65,7 +72,10 @@ def run_query(
             doubts += _doubts(tree)
             if not timed and not any(plays(name, "next_obs") for name in columns):
                 doubts += _about_order(database, query)
+            doubts += _about_ids(file.cast.added_ids, tree, columns, cast)
+            doubts += _about_amounts(log, tree, columns, cast)
             result = file.derived(_result(database.sql(query), columns))
+            result.cast, result.read_text = cast, passing.Texts(log.dialect, made, limits)
         except duckdb.Error as error:
             raise _refusal(error, names) from None
         except OSError as error:  # How pyarrow passes on an error in a later row.
@@ -139,6 +149,35 @@ def _doubts(tree: Node) -> Iterator[str]:
             f"--sql uses {function}, so a later run may give other rows and yet count as the same "
             "push. Write a fixed date."
         )
+
+
+def _about_amounts(log: Log, tree: Node, columns: list[str], cast: Cast) -> Iterator[str]:
+    amounts = {name.lower() for name in columns if cast.kind(name) in ("number", "flag")}
+    sources = [node for node in syntax.nodes(tree) if str(node.get("alias")).lower() in amounts]
+    for name, why in log.not_amounts.items():
+        if name.lower() in amounts | syntax.column_names(sources):
+            yield f"--sql counts {listed([name])} on every row. {why}"
+
+
+def _about_ids(added: set[str], tree: Node, columns: list[str], cast: Cast) -> Iterator[str]:
+    """The user never saw the ids that the reader added, so may not think of keeping them."""
+
+    def has(*roles: str) -> bool:
+        return any(cast.plays(name, role) for name in columns for role in roles)
+
+    if has("next_obs"):
+        return
+    # One that is renamed or filtered by is no oversight. Sorting by it still joins the ends.
+    parts = (n.get(key) for n in syntax.nodes(tree) for key in ("select_list", "where_clause"))
+    minded = syntax.column_names({"parts": list(parts)}).union(columns)
+    for name in sorted(added - minded):
+        is_needless = has("episode") or (name == "batch" and has("terminated", "truncated"))
+        if name.startswith("env") or not is_needless:
+            yield (
+                f"--sql leaves out {name!r}, which was added to tell the file's "
+                f"{'environments' if name.startswith('env') else 'episodes'} apart, so rows of "
+                "different ones may be paired. Select it too."
+            )
 
 
 def _about_order(database: Any, query: str) -> Iterator[str]:

@@ -9,9 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
+from tdserve.formats.csv.cells import Cells
+from tdserve.formats.csv.numbers import CURRENCY
 from tdserve.formats.dates import Clock, Order
 from tdserve.formats.dates.clock import numbers_of_text
+from tdserve.formats.names import listed
 from tdserve.formats.table import Column
 
 _ABSENT = r"(?i)^(na|n/a|#n/a|<na>|-?nan|nat|null|none|\\N)$"
@@ -19,13 +23,19 @@ _BOOLEAN = r"(?i)^(true|false)$"
 _WHOLE = r"^(0|-?[1-9][0-9]*)$"
 # What a number would not give back: the zeros of `007`, or the digits of a long id.
 _CODE = r"^[-+]?0[0-9]|^[-+]?[0-9]{17,}$"
+# `1` and `1.0` are one id, as they are without a query.
+_ZEROS = r"[.,]0*$"
+_MOST_SPELLINGS = 2**16
 _MOMENT = pa.timestamp("us")
 
 
 class Typing:
     """`see` every table's column, and then `convert` them."""
 
-    def __init__(self, order: Order | None) -> None:
+    def __init__(self, order: Order | None, *, is_passed: bool = False) -> None:
+        """Text that `is_passed` through the query stays text, unless it is plain integers."""
+        self._is_passed = is_passed
+        self._spellings: dict[float, str] = {}
         self.type = pa.null()
         self.why_text = ""
         """Where text looks like numbers or times, but cannot be read as them."""
@@ -86,7 +96,9 @@ class Typing:
     def _type_of_text(self, column: Column, cells: Any) -> Any:
         if _all(cells, _WHOLE):
             with suppress(pa.ArrowInvalid):
-                return cells.cast(pa.int64()).type
+                return self._whole(cells)
+        if self._is_passed:
+            return pa.string()
         cells = _given(cells)
         if cells.null_count == len(cells):
             return pa.null()
@@ -103,14 +115,53 @@ class Typing:
             return _MOMENT
         if self.clock.kind == "duration":
             self.why_text = "Cast it to TIME or INTERVAL."
-        if self.clock.kind != "number" or _any(cells, _CODE) or _any(cells, _BOOLEAN):
+        if self.clock.kind == "number" and self.clock.has_months:
+            self.why_text = "It seems to hold months. Read them with strptime."
+            return pa.string()
+        is_price = isinstance(column, Cells) and _all(
+            cells, rf"^\W*({CURRENCY})|({CURRENCY})\W*$|^[^a-zA-Z]*$"
+        )
+        is_price = is_price and _any(cells, CURRENCY)
+        if (
+            not (is_price or self.clock.kind == "number")
+            or _any(cells, _CODE)
+            or _any(cells, _BOOLEAN)
+        ):
             return pa.string()
         try:
-            numbers_of_text(column)
+            numbers = numbers_of_text(column)
         except InvalidData as problem:
             self.why_text = f"{problem.detail} TRY_CAST(… AS DOUBLE) makes that cell NULL."
             return pa.string()
+        if not is_price and (twins := self._twins(cells.drop_null(), numbers)):
+            self.why_text = f"As numbers, {listed(twins)} would be one. Cast it to DOUBLE if so."
+            return pa.string()
         return pa.float64()
+
+    def _whole(self, cells: Any) -> Any:
+        whole = cells.cast(pa.int64())
+        if not self._is_passed and len(self._spellings) < _MOST_SPELLINGS:
+            for number in whole.drop_null().unique().to_pylist():
+                if number and self._spellings.setdefault(number, str(number))[0] == "+":
+                    self.why_text = f"As numbers, '+{number}' and '{number}' would be one."
+                    return pa.string()
+        return whole.type
+
+    def _twins(self, cells: Any, numbers: Floats) -> tuple[str, ...]:
+        """Two spellings of one number, such as the ids `1.1` and `1.10`."""
+        if len(self._spellings) >= _MOST_SPELLINGS:
+            return ()
+        spelt = pc.replace_substring_regex(cells, _ZEROS, "").to_pylist()
+        for cell, number in dict(zip(spelt, numbers.tolist(), strict=True)).items():
+            known = self._spellings.setdefault(number, cell)
+            if number and known != cell and not _is_grouped(known + cell):
+                return known, cell
+        return ()
+
+
+def _is_grouped(text: str) -> bool:
+    """Such marks show an amount, however it is spelt."""
+    return any(mark in text for mark in ", '(")
 
 
 def _plain(kind: Any) -> Any:
