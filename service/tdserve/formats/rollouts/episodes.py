@@ -81,8 +81,8 @@ class _Space:
             if labels and not self._is_label:
                 self._doubts = (
                     f"In 'obs', {listed(labels)} counts as a quantity. If it is a category, make "
-                    "it text with --sql, and give each number of the other parts a column, as "
-                    'with "obs.pos"[1] AS x, "next_obs.pos"[1] AS next_x.',
+                    "it a word with --sql, as in 'k' || \"obs.k\", and give each number of the "
+                    'other parts a column, as in "obs.pos"[1]. Do the same for next_obs.',
                 )
         self._faults = {f"{s}{p}": why for p, why in faults.items() for s in ("obs", "next_obs")}
 
