@@ -13,7 +13,10 @@ from tdserve.sessions.replies import BookmarkList
 router = new_router("Bookmarks", prefix="/v1/sessions/{name}/bookmarks")
 
 Bookmark = Annotated[
-    str, Path(pattern=bookmarks.NAME, description="The bookmark's name.", examples=["orders"])
+    str,
+    Path(
+        alias="id", pattern=bookmarks.NAME, description="The bookmark's name.", examples=["orders"]
+    ),
 ]
 
 
@@ -24,7 +27,7 @@ async def list_bookmarks(call: Reader, name: Name) -> BookmarkList:
 
 
 @router.put(
-    "/{bookmark}", status_code=204, **documented(*LOADS, errors.BookmarkMoved, body=BOOKMARK_BODY)
+    "/{id}", status_code=204, **documented(*LOADS, errors.BookmarkMoved, body=BOOKMARK_BODY)
 )
 async def set_bookmark(call: Writer, name: Name, bookmark: Bookmark) -> None:
     """Sets it only if it holds `previous`. Safe to repeat."""
