@@ -15,6 +15,9 @@ from tdserve.formats.table import TIME, not_a
 DATED = r"^\d{4}-"
 """How a date starts. Without its hyphens it could as well be a number."""
 
+YEAR_5000 = 9.6e10
+"""In seconds. A later time is most likely in a smaller unit."""
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 

@@ -12,11 +12,11 @@ from tdserve.episodes import EpisodeRules, Steps
 from tdserve.errors import Diverged, InvalidSnapshot, TableFull
 from tdserve.features import Features, Labelled
 from tdserve.formats.table import row_of_entry
+from tdserve.formats.times import YEAR_5000
 from tdserve.sessions.config import Config
 
 _LARGEST = 1e140
 """Well short of what the learner refuses, since a step's error is made of several such numbers."""
-_YEAR_5000 = 9.6e10
 
 
 def admit(events: Events, features: Features, rules: EpisodeRules) -> None:
@@ -31,7 +31,7 @@ def admit(events: Events, features: Features, rules: EpisodeRules) -> None:
 def with_doubts(events: Events, config: Config) -> Events:
     """JavaScript, and pandas' JSON, count milliseconds, and a duration takes them for seconds."""
     in_seconds = isinstance(config.period, str) or isinstance(config.episode_timeout, str)
-    if not in_seconds or events.time is None or events.time.max(initial=0) < _YEAR_5000:
+    if not in_seconds or events.time is None or events.time.max(initial=0) < YEAR_5000:
         return events
     note = (
         "Times were read as seconds, which puts them past the year 5000. If they are in a smaller "

@@ -12,7 +12,6 @@ from tdserve.state import State, pack_texts, require, take_texts
 
 MOST = 1000
 LONGEST = 1024
-NAME = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
 
 Text = Annotated[str, Field(max_length=LONGEST)]
 

@@ -5,18 +5,16 @@ from typing import Annotated
 from fastapi import Path
 
 from tdserve import errors
-from tdserve.api.context import Name, Reader, Writer
+from tdserve.api.context import NAME_PATTERN, Name, Reader, Writer
 from tdserve.api.reference import BOOKMARK_BODY, LOADS, documented, new_router
-from tdserve.sessions import bookmarks, marking
+from tdserve.sessions import marking
 from tdserve.sessions.replies import BookmarkList
 
 router = new_router("Bookmarks", prefix="/v1/sessions/{name}/bookmarks")
 
 Bookmark = Annotated[
     str,
-    Path(
-        alias="id", pattern=bookmarks.NAME, description="The bookmark's name.", examples=["orders"]
-    ),
+    Path(alias="id", pattern=NAME_PATTERN, description="The bookmark's name.", examples=["orders"]),
 ]
 
 

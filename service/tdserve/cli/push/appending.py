@@ -49,7 +49,8 @@ class Appending:
     ) -> None:
         self._log, self._ledger, self._new_spool = log, ledger, new_spool
         self._shipments: list[Shipment] = []
-        self._start = find_start(log, ledger, session)
+        self._new = ledger.new_entry(log)
+        self._start = find_start(log, ledger, self._new, session)
         self._name, self._last = self._start.name, self._start.entry
         self._doubts = list(self._start.doubts)
         self.first: Columns | None = None
@@ -71,7 +72,7 @@ class Appending:
             stretch = Stretch(token=secrets.token_hex(8), batch_rows=rows, order=log.order)
             update = {"sent": sent, "sending": cut, "stretch": stretch}
             stream = last.stream or secrets.randbits(62) + 1
-            entry = self._ledger.new_entry(log).model_copy(update=update | {"stream": stream})
+            entry = self._new.model_copy(update=update | {"stream": stream})
             yield from self._ship(entry)
 
     def _waits_for_next_rows(self) -> bool:

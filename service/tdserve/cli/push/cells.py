@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from tdserve.arrays import Flags, Floats, Labels
 from tdserve.errors import InvalidData, Problem
-from tdserve.formats.arrow.values import ArrowValues
+from tdserve.formats.arrow.values import ArrowValues, is_text
 from tdserve.formats.names import shortened
 from tdserve.formats.table import Column, Table
 from tdserve.limits import Limits
@@ -27,7 +27,7 @@ _NUMBER = r"^[-+−(]?[$€£]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)? ?[%€)]?$|^[-+
 
 def spelt_as(column: Column, words: Sequence[str]) -> Flags:
     cells = column.raw()
-    if not is_text(cells):
+    if not is_text(cells.type):
         return np.zeros(len(cells), np.bool_)
     return np.array(pc.is_in(cells, pa.array(words, cells.type)), np.bool_)
 
@@ -38,10 +38,6 @@ def absent(column: Column, words: Sequence[str] = NA_OR_NONE) -> Flags:
     return nulls | spelt_as(column, (*words, ""))
 
 
-def is_text(cells: Any) -> bool:
-    return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
-
-
 def holds_numbers(column: Column) -> bool:
     """Whether most cells do. A stray word among them is then refused, and not made a category."""
     given = column.filter(~absent(column))
@@ -50,14 +46,16 @@ def holds_numbers(column: Column) -> bool:
 
 def spells_numbers(cells: Any) -> bool:
     """Whether most cells are text that was meant as a number."""
-    return is_text(cells) and bool(
+    return is_text(cells.type) and bool(
         (pc.mean(pc.match_substring_regex(cells, _NUMBER)).as_py() or 0) > 0.5
     )
 
 
 def holds_codes(cells: Any) -> bool:
     """Whether digits are padded with zeros, as those of a quantity seldom are."""
-    return is_text(cells) and bool(pc.any(pc.match_substring_regex(cells, r"^0[0-9]+$")).as_py())
+    return is_text(cells.type) and bool(
+        pc.any(pc.match_substring_regex(cells, r"^0[0-9]+$")).as_py()
+    )
 
 
 def attempt(decode: Callable[[], T]) -> T | None:

@@ -72,7 +72,7 @@ class Sample:
             ~has(self.marks[earlier], ENDED | LAST) & ~has(self.marks[later], FIRST)
         )
 
-    @property
+    @cached_property
     def unused(self) -> dict[str, list[Column]]:
         """The pieces of each column that has no role, and a cell on every row."""
         return {

@@ -106,7 +106,7 @@ class Spool:
 
     def _write(self, batch: Columns | Events) -> None:
         self._contents.add(batch)
-        body = write_arrow(batch)  # type: ignore[arg-type]
+        body = write_arrow(batch)
         self._digest.update(body)
         self._sizes.append((self._file.write(body), len(batch)))
         self.rows += len(batch)

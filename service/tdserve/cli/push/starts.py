@@ -19,8 +19,9 @@ class Start(NamedTuple):
     """Whether the entry's rows are in, though the session has no bookmark of them."""
 
 
-def find_start(log: Log, ledger: Ledger, session: Session) -> Start:
-    new, source = ledger.new_entry(log), log.source
+def find_start(log: Log, ledger: Ledger, new: Entry, session: Session) -> Start:
+    """`new` is the file's own entry, with nothing sent."""
+    source = log.source
     fresh = Start(f"{PREFIX}{new.place}-{new.head}", new)
     if source.options.again:
         return fresh

@@ -13,6 +13,7 @@ from tdserve.cli.push.source import Source
 from tdserve.errors import InvalidData
 from tdserve.formats.dates import Clock
 from tdserve.formats.table import Table
+from tdserve.formats.times import YEAR_5000
 from tdserve.sessions.episode_settings import seconds
 
 Order: TypeAlias = tuple[Literal["episode", "time"], ...]
@@ -20,7 +21,6 @@ Order: TypeAlias = tuple[Literal["episode", "time"], ...]
 
 # Moments since 1970 that lie past the year 5000 if they are taken for the unit before.
 _UNITS = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}
-_YEAR_5000 = 9.6e10
 
 
 class Span(NamedTuple):
@@ -54,7 +54,7 @@ class Times:
             )
             raise InvalidData(detail, column=self.name)
         if self._unit is None and len(times):
-            units = [unit for unit, ticks in _UNITS.items() if times[0] > _YEAR_5000 * ticks / 1e3]
+            units = [unit for unit, ticks in _UNITS.items() if times[0] > YEAR_5000 * ticks / 1e3]
             self._unit = units[0] if units and self._wants_seconds else "seconds"
         return times / _UNITS.get(self._unit or "", 1)
 

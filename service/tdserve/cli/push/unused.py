@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from tdserve.arrays import NO_EPISODE, Flags, Ints, Labels
+from tdserve.arrays import NO_EPISODE, Flags, Floats, Ints, Labels
 from tdserve.cli.push.boundaries import is_id
 from tdserve.cli.push.cells import absent
 from tdserve.cli.push.endings import ENDED, LAST, has
@@ -209,9 +209,10 @@ def _tied_times(sample: Sample, used: str, names: list[str]) -> Iterator[str]:
 
 def _backwards(name: str, pieces: list[Column], steps: Steps) -> int | None:
     """How often a column of times goes back, or None if it is no such column."""
-    clock, dated = _clock(pieces)
-    times = None if clock is None else decoded(pieces, clock.read)
-    if times is None or not (changes := times[steps.later] - times[steps.earlier]).any():
+    if (read := _as_times(pieces)) is None:
+        return None
+    times, dated = read
+    if not (changes := times[steps.later] - times[steps.earlier]).any():
         return None
     back = int(np.count_nonzero(changes < 0))
     words = _words(name)
@@ -224,8 +225,8 @@ def _backwards(name: str, pieces: list[Column], steps: Steps) -> int | None:
     return back if back > 0.01 * len(changes) else 0  # A clock is set back now and then.
 
 
-def _clock(pieces: list[Column]) -> tuple[Clock | None, bool]:
-    """Where days and months could be either, the order in which the rows go back least is taken."""
+def _as_times(pieces: list[Column]) -> tuple[Floats, bool] | None:
+    """And whether they are dates. If days could be months, the order that goes back least wins."""
     best, fewest = None, np.inf
     for order in (None, "dmy", "mdy"):
         clock = Clock(order)
@@ -234,10 +235,10 @@ def _clock(pieces: list[Column]) -> tuple[Clock | None, bool]:
                 clock.survey(piece)
         if (times := decoded(pieces, clock.read)) is not None:
             if (back := int(np.count_nonzero(np.diff(times) < 0))) < fewest:
-                best, fewest = clock, back
+                best, fewest = (times, clock.dated), back
             if order is None:
                 break
-    return best, best is not None and best.dated
+    return best
 
 
 def _flags(column: Column) -> Flags:

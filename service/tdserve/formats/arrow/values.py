@@ -108,7 +108,7 @@ class ArrowValues:
                 raise not_a(expected, str(numbers[codes[row]]), row)
             names = pa.array(numbers.astype(np.int64))
         is_flag = expected is CATEGORY and types.is_boolean(names.type)
-        if not (is_flag or _is_text(names.type) or types.is_integer(names.type)):
+        if not (is_flag or is_text(names.type) or types.is_integer(names.type)):
             raise _wrong_type(expected, names)
         return Labels(codes, to_strings(names.cast(pa.large_string())))
 
@@ -134,7 +134,7 @@ class ArrowValues:
         array = self._complete(TIME)
         if types.is_dictionary(array.type):
             return type(self)(_takable(array.dictionary).take(array.indices), self._limits).times()
-        if _is_text(array.type):
+        if is_text(array.type):
             return seconds_of_text(_takable(array))
         if types.is_boolean(array.type):
             raise _wrong_type(TIME, array)
@@ -206,7 +206,7 @@ class ArrowValues:
     def _complete(self, expected: str, *, decoded: bool = True) -> Any:
         """The column, which must have no nulls."""
         array = self._validated()
-        if decoded and types.is_dictionary(array.type) and not _is_text(array.type.value_type):
+        if decoded and types.is_dictionary(array.type) and not is_text(array.type.value_type):
             array = array.dictionary_decode()
         if array.null_count:
             raise not_a(expected, "null", first_row(_nulls(array)))
@@ -225,7 +225,7 @@ def to_strings(array: Any) -> list[str]:
     return strings
 
 
-def _is_text(kind: Any) -> bool:
+def is_text(kind: Any) -> bool:
     return bool(types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind))
 
 
@@ -255,7 +255,7 @@ def _is_supported(kind: Any) -> bool:
         return bool(_is_numeric(kind.value_type) or types.is_null(kind.value_type))
     if types.is_dictionary(kind):
         kind = kind.value_type
-    return bool(_is_numeric(kind) or _is_text(kind) or _is_moment(kind) or types.is_null(kind))
+    return bool(_is_numeric(kind) or is_text(kind) or _is_moment(kind) or types.is_null(kind))
 
 
 def _decoded_bytes(array: Any) -> int:
@@ -326,7 +326,7 @@ def _ids(array: Any) -> Ints:
         if numbers.min(initial=0) >= LEAST_ID and numbers.max(initial=0) <= GREATEST_ID:
             ids = np.require(numbers, np.int64, ["C", "A"])
             return np.where(_nulls(array), NO_EPISODE, ids) if array.null_count else ids
-    if _is_text(array.type) or types.is_integer(array.type):
+    if is_text(array.type) or types.is_integer(array.type):
         return ids_of_text(array)
     if _is_real(array.type):
         return ids_of_floats(_floats(array))

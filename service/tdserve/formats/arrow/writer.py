@@ -8,6 +8,7 @@ import pyarrow as pa
 from tdserve.arrays import (
     NO_EPISODE,
     Columns,
+    Events,
     Flags,
     Labels,
     Observations,
@@ -17,7 +18,7 @@ from tdserve.arrays import (
 )
 
 
-def write_arrow(columns: Columns) -> bytes:
+def write_arrow(columns: Columns | Events) -> bytes:
     return write_batch(pa.record_batch({name: _array(c) for name, c in columns.by_name().items()}))
 
 

@@ -11,6 +11,7 @@ from pyarrow import types
 
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
+from tdserve.formats.arrow.values import is_text
 from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.dates.calendar import DAY, ORDERS, DayOrder, Order, days_in_order, days_of
 from tdserve.formats.dates.months import Dotted, Short
@@ -68,7 +69,7 @@ class Clock:
             self._packed.see(_numbers(column, cells), self.doubts)
             self._see_months(cells)
             self.decided = not (self._packed.fits or self._dotted.is_possible)
-        elif self.kind == "date" and _is_text(cells) and not self._given:
+        elif self.kind == "date" and is_text(cells.type) and not self._given:
             parts = parts_of(cells.fill_null(""))
             self._see(parts, cells)
             self._forms.update(np.unique(parts.form).tolist())
@@ -83,12 +84,12 @@ class Clock:
         if not len(cells):
             return np.empty(0)
         self.kind = self.kind or _kind_of(cells)
-        if self.has_months and _is_text(cells):
+        if self.has_months and is_text(cells.type):
             times = self._dotted.read(cells)
         elif self.kind == "number":
             times = _numbers(column, cells)
             times = self._packed.read(times) if self._packed.fits else times
-        elif _is_text(cells):
+        elif is_text(cells.type):
             times = self._read_text(cells.fill_null(""))
         else:
             times = _typed(cells, self.kind)
@@ -107,7 +108,7 @@ class Clock:
 
     def _cells(self, column: Column) -> Any:
         cells = _cells(column)
-        if not _is_text(cells) or self.kind not in (None, "date"):
+        if not is_text(cells.type) or self.kind not in (None, "date"):
             return cells
         cells = self._short.in_full(cells)
         self.doubts.pop("short", None)
@@ -119,9 +120,9 @@ class Clock:
         return cells
 
     def _see_months(self, cells: Any) -> None:
-        if not self._dotted.is_possible or not (_is_text(cells) or _kind_of(cells) == "number"):
+        if not self._dotted.is_possible or not (is_text(cells.type) or _kind_of(cells) == "number"):
             return
-        self._is_text, text = _is_text(cells), cells.cast(pa.string())
+        self._is_text, text = is_text(cells.type), cells.cast(pa.string())
         self._dotted.see(text.filter(pc.match_substring_regex(text, _NUMERAL)))
         self.doubts.pop("months", None)
         if self._dotted.fits and not self._is_text:  # 2023.10 has become 2023.1.
@@ -211,7 +212,7 @@ class Clock:
         cell, kind = _spelt(cells)(row), _kind_of(cells[row : row + 1])
         if kind and self.kind and kind != self.kind:
             return not_a(f"a {self.kind}, like the first time", f"the {kind} {cell!r}", row)
-        if kind == "number" and _is_text(cells):
+        if kind == "number" and is_text(cells.type):
             try:  # The format may know better why, as with `1,234`.
                 column.filter(np.arange(len(cells)) == row).numbers()
             except InvalidData as problem:
@@ -223,7 +224,7 @@ def _ticks(cells: Any, times: Floats, kind: Kind | None) -> Any:
     """Integers that differ where times do that a double makes equal, or None if it makes none."""
     if types.is_timestamp(cells.type):
         return cells.cast(pa.int64()).to_numpy() if cells.type.unit == "ns" else None
-    if kind == "date" and _is_text(cells):
+    if kind == "date" and is_text(cells.type):
         if not pc.any(pc.match_substring_regex(cells, r"[.,]\d{7}")).as_py():
             return None
         parts = parts_of(cells)
@@ -232,7 +233,7 @@ def _ticks(cells: Any, times: Floats, kind: Kind | None) -> Any:
         return None
     with suppress(pa.ArrowException):
         return cells.cast(pa.int64()).to_numpy()
-    if not _is_text(cells) or np.abs(times).max() > 2**53:
+    if not is_text(cells.type) or np.abs(times).max() > 2**53:
         return None
     # Seconds with a long fraction: its first nine digits.
     found = pc.struct_field(pc.extract_regex(cells, r"^\d+\.(?P<d>\d{1,9})\d*$"), "d")
@@ -269,14 +270,10 @@ def _seconds(parts: Parts) -> Floats:
 
 def _cells(column: Column) -> Any:
     cells = column.raw()
-    if not _is_text(cells):
+    if not is_text(cells.type):
         return cells
     cells = pc.utf8_trim_whitespace(cells)
     return pc.if_else(pc.equal(cells, ""), None, cells)
-
-
-def _is_text(cells: Any) -> bool:
-    return bool(types.is_string(cells.type) or types.is_large_string(cells.type))
 
 
 def _spelt(cells: Any) -> Callable[[int], str]:
@@ -292,7 +289,7 @@ def _kind_of(cells: Any) -> Kind | None:
         return "duration"
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return "number"
-    for cell in cells.drop_null().unique()[:100] if _is_text(cells) else ():
+    for cell in cells.drop_null().unique()[:100] if is_text(cells.type) else ():
         form = parts_of(pa.array([cell])).form[0]
         if form >= Form.YEAR_FIRST:
             return "date"
@@ -324,7 +321,7 @@ def _typed(cells: Any, kind: Kind | None) -> Floats:
 
 def _numbers(column: Column, cells: Any) -> Floats:
     """With NaN for a cell that is none, and perhaps for those after it."""
-    if not _is_text(cells):
+    if not is_text(cells.type):
         if _kind_of(cells) != "number":
             return np.full(len(cells), np.nan)
         return np.asarray(cells.cast(pa.float64(), safe=False), np.float64)

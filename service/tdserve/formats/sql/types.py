@@ -11,6 +11,7 @@ from pyarrow import types
 
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
+from tdserve.formats.arrow.values import is_text
 from tdserve.formats.csv.cells import Cells
 from tdserve.formats.csv.numbers import CURRENCY
 from tdserve.formats.dates import Clock, Order
@@ -47,7 +48,7 @@ class Typing:
             return
         cells = column.raw()
         found = cells.type if cells.null_count < len(cells) else pa.null()
-        if _is_text(found):
+        if is_text(found):
             self._has_text = True
             found = self._type_of_text(column, cells)
         try:
@@ -71,9 +72,9 @@ class Typing:
         cells, kind = column.raw(), self.final_type
         if cells.null_count == len(cells):
             return pa.nulls(len(cells), kind)
-        if _is_text(cells.type) and kind != pa.string():
+        if is_text(cells.type) and kind != pa.string():
             return self._parse(column, _given(cells), kind)
-        if kind == pa.string() and not _is_text(cells.type):
+        if kind == pa.string() and not is_text(cells.type):
             values = cells.to_pylist()
             return pa.array([v if v is None else json.dumps(v, default=str) for v in values], kind)
         cells = cells.cast(kind, safe=False)
@@ -184,7 +185,3 @@ def _all(cells: Any, pattern: str) -> bool:
 
 def _any(cells: Any, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
-
-
-def _is_text(kind: Any) -> bool:
-    return bool(types.is_string(kind) or types.is_large_string(kind))
