@@ -57,6 +57,18 @@ class Shape(NamedTuple):
     categories: tuple[str, ...] = ()
 
 
+class Policy(NamedTuple):
+    """How a session's rows tell it of the policy to be valued. It takes one way, or neither."""
+
+    ratios: bool = False
+    actions: tuple[str, ...] = ()
+    """Their labels. An action's number is its place here."""
+
+
+AS_LOGGED = Policy()
+NO_ACTION = -1
+
+
 class Records(NamedTuple):
     """A column of records. Both parts have a row for each, and an entry in that for each field."""
 
@@ -124,6 +136,11 @@ class Columns(Batch):
     truncated: Flags | None = None
     """Where an episode was cut short after this row. `terminated` overrules it."""
     episode: Ints | None = None
+    ratio: Floats | None = None
+    """This and the next two are there just where the session's `Policy` asks for them."""
+    action: Ints | None = None
+    next_action_probs: Floats | None = None
+    """A row for each transition and a column for each action. Zeros where it is terminated."""
     notes: tuple[str, ...] = ()
     """What the reader ignored or assumed."""
 

@@ -112,6 +112,11 @@ class AlgorithmSettings(BaseModel):
         description="After how many transitions a row counts half, so that the values follow a "
         "world that changes. Null means that nothing is forgotten.",
     )
+    off_policy: StrictBool = Field(
+        False,
+        description="Value another policy than the one that acted. Each row then gives its "
+        "importance `ratio`, or `target_prob` with `action_prob` or `action_logp`.",
+    )
     statistics: StrictBool | None = Field(
         None,
         description="Keep the sums behind `lstd`, `anchored`, intervals and most diagnostics. "

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
 
 from pydantic import Field, ValidationError, create_model, model_validator
 
+from tdserve.arrays import Policy
 from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidRequest
 from tdserve.features import FeatureSpec
 from tdserve.learning import ALGORITHMS, AlgorithmSettings
 from tdserve.limits import STATISTICS_AT_MOST, Limits
+from tdserve.sessions.action_settings import Actions, labels_of
 from tdserve.sessions.complaints import explain, quote
 from tdserve.sessions.episode_settings import Duration, TerminalStates, seconds
 
@@ -29,6 +31,11 @@ class Config(AlgorithmSettings):
     features: FeatureSpec = Field(
         description='What an observation is: a vector\'s length, `"table"`, or a kind of features.',
         examples=[3],
+    )
+    actions: Actions = Field(
+        None,
+        description="A count, or labels: estimate a value for each state and action. Each row then "
+        "gives its `action`, and the policy to be valued as `next_action` or `next_action_probs`.",
     )
     terminal_states: TerminalStates = Field(
         None, description="For a table, labels. Arriving at one ends the episode."
@@ -64,6 +71,16 @@ class Config(AlgorithmSettings):
         return self
 
     @model_validator(mode="after")
+    def _check_policy(self) -> Self:
+        if self.off_policy and self.actions:
+            raise ValueError(
+                "off_policy cannot be used with actions, which value another policy without "
+                "ratios. Leave off_policy out, and give that policy as next_action or "
+                "next_action_probs"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_start(self) -> Self:
         if self.initial_theta is not None and self.features.shape.kind == "record":
             raise ValueError(
@@ -78,6 +95,10 @@ class Config(AlgorithmSettings):
         if is_record and self.statistics is None and capacity <= STATISTICS_AT_MOST:
             return self.model_copy(update={"statistics": True}).resolve(capacity, active)
         return super().resolve(capacity, active)
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(self.off_policy, labels_of(self.actions))
 
     def episode_rules(self) -> EpisodeRules:
         terminal = frozenset(self.terminal_states or ())

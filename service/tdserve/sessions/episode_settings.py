@@ -37,15 +37,15 @@ def _as_labels(states: object) -> list[str] | None:
         return None
     if not isinstance(states, list) or len(states) > _MOST_TERMINAL_STATES:
         raise ValueError(f'give a list of up to {_MOST_TERMINAL_STATES:,} labels, such as ["paid"]')
-    return sorted(set(map(_as_label, states))) or None
+    return sorted(set(map(as_label, states))) or None
 
 
-def _as_label(state: object) -> str:
+def as_label(state: object, owner: str = "a state") -> str:
     if type(state) is float and state.is_integer() and abs(state) <= 2**53:
         state = int(state)
     is_text = type(state) is str and state and state.encode(errors="replace").decode() == state
     if not (is_text or type(state) is int):
-        raise ValueError(f"{quote(state)} is not a state's label. Give text or a whole number")
+        raise ValueError(f"{quote(state)} is not {owner}'s label. Give text or a whole number")
     return str(state)
 
 
