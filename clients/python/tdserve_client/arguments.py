@@ -18,9 +18,10 @@ from tdserve_client.columns import (
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import as_frame, as_row, distinct_names, loaded, reading
 from tdserve_client.names import OBSERVATIONS, role_of
+from tdserve_client.policy import KEYWORDS, for_all_rows
 from tdserve_client.rows import OPTIONAL, Column, Columns, Route, Unreadable
 
-_SHARED_NAMES = ("terminated", *OPTIONAL)  # one value may stand for every row
+_SHARED_NAMES = ("terminated", *OPTIONAL, *KEYWORDS["events"])  # one value may serve every row
 # A row's tags say whose it is and when. They are known by name, not by type, so that a frame's
 # other columns keep the bytes to which an idempotency key may be bound.
 _TAGS = {"transitions": ("episode",), "events": ("episode", "time")}
@@ -30,6 +31,7 @@ def gather(route: Route, obs: Any, **others: Any) -> tuple[Columns, list[str]]:
     """The columns of a batch, a rollout, one row, or a frame in place of `obs`; and doubts."""
     obs = loaded(obs, "obs")
     given = {name: loaded(value, name) for name, value in others.items() if value is not None}
+    lists = {n: one for n, v in given.items() if (one := for_all_rows(n, v)) is not None}
     is_frame = "reward" not in given
     if is_frame:
         frame = _unpack(obs)
@@ -39,12 +41,15 @@ def gather(route: Route, obs: Any, **others: Any) -> tuple[Columns, list[str]]:
         given = frame | given
     else:
         given = {"obs": obs, **given}
+    given = {name: value for name, value in given.items() if name not in lists}
     reference = next((name for name in given if role_of(name) == "reward"), next(iter(given)))
     doubts: list[str] = []
     # A data frame's rows are never steps of a rollout, whatever their cells hold.
     if role_of(reference) == "reward" and (not is_frame or isinstance(obs, Mapping)):
         given, doubts = rollouts.flattened(route, given, reference)
     columns = _aligned(route, given, reference)
+    for name, one in lists.items():
+        columns[name] = np.broadcast_to(one, (len(columns[reference]), len(one)))
     return (_without_done(columns) if is_frame else columns), doubts
 
 

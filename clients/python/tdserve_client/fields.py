@@ -56,7 +56,9 @@ class Choice(NamedTuple):
 class Reader:
     """Reads the observations of one call."""
 
-    def __init__(self, features: Mapping[str, Any]) -> None:
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        features = config.get("features", {})
+        self.has_actions = bool(config.get("actions"))
         self.wanted = field_names(features)
         self.is_record = features.get("kind") == "record"
         self._numbers = [k for k, v in features.get("fields", {}).items() if v != "category"]

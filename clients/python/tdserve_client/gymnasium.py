@@ -1,7 +1,6 @@
 """Gymnasium wrappers that stream every transition to a session. Needs the `gymnasium` extra."""
 
 import logging
-import secrets
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from itertools import islice
@@ -12,11 +11,14 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from tdserve_client.columns import detached
+from tdserve_client.acting import Acting, Policy
 from tdserve_client.errors import InvalidRequest
+from tdserve_client.frames import untracked
+from tdserve_client.policy import Asked
 from tdserve_client.session import Session
 from tdserve_client.spaces import Observe as Observe
 from tdserve_client.spaces import leaves, observer
+from tdserve_client.trail import Trail
 
 __all__ = ["SendTransitions", "SendVectorTransitions"]
 
@@ -38,6 +40,11 @@ class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
     `observe` turns an observation into what the session takes. By default that is a label for a
     table, such as `7` or `14,10,0`; a `Dict`'s own fields for a session that has names; and
     otherwise `gymnasium.spaces.flatten` of the observation. Other keywords go to `Session.stream`.
+
+    `policy` is the policy to be valued: a function from the environment's own observation to an
+    action, or to the probabilities of all. A session with `off_policy` needs it, and `behavior`,
+    the policy that acts. One with `actions` can do without: each step then waits for the action
+    that is really taken next, and is left out if a truncation, a reset or `close` comes first.
     """
 
     def __init__(
@@ -45,11 +52,16 @@ class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
         env: gym.Env[Any, Any],
         session: Session,
         observe: Observe | None = None,
+        *,
+        policy: Policy | None = None,
+        behavior: Policy | None = None,
         **batching: Any,
     ) -> None:
         super().__init__(env)
-        self._trail = _Trail(session, env.observation_space, 1, observe, batching)
+        spaces = env.observation_space, getattr(env, "action_space", None)
+        self._trail = _trail(session, *spaces, 1, observe, policy, behavior, batching)
         self.stream, self.observe = self._trail.stream, self._trail.observe
+        self.action_label = self._trail.acting.label
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -59,6 +71,7 @@ class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
         return obs, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        self._trail.act(0, action)
         obs, reward, terminated, truncated, info = self.env.step(action)
         final = _final_of_one(info) if terminated or truncated else None
         self._trail.step(0, obs if final is None else final, reward, terminated, truncated)
@@ -72,17 +85,30 @@ class SendTransitions(gym.Wrapper[Any, Any, Any, Any]):
 
 
 class SendVectorTransitions(VectorWrapper):
-    """`SendTransitions` for a vector environment, in any autoreset mode."""
+    """`SendTransitions` for a vector environment, in any autoreset mode.
+
+    `policy` and `behavior` are given one environment's observation at a time.
+    """
 
     def __init__(
-        self, env: VectorEnv, session: Session, observe: Observe | None = None, **batching: Any
+        self,
+        env: VectorEnv,
+        session: Session,
+        observe: Observe | None = None,
+        *,
+        policy: Policy | None = None,
+        behavior: Policy | None = None,
+        **batching: Any,
     ) -> None:
         super().__init__(env)
         self._mode = _autoreset_mode(env)
-        self._trail = _Trail(session, env.single_observation_space, env.num_envs, observe, batching)
+        spaces = env.single_observation_space, getattr(env, "single_action_space", None)
+        self._trail = _trail(session, *spaces, env.num_envs, observe, policy, behavior, batching)
         self.stream, self.observe = self._trail.stream, self._trail.observe
+        self.action_label = self._trail.acting.label
         self._batch: Any = None
-        self._ignores_mask = self._drops_truncated = False
+        self._answered: list[int] = []  # the environments in that batch, which act next
+        self._ignores_mask = False
         self._warned: set[str] = set()
 
     def reset(
@@ -98,8 +124,7 @@ class SendVectorTransitions(VectorWrapper):
         # Some environments reset every copy whatever the mask, and only their observations say so.
         self._ignores_mask |= any(not _same(rows[place][1], obs) for place, obs in spared.items())
         if not spared:
-            for index in range(self.num_envs):
-                self._trail.abandon(index)
+            self._abandon_all()
         for place, (index, obs) in enumerate(rows):
             # One that has just ended may yet reset on its next step, so it is never restarted here.
             if place not in spared or (self._ignores_mask and self._trail.is_open(index)):
@@ -107,7 +132,26 @@ class SendVectorTransitions(VectorWrapper):
         return self._batch, infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if self._trail.acting.is_asked:
+            for index, action in zip(self._answered, untracked(actions), strict=False):
+                self._trail.act(index, action)
         self._batch, rewards, terminations, truncations, infos = self.env.step(actions)
+        try:
+            self._follow(rewards, terminations, truncations, infos)
+        except BaseException:
+            self._abandon_all()  # some have missed this step, and must not pair across it
+            raise
+        return self._batch, rewards, terminations, truncations, infos
+
+    def close(self, **kwargs: Any) -> None:
+        with closing(self.stream):
+            self.env.close(**kwargs)
+
+    def _abandon_all(self) -> None:
+        for index in range(self.num_envs):
+            self._trail.abandon(index)
+
+    def _follow(self, rewards: Any, terminations: Any, truncations: Any, infos: Any) -> None:
         for place, (index, obs) in enumerate(self._rows(infos)):
             outcome = rewards[place], terminations[place], truncations[place]
             if self._mode is None and rewards[place] and not self._trail.is_open(index):
@@ -116,11 +160,6 @@ class SendVectorTransitions(VectorWrapper):
                 self._end(index, obs, self._final(infos, place), *outcome)
             else:
                 self._trail.step(index, obs, *outcome)
-        return self._batch, rewards, terminations, truncations, infos
-
-    def close(self, **kwargs: Any) -> None:
-        with closing(self.stream):
-            self.env.close(**kwargs)
 
     def _end(
         self, index: int, obs: Any, final: Any, reward: Any, terminated: Any, truncated: Any
@@ -129,11 +168,9 @@ class SendVectorTransitions(VectorWrapper):
         resets_later = self._mode in (AutoresetMode.NEXT_STEP, AutoresetMode.DISABLED)
         if final is None and resets_later:
             final = obs
-        if final is None and truncated and (not terminated or self._drops_truncated):
-            # To keep only those steps at the time limit that terminate would make ends too likely.
-            self._drops_truncated = True
+        if final is None and self._trail.drops(terminated, truncated):
             self._warn(_NO_FINAL if self._mode else _NO_MODE)
-            self._trail.abandon(index)
+            self._trail.leave_out(index)
         else:
             self._trail.step(index, final, reward, terminated, truncated)
         if resets_later:
@@ -146,10 +183,10 @@ class SendVectorTransitions(VectorWrapper):
     def _rows(self, infos: Any) -> list[tuple[int, Any]]:
         """Each observation of the batch, after the number of its environment."""
         batch = list(iterate(self.observation_space, self._batch))
-        if len(batch) == self.num_envs:
-            return list(enumerate(batch))
         # ale-py with a `batch_size` answers for whichever environments are ready.
-        return list(zip(map(int, infos["env_id"]), batch, strict=True))
+        is_all = len(batch) == self.num_envs
+        self._answered = list(range(self.num_envs) if is_all else map(int, infos["env_id"]))
+        return list(zip(self._answered, batch, strict=True))
 
     def _final(self, infos: Any, place: int) -> Any:
         space = self.single_observation_space
@@ -171,46 +208,22 @@ class SendVectorTransitions(VectorWrapper):
             logging.getLogger("tdserve_client").warning(message)
 
 
-class _Trail:
-    """Pairs each observation with the one before it in the same environment and episode."""
-
-    def __init__(
-        self,
-        session: Session,
-        space: gym.Space[Any],
-        count: int,
-        observe: Observe | None,
-        batching: dict[str, Any],
-    ) -> None:
-        if not isinstance(session, Session):
-            raise InvalidRequest("Pass `client.session(name)`, from a `Client`: Gymnasium blocks.")
-        features = session.info().config.get("features", {})
-        self.observe = observe or observer(space, features)
-        self._last: list[Any] = [None] * count
-        # Other processes may feed the session too, and may have been given the same seeds.
-        base = secrets.randbits(62)
-        self._ids = list(range(base, base + count))
-        self.stream = session.stream(**batching)
-
-    def is_open(self, index: int) -> bool:
-        return self._last[index] is not None
-
-    def abandon(self, index: int) -> None:
-        if self.is_open(index):
-            # No row has ended the episode, so under its id the next could pass for its sequel.
-            self._ids[index] += len(self._ids)
-            self._last[index] = None
-
-    def start(self, index: int, obs: Any) -> None:
-        self.abandon(index)
-        self._last[index] = detached(self.observe(obs))
-
-    def step(self, index: int, obs: Any, reward: Any, terminated: Any, truncated: Any) -> None:
-        before, after = self._last[index], None if obs is None else detached(self.observe(obs))
-        self._last[index] = None if terminated or truncated else after
-        # With nothing before it, this "step" was the reset that follows an episode's end.
-        if before is not None:
-            self.stream.add(before, reward, after, terminated, truncated, episode=self._ids[index])
+def _trail(
+    session: Session,
+    observations: gym.Space[Any],
+    actions: gym.Space[Any] | None,
+    count: int,
+    observe: Observe | None,
+    policy: Policy | None,
+    behavior: Policy | None,
+    batching: dict[str, Any],
+) -> Trail:
+    if not isinstance(session, Session):
+        raise InvalidRequest("Pass `client.session(name)`, from a `Client`: Gymnasium blocks.")
+    config = session.info().config
+    observe = observe or observer(observations, config.get("features", {}))
+    acting = Acting(Asked.by(config), actions, policy, behavior)
+    return Trail(session.stream(**batching), count, observe, acting)
 
 
 def _autoreset_mode(env: VectorEnv) -> AutoresetMode | None:

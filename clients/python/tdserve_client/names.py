@@ -92,6 +92,11 @@ def _part(name: str) -> tuple[str, str, int] | None:
     return (role, plain(stem), number) if role in OBSERVATIONS else None
 
 
+def action_columns(names: Sequence[str]) -> list[str]:
+    """The columns that may say which action to value, or with what probabilities."""
+    return [name for name in names if re.fullmatch(r"actions?|actionprobs\[?\d*\]?", plain(name))]
+
+
 def listed(names: Sequence[str]) -> str:
     shown = ", ".join(f"{name!r:.60}" for name in names[:12])
     return shown if len(names) <= 12 else f"{shown} and {len(names) - 12} more"

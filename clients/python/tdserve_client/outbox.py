@@ -2,12 +2,13 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from tdserve_client.batches import idempotency_key
 from tdserve_client.columns import detached, tag, weigh_cell
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
+from tdserve_client.policy import Asked, checked_row
 from tdserve_client.rows import OPTIONAL, Batch, Route, Unsent
 
 # A row's columns, each with the function that copies its cell.
@@ -23,6 +24,7 @@ _ROW_OVERHEAD_BYTES = 500  # Python's objects round the numbers
 class Row(NamedTuple):
     route: Route
     cells: list[Any]
+    policy: Mapping[str, Any]
     nbytes: int
     added_at: float
 
@@ -44,8 +46,11 @@ class Outbox:
         self._reported = False
         self.added = self.accepted = 0
         self.closed = False
+        self.asked: Asked | None = None
+        self.has_asked = False
+        """Whether the session's settings were sought, as they are for the first row of a policy."""
 
-    def put(self, route: Route, row: tuple[Any, ...]) -> bool:
+    def put(self, route: Route, row: tuple[Any, ...], policy: Mapping[str, Any]) -> bool:
         """Keep a copy of a row's `_COLUMNS`, and say whether the sender should look again."""
         if self.closed or self._reported:
             message = "The stream has ended and did not take this row. Open another."
@@ -59,7 +64,14 @@ class Outbox:
             detail = f"`{name}` is not the value of one row: {error}"
             raise InvalidData(detail, row=self.added, column=name) from None
         nbytes = weigh_cell(cells[0]) + weigh_cell(cells[2]) + _ROW_OVERHEAD_BYTES
-        self._rows.append(Row(route, cells, nbytes, time.monotonic()))
+        if policy or self.asked:
+            try:
+                policy = checked_row(route, policy, cells[3], cells[4], self.asked)
+            except InvalidData as fault:
+                fault.row = self.added
+                raise
+            nbytes += sum(map(weigh_cell, policy.values()))
+        self._rows.append(Row(route, cells, policy, nbytes, time.monotonic()))
         self._waiting_bytes += nbytes
         self.added += 1
         return len(self._rows) == 1 or (self._is_full() and not self._flying_bytes)
@@ -112,6 +124,8 @@ class Outbox:
                 del columns[name]
         if route == "events":
             del columns["next_obs"]
+        for name in dict.fromkeys(name for row in rows for name in row.policy):
+            columns[name] = [row.policy.get(name) for row in rows]
         self._flying_bytes = sum(row.nbytes for row in rows)
         self._waiting_bytes -= self._flying_bytes
         self._taken += len(rows)

@@ -3,19 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from tdserve_client import arrow, ipc
 from tdserve_client.columns import check_lengths, is_missing, is_scalar, is_sparse_matrix, to_column
 from tdserve_client.errors import InvalidData
 from tdserve_client.fields import Reader, with_names
 from tdserve_client.frames import as_frame, as_row, distinct_names
-from tdserve_client.names import as_fields, as_role, plain, role_of
-from tdserve_client.rows import Columns, Frame
+from tdserve_client.names import action_columns, as_fields, as_role, plain, role_of
+from tdserve_client.policy import for_all_rows
+from tdserve_client.rows import Column, Columns, Frame
 from tdserve_client.transport import Call
 
 
 class Query:
-    def __init__(self, obs: Any, weights: Any, *, weighted: bool) -> None:
-        self._obs, self._weights, self._weighted = obs, weights, weighted
+    def __init__(self, obs: Any, beside: Mapping[str, Any], *, weighted: bool) -> None:
+        """`beside` holds any of `weights`, `action` and `action_probs`."""
+        self._obs, self._weights, self._weighted = obs, beside.get("weights"), weighted
+        self._actions = {name: value for name, value in beside.items() if name != "weights"}
         self._is_matrix = is_sparse_matrix(obs) or getattr(obs, "ndim", 0) > 1
         self._frame = as_frame(obs)
         self._row = as_row(obs) if self._frame is None else None
@@ -41,12 +46,14 @@ class Query:
         obs = self._columns["obs"]
         if self._row is not None and _is_one_row(self._row, reader):
             obs = [self._row]
-        elif isinstance(self._obs, Mapping) and self._frame is not None:
+        if reader.has_actions and not self._actions:
+            self._actions = _actions_in(obs if self._frame is None else self._frame, reader.wanted)
+        if isinstance(self._obs, Mapping) and self._frame is not None:
             keys = distinct_names(self._frame)
             choice = reader.choose(self._obs, keys, "obs")
             if choice.is_whole:  # as in {"obs": …}, which may hold one observation or many
                 self._take_weights(self._frame, choice.names)
-                inner = Query(self._obs[keys[choice.names[0]]], None, weighted=False)
+                inner = Query(self._obs[keys[choice.names[0]]], {}, weighted=False)
                 if inner.has_names:
                     inner.read(reader)
                 self._columns, self._is_matrix = inner._columns, inner._is_matrix
@@ -75,7 +82,9 @@ class Query:
         if self._weights is not None:
             rows["weights"] = to_column(self._weights, "weights")
         if not self._is_matrix:  # only the server can tell if [1, 2, 3] is a vector or three labels
-            return Call.with_json("POST", path, {**rows, "confidence": confidence})
+            actions = {n: v if is_scalar(v) else to_column(v, n) for n, v in self._actions.items()}
+            return Call.with_json("POST", path, {**rows, **actions, "confidence": confidence})
+        rows |= {n: _for_each(v, n, len(rows["obs"])) for n, v in self._actions.items()}
         check_lengths(rows, "obs")
         body, faults = arrow.encode(rows)
         if faults:
@@ -83,6 +92,25 @@ class Query:
         return Call(
             "POST", path, {"confidence": confidence}, body, {"Content-Type": ipc.MEDIA_TYPE}
         )
+
+
+def _actions_in(obs: Any, fields: list[str]) -> dict[str, Any]:
+    """The columns of a frame, or of named rows, that say which action to value."""
+    if isinstance(obs, Frame):
+        keys = distinct_names(obs)
+        columns = {name: obs.source[keys[name]] for name in action_columns(list(keys))}
+    else:
+        rows = [as_row(cell) or {} for cell in obs]
+        names = dict.fromkeys(name for row in rows for name in row if isinstance(name, str))
+        columns = {name: [row.get(name) for row in rows] for name in action_columns(list(names))}
+    return {name: column for name, column in columns.items() if name not in fields}
+
+
+def _for_each(value: Any, name: str, count: int) -> Column:
+    """Arrow has no way to give one value for all rows."""
+    if (one := for_all_rows(name, value)) is not None:
+        return np.broadcast_to(one, (count, len(one)))
+    return to_column(np.full(count, value) if is_scalar(value) else value, name)
 
 
 def _is_one_row(row: dict[Any, Any], reader: Reader) -> bool:

@@ -119,7 +119,7 @@ class Estimate(Result):
 
 @dataclass(frozen=True, eq=False)
 class Prediction(Result):
-    """One entry for each observation; NaN for an unseen label, or where there is no interval."""
+    """One entry for each observation; NaN for an unseen label or action, or with no interval."""
 
     values: Floats
     lower: Floats
@@ -143,12 +143,15 @@ class Aggregate(Result):
 @dataclass(frozen=True)
 class StateValue(Result):
     state: str
-    value: float
+    value: float | None
+    """None where the data lacks the action, or has only ratios of 0."""
     lower: float | None
     upper: float | None
     visits: int
     observed: float | None = None
     """The mean return that followed the state."""
+    action: str | None = None
+    """In a session with `actions`, which has a row for each state and action."""
 
 
 @dataclass(frozen=True)
@@ -157,7 +160,7 @@ class Values(Result):
 
     states: list[StateValue]
     total: int
-    """How many states the table has."""
+    """How many rows there are in all."""
     next: int | None
     """The offset of the first state not listed, if there is one."""
     confidence: float
@@ -166,22 +169,28 @@ class Values(Result):
     def to_pandas(self) -> Any:
         """A pandas frame in which `state` is text, and what is unknown is NaN."""
         pandas = _library("pandas")
-        columns = self._columns()
         return pandas.DataFrame(
-            {name: pandas.Series(columns[name], dtype=kind) for name, kind in _STATE_TYPES.items()}
+            {n: pandas.Series(cells, dtype=_STATE_TYPES[n]) for n, cells in self._columns().items()}
         )
 
     def to_polars(self) -> Any:
         """A polars frame in which `state` is text, and what is unknown is null."""
-        return _library("polars").DataFrame(self._columns(), schema=_STATE_TYPES)
+        return _library("polars").DataFrame(self._columns(), schema=self._types())
+
+    def _types(self) -> dict[str, type]:
+        has_actions = bool(self.states) and self.states[0].action is not None
+        return {
+            name: kind for name, kind in _STATE_TYPES.items() if has_actions or name != "action"
+        }
 
     def _columns(self) -> dict[str, list[Any]]:
-        return {name: [getattr(state, name) for state in self.states] for name in _STATE_TYPES}
+        return {name: [getattr(state, name) for state in self.states] for name in self._types()}
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         """A dict for each state, with NaN for None. This is what pandas reads."""
-        for row in zip(*self._columns().values(), strict=True):
-            yield {n: np.nan if v is None else v for n, v in zip(_STATE_TYPES, row, strict=True)}
+        columns = self._columns()
+        for row in zip(*columns.values(), strict=True):
+            yield {n: np.nan if v is None else v for n, v in zip(columns, row, strict=True)}
 
     def __len__(self) -> int:
         return len(self.states)
@@ -192,13 +201,13 @@ class Values(Result):
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         """What polars, pyarrow and DuckDB read."""
         kinds = {str: na.large_string(), float: na.float64(), int: na.int64()}
-        types = {name: kinds[kind] for name, kind in _STATE_TYPES.items()}
+        types = {name: kinds[kind] for name, kind in self._types().items()}
         arrays = [na.c_array(cells, types[name]) for name, cells in self._columns().items()]
         table = na.c_array_from_buffers(na.struct(types), len(self), [None], children=arrays)
         return na.c_array_stream(table).__arrow_c_stream__(requested_schema)
 
 
-_STATE_TYPES: dict[str, type] = {
+_STATE_TYPES: dict[str, type] = {"state": str, "action": str} | {
     name: (get_args(hint) or [hint])[0]
     for name, hint in get_type_hints(StateValue).items()
     if name != "raw"
@@ -265,7 +274,7 @@ class Diagnostics(Result):
     cut_episodes: int | None = None
     """Those that the server truncated because too many were open."""
     effective_transitions: float | None = None
-    """How many of equal weight would give the same precision: all, unless there is a half-life."""
+    """How many of equal weight would give the same precision: fewer with a half-life or ratios."""
 
 
 @dataclass(frozen=True)

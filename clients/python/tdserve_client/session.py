@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import AsyncIterable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, Unpack
 
 import httpx
 
@@ -15,6 +15,7 @@ from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
 from tdserve_client.fields import Reader, with_names
 from tdserve_client.frames import loaded
 from tdserve_client.names import listed
+from tdserve_client.policy import Asked, EventPolicy, StepPolicy, keywords
 from tdserve_client.queries import Query
 from tdserve_client.results import (
     Aggregate,
@@ -51,6 +52,7 @@ class BaseSession:
         self._path = f"/v1/sessions/{_segment(name, 'session name')}"
         self._sent_order: list[str] = []
         self._warned: set[str] = set()
+        self._heeded: set[str] = set()
 
     @property
     def _http(self) -> Any:
@@ -81,19 +83,22 @@ class BaseSession:
         discount: Any = None,
         episode: Any = None,
         key: str | None = None,
+        **policy: Unpack[StepPolicy],
     ) -> Plan[Receipt]:
         """Apply a batch, one transition (`reward` is a number), or a frame passed alone.
 
         Rewards of shape (time, environment) mark a rollout, and each environment gets an id.
+
+        A session with `off_policy` takes `ratio`, or `target_prob` with `action_prob` or
+        `action_logp`. One with `actions` takes `action`, and `next_action` or `next_action_probs`.
 
         Rows past the client's `max_batch_bytes` go in several requests. If one fails, the error's
         `accepted` counts the leading rows applied and its `unsent` holds the rest. With a `key`,
         repeating the whole call, even from another process, applies only what is missing.
         """
         optional = {"terminated": terminated, "truncated": truncated, "discount": discount}
-        return self._send(
-            "transitions", key, obs, reward=reward, next_obs=next_obs, **optional, episode=episode
-        )
+        others = {"reward": reward, "next_obs": next_obs, **optional, "episode": episode}
+        return self._send("transitions", key, obs, others, policy)
 
     @operation
     def send_events(
@@ -107,13 +112,16 @@ class BaseSession:
         time: Any = None,
         discount: Any = None,
         key: str | None = None,
+        **policy: Unpack[EventPolicy],
     ) -> Plan[Receipt]:
         """As `send`, for rows with no `next_obs`: the server pairs each with its episode's next.
 
-        `episode` is needed, here or in the frame. A `time` with no zone is UTC.
+        `episode` is needed, here or in the frame. A `time` with no zone is UTC. With `actions`,
+        `action_probs` is what the policy to be valued does at this row's `obs`.
         """
         optional = {"terminated": terminated, "truncated": truncated, "discount": discount}
-        return self._send("events", key, obs, reward=reward, **optional, episode=episode, time=time)
+        others = {"reward": reward, **optional, "episode": episode, "time": time}
+        return self._send("events", key, obs, others, policy)
 
     @operation
     def resend(self, unsent: Unsent) -> Plan[Receipt]:
@@ -164,16 +172,29 @@ class BaseSession:
         return self._get(Estimate, "/theta", offset=offset, limit=limit)
 
     @operation
-    def predict(self, obs: Any, *, confidence: float = 0.95) -> Plan[Prediction]:
-        """The values of a batch of observations, or of one, with their intervals."""
-        return self._ask(Prediction, "/predict", confidence, obs)
+    def predict(
+        self, obs: Any, *, action: Any = None, action_probs: Any = None, confidence: float = 0.95
+    ) -> Plan[Prediction]:
+        """The values of a batch of observations, or of one, with their intervals.
+
+        With `actions`, give an `action` or `action_probs`: for each observation, or one for all.
+        """
+        beside = {"action": action, "action_probs": action_probs}
+        return self._ask(Prediction, "/predict", confidence, obs, beside)
 
     @operation
     def aggregate(
-        self, obs: Any, weights: Any = None, *, confidence: float = 0.95
+        self,
+        obs: Any,
+        weights: Any = None,
+        *,
+        action: Any = None,
+        action_probs: Any = None,
+        confidence: float = 0.95,
     ) -> Plan[Aggregate]:
         """The mean of the observations' values, or their sum under `weights`, with its interval."""
-        return self._ask(Aggregate, "/aggregate", confidence, obs, weights)
+        beside = {"weights": weights, "action": action, "action_probs": action_probs}
+        return self._ask(Aggregate, "/aggregate", confidence, obs, beside)
 
     @operation
     def values(
@@ -184,7 +205,7 @@ class BaseSession:
         offset: int = 0,
         limit: int | None = None,
     ) -> Plan[Values]:
-        """A table's states: all, unless there is a `limit`.
+        """A table's states, or with `actions` a row for each of those too: all, up to a `limit`.
 
         `sort` is `state`, `value` or `visits`, with `-` in front for descending order.
         """
@@ -264,9 +285,10 @@ class BaseSession:
         return self._client._fetch(kind, Call("GET", self._path + route, params))
 
     def _ask(
-        self, kind: type[R], route: str, confidence: float, obs: Any, weights: Any = None
+        self, kind: type[R], route: str, confidence: float, obs: Any, beside: dict[str, Any]
     ) -> Plan[R]:
-        query = Query(loaded(obs, "obs"), loaded(weights, "weights"), weighted=kind is Aggregate)
+        given = {name: loaded(value, name) for name, value in beside.items() if value is not None}
+        query = Query(loaded(obs, "obs"), given, weighted=kind is Aggregate)
         if query.has_names:
             reader = yield from self._reader()
             query.read(reader)
@@ -275,7 +297,16 @@ class BaseSession:
 
     def _reader(self) -> Plan[Reader]:
         # Asked each time: the name may since have gone to a session with other features.
-        return Reader((yield from self._get(SessionInfo, "")).config.get("features", {}))
+        return Reader((yield from self._get(SessionInfo, "")).config)
+
+    def _asked(self) -> Plan[Asked | None]:
+        """For checks that the server makes too, so a failure is left for the rows to meet."""
+        try:
+            reply = yield from self._client._exchange(Call("GET", self._path), retries=0)
+            config = SessionInfo._from_reply(reply).config
+        except TDServeError:
+            return None
+        return Asked.by(config) if config else None
 
     def _order_doubts(self, reader: Reader) -> list[str]:
         sent, order = self._sent_order, reader.positions.get("obs", [])
@@ -304,9 +335,21 @@ class BaseSession:
             if not (missing_ok or error.maybe_applied):
                 raise
 
-    def _send(self, route: Route, key: str | None, obs: Any, **others: Any) -> Plan[Receipt]:
-        columns, doubts = gather(route, obs, **others)
+    def _send(
+        self,
+        route: Route,
+        key: str | None,
+        obs: Any,
+        others: dict[str, Any],
+        policy: Mapping[str, Any],
+    ) -> Plan[Receipt]:
+        policy = keywords(route, policy)
+        columns, doubts = gather(route, obs, **others, **policy)
         batch = Batch(columns, idempotency_key(key), route=route)
+        # A keyword is meant to count, unlike a frame's column. Asked until the session takes it.
+        if not self._heeded.issuperset(policy) and (asked := (yield from self._asked())):
+            doubts += asked.doubts(policy)
+            self._heeded.update(name for name in policy if not asked.ignores(name))
         return (yield from self._deliver(Unsent([batch]), doubts))
 
     def _deliver(self, unsent: Unsent, doubts: Sequence[str] = ()) -> Plan[Receipt]:

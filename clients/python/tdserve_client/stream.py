@@ -5,28 +5,35 @@ import atexit
 import logging
 import os
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, Unpack
 
 from tdserve_client.connection import Connection
 from tdserve_client.errors import Closed
 from tdserve_client.outbox import Outbox
+from tdserve_client.policy import Asked, EventPolicy, StepPolicy, keywords
 from tdserve_client.results import Receipt
 from tdserve_client.rows import Route, Unsent
 from tdserve_client.transport import Plan
 
-Outcome = TypeVar("Outcome", covariant=True)
 
-
-class _Session(Protocol[Outcome]):
+class _Session(Protocol):
     """What a stream needs of the session that made it."""
 
     name: str
     _client: Connection
 
     def _deliver(self, unsent: Unsent) -> Plan[Receipt]: ...
-    def _run(self, plan: Plan[Receipt]) -> Outcome: ...
+    def _asked(self) -> Plan[Asked | None]: ...
+    def _warn(self, doubts: Sequence[str]) -> None: ...
+    def _run(self, plan: Plan[Any]) -> Any: ...
+
+
+def _note(session: _Session, outbox: Outbox, policy: Mapping[str, Any]) -> None:
+    outbox.has_asked = True
+    if outbox.asked:
+        session._warn(outbox.asked.doubts(policy))
 
 
 class Stream:
@@ -34,11 +41,12 @@ class Stream:
 
     A failure ends the stream. The next `add`, `flush` or `close` raises it, and its `unsent` then
     holds every row not known to be applied, the one given to that `add` included.
+
+    `add` and `add_event` take the keywords of `send` and `send_events` about a policy. They check
+    those at once, and a row that they refuse is left out while the stream goes on.
     """
 
-    def __init__(
-        self, session: _Session[Receipt], batch_size: int, interval: float, max_bytes: int
-    ) -> None:
+    def __init__(self, session: _Session, batch_size: int, interval: float, max_bytes: int) -> None:
         self._session = session
         self._outbox = Outbox(batch_size, interval, max_bytes)
         self._pid = os.getpid()
@@ -63,10 +71,11 @@ class Stream:
         *,
         discount: float | None = None,
         episode: Any = None,
+        **policy: Unpack[StepPolicy],
     ) -> None:
         """Copy one transition into the buffer. A truncated one bootstraps, and ends its episode."""
         row = (obs, reward, next_obs, terminated, truncated, discount, episode, None)
-        self._put("transitions", row)
+        self._put("transitions", row, policy)
 
     def add_event(
         self,
@@ -78,15 +87,20 @@ class Stream:
         episode: Any,
         time: Any = None,
         discount: float | None = None,
+        **policy: Unpack[EventPolicy],
     ) -> None:
         """Copy one event into the buffer. The server pairs it with the next of its episode."""
         row = (obs, reward, None, terminated, truncated, discount, episode, time)
-        self._put("events", row)
+        self._put("events", row, policy)
 
-    def _put(self, route: Route, row: tuple[Any, ...]) -> None:
+    def _put(self, route: Route, row: tuple[Any, ...], policy: Mapping[str, Any]) -> None:
         self._refuse_fork()
         with self._changed:
-            if self._outbox.put(route, row):
+            if policy and (policy := keywords(route, policy)):
+                if not self._outbox.has_asked:
+                    self._outbox.asked = self._session._run(self._session._asked())
+                _note(self._session, self._outbox, policy)
+            if self._outbox.put(route, row, policy):
                 self._changed.notify_all()
             self._changed.wait_for(self._outbox.has_room)
             self._outbox.raise_failure()
@@ -147,16 +161,11 @@ class Stream:
 class AsyncStream:
     """`Stream` for asyncio, made by `AsyncSession.stream`. Its methods are awaited."""
 
-    def __init__(
-        self,
-        session: _Session[Awaitable[Receipt]],
-        batch_size: int,
-        interval: float,
-        max_bytes: int,
-    ) -> None:
+    def __init__(self, session: _Session, batch_size: int, interval: float, max_bytes: int) -> None:
         self._session = session
         self._outbox = Outbox(batch_size, interval, max_bytes)
         self._work, self._landed = asyncio.Event(), asyncio.Event()
+        self._asking = asyncio.Lock()
         self._sender = asyncio.get_running_loop().create_task(self._send(), name="tdserve-stream")
         self._sender.add_done_callback(self._stopped)
         session._client._streams.add(self)
@@ -176,10 +185,11 @@ class AsyncStream:
         *,
         discount: float | None = None,
         episode: Any = None,
+        **policy: Unpack[StepPolicy],
     ) -> None:
         """Copy one transition into the buffer. A truncated one bootstraps, and ends its episode."""
         row = (obs, reward, next_obs, terminated, truncated, discount, episode, None)
-        await self._put("transitions", row)
+        await self._put("transitions", row, policy)
 
     async def add_event(
         self,
@@ -191,13 +201,19 @@ class AsyncStream:
         episode: Any,
         time: Any = None,
         discount: float | None = None,
+        **policy: Unpack[EventPolicy],
     ) -> None:
         """Copy one event into the buffer. The server pairs it with the next of its episode."""
         row = (obs, reward, None, terminated, truncated, discount, episode, time)
-        await self._put("events", row)
+        await self._put("events", row, policy)
 
-    async def _put(self, route: Route, row: tuple[Any, ...]) -> None:
-        if self._outbox.put(route, row):
+    async def _put(self, route: Route, row: tuple[Any, ...], policy: Mapping[str, Any]) -> None:
+        if policy and (policy := keywords(route, policy)):
+            async with self._asking:  # which also keeps in order the rows of tasks that wait
+                if not self._outbox.has_asked:
+                    self._outbox.asked = await self._session._run(self._session._asked())
+                _note(self._session, self._outbox, policy)
+        if self._outbox.put(route, row, policy):
             self._work.set()
         if self._outbox.is_busy():
             await asyncio.sleep(0)  # a producer that awaits nothing else would starve the sender

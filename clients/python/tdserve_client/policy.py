@@ -1,0 +1,185 @@
+"""The columns that tell a session of the policy to be valued.
+
+They are kept apart from the roles in `names.py`: a session that does not ask for them ignores them,
+so in a frame they may hold anything.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdserve_client.columns import NUMERIC_KINDS, is_missing, is_scalar
+from tdserve_client.errors import InvalidData
+from tdserve_client.frames import untracked
+from tdserve_client.names import listed
+from tdserve_client.rows import Route
+
+
+class StepPolicy(TypedDict, total=False):
+    """The first four are for a session with `off_policy`, and the rest for one with `actions`."""
+
+    ratio: Any
+    target_prob: Any
+    action_prob: Any
+    action_logp: Any
+    action: Any
+    next_action: Any
+    next_action_probs: Any
+
+
+class EventPolicy(StepPolicy, total=False):
+    action_probs: Any
+
+
+KEYWORDS = {"transitions": StepPolicy.__optional_keys__, "events": EventPolicy.__optional_keys__}
+CHANCES = ("next_action_probs", "action_probs")
+
+_MOST_ACTIONS = 1024
+_ROUNDING, _SUM_ROUNDING = 1e-6, 1.001e-3
+_BOUNDS = {
+    "ratio": (0, 1e100, "from 0 to 1e100"),
+    "target_prob": (0, 1 + _ROUNDING, "from 0 to 1"),
+    "action_prob": (math.ulp(0), 1 + _ROUNDING, "above 0 and at most 1"),
+    "action_logp": (-math.inf, _ROUNDING, "of at most 0"),
+}
+
+
+def keywords(route: Route, policy: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that have a value."""
+    if unknown := policy.keys() - KEYWORDS[route]:
+        raise TypeError(
+            f"Unexpected keyword argument {min(unknown)!r}. For {route}, those about a policy are "
+            f"{listed(sorted(KEYWORDS[route]))}."
+        )
+    return {name: value for name, value in policy.items() if value is not None}
+
+
+def for_all_rows(name: str, value: Any) -> NDArray[Any] | None:
+    """The value, if it is one list of probabilities and not a list for each row."""
+    if name not in CHANCES or is_scalar(value) or not hasattr(value, "__len__"):
+        return None
+    try:
+        array = np.asarray(value) if 0 < len(value) <= _MOST_ACTIONS else None
+    except (TypeError, ValueError):
+        return None
+    return array if array is not None and _is_numbers(array) else None
+
+
+def chances(cell: Any, count: int | None) -> NDArray[np.float64]:
+    """A copy of one row's probabilities, checked. An error reads on from the cell's name."""
+    array = np.asarray(untracked(cell))
+    if not _is_numbers(array) or len(array) != (count or len(array)):
+        actions = f"each of {count:,} actions" if count else "each action"
+        raise ValueError(f"is {cell!r:.60}, which is not a probability for {actions}")
+    numbers = array.tolist()  # for a few, Python's own functions are the quicker
+    if not all(0 <= number <= 1 + _ROUNDING for number in numbers):
+        raise ValueError(f"is {numbers!r:.60}, but a probability is from 0 to 1")
+    if abs(sum(numbers) - 1) > _SUM_ROUNDING:
+        raise ValueError(f"adds up to {sum(numbers):.6g}, and not to 1")
+    return array.astype(np.float64)
+
+
+def only(cell: Any) -> Any:
+    """The plain value of a scalar, or of a list or an array of one."""
+    if type(cell) in (int, float, str):
+        return cell
+    array = np.asarray(untracked(cell))
+    return array.item() if array.size == 1 else cell
+
+
+class Asked(NamedTuple):
+    """What a session's settings ask of its rows."""
+
+    ratios: bool
+    actions: dict[str, int]
+    """Each label's place."""
+    has_terminal_states: bool
+
+    @classmethod
+    def by(cls, config: Mapping[str, Any]) -> Self:
+        actions = config.get("actions") or 0
+        labels = map(str, range(actions) if isinstance(actions, int) else actions)
+        places = {label: place for place, label in enumerate(labels)}
+        return cls(bool(config.get("off_policy")), places, bool(config.get("terminal_states")))
+
+    def ignores(self, name: str) -> bool:
+        return not (self.ratios if name in _BOUNDS else self.actions)
+
+    def doubts(self, names: Iterable[str]) -> list[str]:
+        return [
+            f"`{name}` is ignored, because the session was created without "
+            f"`{'off_policy' if name in _BOUNDS else 'actions'}`."
+            for name in names
+            if self.ignores(name)
+        ]
+
+
+def checked_row(
+    route: Route, given: Mapping[str, Any], terminated: Any, truncated: Any, asked: Asked | None
+) -> dict[str, Any]:
+    """Copies of one row's cells. What is refused here would have ended a stream at the server."""
+    terminated = terminated in (True, 1)
+    is_last_event = route == "events" and not terminated and truncated in (True, 1)
+    cells = {}
+    for name, cell in given.items():
+        is_next = name.startswith("next_")
+        unused = (is_last_event and (is_next or name in _BOUNDS)) or (terminated and is_next)
+        if unused or (asked and asked.ignores(name)):
+            continue
+        try:
+            if not is_missing(cell):
+                cells[name] = _checked(name, cell, asked.actions if asked else {})
+        except (TypeError, ValueError, OverflowError, RuntimeError) as error:
+            raise InvalidData(f"`{name}` {error}.", column=name) from None
+    if "next_action" in cells and "next_action_probs" in cells:
+        detail = "Give `next_action` or `next_action_probs`, and not both."
+        raise InvalidData(detail, column="next_action")
+    # Only the server knows whether a row is at a terminal state, and so needs less.
+    if asked and not is_last_event and not (asked.has_terminal_states and route == "events"):
+        needs_next = route == "transitions" and not (terminated or asked.has_terminal_states)
+        _check_complete(cells, asked, needs_next)
+    return cells
+
+
+def _checked(name: str, cell: Any, actions: Mapping[str, int]) -> Any:
+    if name in CHANCES:
+        return chances(cell, len(actions))
+    value = only(cell)
+    if name in _BOUNDS:
+        least, most, words = _BOUNDS[name]
+        number = float(value) if hasattr(value, "__float__") and is_scalar(value) else math.nan
+        if not (least <= number <= most and math.isfinite(number)):
+            raise ValueError(f"is {cell!r:.60}, which is not a number {words}")
+        return number
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    if type(value) not in (str, int):
+        raise ValueError(f"is {cell!r:.60}, which is not a label: text or a whole number")
+    if actions and str(value) not in actions:
+        raise ValueError(f"is {value!r:.60}, but the session's actions are {listed([*actions])}")
+    return value
+
+
+def _check_complete(cells: Mapping[str, Any], asked: Asked, needs_next: bool) -> None:
+    has_parts = "target_prob" in cells and ("action_prob" in cells or "action_logp" in cells)
+    if asked.ratios and "ratio" not in cells and not has_parts:
+        raise InvalidData(
+            "With `off_policy`, a row needs a `ratio`, or a `target_prob` with an `action_prob` or "
+            "an `action_logp`.",
+            column="ratio",
+        )
+    if asked.actions and "action" not in cells:
+        raise InvalidData("With `actions`, a row needs an `action`.", column="action")
+    if asked.actions and needs_next and not cells.keys() & {"next_action", "next_action_probs"}:
+        raise InvalidData(
+            "With `actions`, a row that is not terminated needs a `next_action` or "
+            "`next_action_probs`.",
+            column="next_action",
+        )
+
+
+def _is_numbers(array: NDArray[Any]) -> bool:
+    return array.ndim == 1 and array.dtype.kind in NUMERIC_KINDS
