@@ -67,6 +67,7 @@ class Policy(NamedTuple):
 
 AS_LOGGED = Policy()
 NO_ACTION = -1
+LARGEST_RATIO = 1e100
 
 
 class Records(NamedTuple):
@@ -156,6 +157,15 @@ class Events(Batch):
     discount: Floats | None = None
     truncated: Flags | None = None
     time: Floats | None = None
+    ratio: Floats | None = None
+    """This and the rest are there just where the session's `Policy` asks for them.
+
+    A row that needs none and gives none has NaN, `NO_ACTION`, or zeros for its probabilities.
+    """
+    action: Ints | None = None
+    action_probs: Floats | None = None
+    """What the policy to be valued does at this row's observation."""
+    next_action_probs: Floats | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -177,6 +187,22 @@ def _joined(name: str, parts: Sequence[Batch]) -> Any:
         return None
     pairs = zip(columns, parts, strict=True)
     return concatenate([blanks(name, len(part)) if c is None else c for c, part in pairs])
+
+
+def one_hot(action: Ints, count: int) -> Floats:
+    """The chance of each of `count` actions. `NO_ACTION` has zeros."""
+    probs, rows = np.zeros((len(action), count)), np.flatnonzero(action != NO_ACTION)
+    probs[rows, action[rows]] = 1
+    return probs
+
+
+def certain_actions(probs: Floats) -> Ints | None:
+    """What `one_hot` would make these of, or None if a row leaves its action to chance."""
+    action = probs.argmax(axis=1)
+    certain = probs[np.arange(len(probs)), action] == 1
+    if np.count_nonzero(probs) > np.count_nonzero(certain):
+        return None
+    return np.where(certain, action, NO_ACTION)
 
 
 def read_only(array: Array) -> Array:

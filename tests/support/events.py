@@ -46,6 +46,42 @@ def random_events(kind, count, *, seed=0, episodes=12, timed=False):
     return rows
 
 
+ACTIONS = ("left", "stay", "right")
+
+
+def with_ratios(events, seed=0):
+    rng = random.Random(seed)
+    return [row | {"ratio": rng.randrange(9) / 4} if _leaves(row) else row for row in events]
+
+
+def with_actions(events, seed=0):
+    """Each way of telling the next action, on some rows. A truncated row may take no action."""
+    rng, rows = random.Random(seed), []
+    for row in events:
+        mix = rng.sample([0.25, 0.75, 0], 3)
+        told = rng.choice(
+            [{}, {}, {"next_action": rng.choice(ACTIONS)}, {"next_action_probs": mix}]
+        )
+        if rng.random() < 0.3:
+            told["action_probs"] = mix[::-1]
+        if _leaves(row) or "action_probs" not in told:
+            told["action"] = rng.choice(ACTIONS)
+        rows.append(row | told)
+    return rows
+
+
+def _leaves(row):
+    return row["terminated"] or not row["truncated"]
+
+
+def _next_action(before, event):
+    if own := {name: before[name] for name in before if name.startswith("next_action")}:
+        return own
+    if "action_probs" in event:
+        return {"next_action_probs": event["action_probs"]}
+    return {"next_action": event["action"]} if "action" in event else {}
+
+
 class PlainPairing:
     """The manual's rules. `waiting` runs from the longest idle episode to the newest."""
 
@@ -83,7 +119,8 @@ class PlainPairing:
                 self._emit(before, reward=reward, terminated=True)
             else:
                 truncated = event.get("truncated", False) and not event.get("terminated")
-                self._emit(before, next_obs=event["obs"], discount=discount, truncated=truncated)
+                ahead = {"next_obs": event["obs"], **_next_action(before, event)}
+                self._emit(before, **ahead, discount=discount, truncated=truncated)
         if is_terminal:
             return
         if event.get("terminated"):
@@ -92,7 +129,7 @@ class PlainPairing:
             self.waiting[event["episode"]] = event
 
     def _emit(self, row, **rest):
-        start = {name: row[name] for name in ("episode", "obs", "reward")}
+        start = {n: row[n] for n in ("episode", "obs", "reward", "ratio", "action") if n in row}
         blank = {"next_obs": None, "terminated": False, "truncated": False, "discount": None}
         self.transitions.append(start | blank | rest)
 

@@ -46,7 +46,7 @@ class OpenEpisodes:
 
     def pair(self, events: Events) -> tuple[Columns, Tally]:
         """The transitions that these events complete, in the order in which they do so."""
-        steps = Steps(events.obs, events.reward, events.discount, events.time)
+        steps = Steps.of(events)
         if self._waiting is None or self._roster.end + len(steps) > self._roster.capacity:
             self._compact(steps.take(np.arange(0)), spare=len(steps))
         assert self._waiting is not None
@@ -60,7 +60,7 @@ class OpenEpisodes:
         assert not self.rules.timeout or len(times) == len(events)
         arrivals = Arrivals(events.episode, weights, terminated, times)
         pairs, tally = pair_up(self._roster.places, self._deadlines, arrivals)
-        columns = transitions(self._waiting.steps(), steps, pairs, truncated, terminal, self.rules)
+        columns = transitions(self._waiting.steps(), events, pairs, truncated, terminal, self.rules)
         self.cut += int(tally.cut[-1]) if len(events) else 0
         if self._is_mostly_gaps(self._waiting.weight + added):
             self._compact(steps)
@@ -115,7 +115,7 @@ class OpenEpisodes:
         self.cut = take_count(state, "cut") if "cut" in state else 0
         if state.keys() <= {"cut"}:
             return None
-        steps = Steps.load(state, shape)
+        steps = Steps.load(state, shape, self.rules.policy)
         self._roster.load(state, steps.weights())
         require((state["episodes"] != NO_EPISODE).all(), "an open episode has no id")
         labels = steps.obs.categories if isinstance(steps.obs, Records) else steps.obs

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import Flags, Labels, Observations, runs
+from tdserve.arrays import AS_LOGGED, Flags, Labels, Observations, Policy, runs
 
 
 class EpisodeRules(NamedTuple):
@@ -14,6 +14,7 @@ class EpisodeRules(NamedTuple):
     """The time to which a discount applies. With None, it applies to a step."""
     timeout: float | None = None
     """The silence after which an episode has terminated."""
+    policy: Policy = AS_LOGGED
 
     @property
     def timed(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdserve.arrays import Columns, Flags, Floats, read_only, take_rows
+from tdserve.arrays import NO_ACTION, Columns, Events, Flags, Floats, Ints, read_only, take_rows
 from tdserve.episodes.pairing import Pairs
 from tdserve.episodes.rules import EpisodeRules
 from tdserve.episodes.waiting import Steps
@@ -12,17 +12,17 @@ from tdserve.kernels.compiled import kernel
 
 def transitions(
     stored: Steps,
-    newest: Steps,
+    events: Events,
     pairs: Pairs,
     truncated: Flags | None,
     terminal: Flags | None,
     rules: EpisodeRules,
 ) -> Columns:
-    """The `newest` steps, which the flags describe, have the places after those `stored`."""
-    # Number afresh, over the stored steps that are needed and then the newest.
+    """The `events`, which the flags describe, have the places after those `stored`."""
+    # Number afresh, over the stored steps that are needed and then the events.
     is_stored = pairs.origins < len(stored)
     earlier = stored.take(pairs.origins[is_stored])
-    steps, shift = Steps.join([earlier, newest]), len(stored) - len(earlier)
+    steps, shift = Steps.join([earlier, Steps.of(events)]), len(stored) - len(earlier)
     origins = pairs.origins - shift
     origins[is_stored] = np.arange(len(earlier))
     terminated = pairs.origins == pairs.successors
@@ -48,7 +48,40 @@ def transitions(
         reward, terminated = np.where(arrived, reward + final, reward), terminated | arrived
     next_obs = take_rows(steps.obs, successors)
     cut_short = None if truncated is None else on_arrival(truncated)
-    return Columns(left.obs, reward, next_obs, terminated, discount, cut_short, pairs.episodes)
+    ahead = left.next_action_probs
+    if ahead is not None:
+        _follow_policy(ahead, terminated, events, successors - len(earlier))
+    return Columns(
+        left.obs,
+        reward,
+        next_obs,
+        terminated,
+        discount,
+        cut_short,
+        pairs.episodes,
+        left.ratio,
+        left.action,
+        ahead,
+    )
+
+
+def _follow_policy(ahead: Floats, terminated: Flags, events: Events, reached: Ints) -> None:
+    """A step that names no next action takes the chances, or the action, of where it leads."""
+    assert events.action is not None
+    assert events.action_probs is not None
+    ahead[terminated] = 0
+    steps = np.flatnonzero(~(terminated | ahead.any(axis=1)))
+    ahead[steps] = chances = events.action_probs[reached[steps]]
+    steps = steps[~chances.any(axis=1)]
+    taken = events.action[reached[steps]]
+    if (lacking := steps[taken == NO_ACTION]).size:
+        raise InvalidData(
+            "The step that reaches this truncated event has no next action. Give this event an "
+            "'action' or 'action_probs', or the one before it a 'next_action'.",
+            row=int(reached[lacking[0]]),
+            column="action",
+        )
+    ahead[steps, taken] = 1
 
 
 def _filled(discount: Floats | None, rows: int, rules: EpisodeRules) -> Floats:

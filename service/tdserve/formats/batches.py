@@ -1,20 +1,36 @@
 """From a table to transitions or to events: which roles each needs, and whose a row is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from tdserve.arrays import NO_EPISODE, Columns, Events, Ints, Shape
+from tdserve.arrays import (
+    AS_LOGGED,
+    NO_EPISODE,
+    Columns,
+    Events,
+    Flags,
+    Ints,
+    Observations,
+    Policy,
+    Shape,
+)
 from tdserve.errors import InvalidData, Problem
 from tdserve.formats.checks import Reader, transition_reader
 from tdserve.formats.fields import layout_for
 from tdserve.formats.ids import UNREADABLE, combined
 from tdserve.formats.json.syntax import Broken
 from tdserve.formats.names import listed, missing_column, plain, plays, shortened
+from tdserve.formats.policies import PolicyReader
+from tdserve.formats.policy_names import with_policy
 from tdserve.formats.roles import OF_EVENTS, ROLES
 from tdserve.formats.table import Table, first_row
 from tdserve.limits import Limits
+
+# Which of these observations are terminal states, in a session that has any.
+Terminal: TypeAlias = Callable[[Observations], Flags | None]
 
 _NOT_AN_ID = "An episode's id must be text or a whole number."
 _NOT_TRANSITIONS = (
@@ -23,20 +39,39 @@ _NOT_TRANSITIONS = (
 )
 
 
-def check_transitions(table: Table, shape: Shape, limits: Limits, *, traced: bool) -> Columns:
+def check_transitions(
+    table: Table,
+    shape: Shape,
+    limits: Limits,
+    *,
+    traced: bool,
+    policy: Policy = AS_LOGGED,
+    terminal: Terminal | None = None,
+) -> Columns:
     """Only a `traced` session, whose θ depends on the ids, refuses those that cannot be read."""
-    layout = layout_for(table, shape)
+    layout = with_policy(layout_for(table, shape), policy, "transitions")
     reader = transition_reader(table, layout, shape, limits)
     columns = reader.transitions(layout)
+    if policy != AS_LOGGED:
+        ends = terminal(columns.next_obs) if terminal else None
+        columns = PolicyReader(reader, layout, policy).transitions(columns, ends)
     if not layout.episode:
         return columns
     episode, notes = optional_ids(reader, layout.episode, strict=traced)
     return replace(columns, episode=episode, notes=columns.notes + notes)
 
 
-def check_events(table: Table, shape: Shape, limits: Limits, *, timed: bool) -> Events:
+def check_events(
+    table: Table,
+    shape: Shape,
+    limits: Limits,
+    *,
+    timed: bool,
+    policy: Policy = AS_LOGGED,
+    terminal: Terminal | None = None,
+) -> Events:
     """A `timed` session needs the time of every event."""
-    layout = layout_for(table, shape, OF_EVENTS)
+    layout = with_policy(layout_for(table, shape, OF_EVENTS), policy, "events")
     reader = transition_reader(table, layout, shape, limits)
     for role in ("episode", "time") if timed else ("episode",):
         if reader.rows and not layout.columns[role]:
@@ -45,6 +80,9 @@ def check_events(table: Table, shape: Shape, limits: Limits, *, timed: bool) -> 
     if timed and events.time is not None and (row := first_row(np.isnan(events.time))) is not None:
         detail = f"The event has no time. {ROLES['time'].advice}"
         raise InvalidData(detail, row=row, column=shortened(layout.time[0]))
+    if policy != AS_LOGGED:
+        ends = terminal(events.obs) if terminal else None
+        events = PolicyReader(reader, layout, policy).events(events, ends)
     if any(plays(name, "next_obs") for name in layout.ignored):
         return replace(events, notes=(*events.notes, _NOT_TRANSITIONS))
     return events

@@ -1,4 +1,4 @@
-"""From a table in any format to checked columns. Every rule about values is here."""
+"""From a table in any format to checked columns, by the rules that every session has."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,13 +23,8 @@ from tdserve.arrays import (
     offsets,
 )
 from tdserve.errors import InvalidData, LimitExceeded, Problem
-from tdserve.formats.fields import missing, query_layout
-from tdserve.formats.names import (
-    Layout,
-    listed,
-    shortened,
-    weights_among,
-)
+from tdserve.formats.fields import missing
+from tdserve.formats.names import Layout, listed, shortened
 from tdserve.formats.roles import OPTIONAL_NUMBERS, ROLES
 from tdserve.formats.table import (
     CATEGORY,
@@ -90,28 +85,28 @@ class Reader:
 
     def ids(self, names: Sequence[str]) -> list[Ints]:
         check_expansion(8 * self.rows * len(names), self.limits)
-        return [self._read(name, lambda column: column.ids()) for name in names]
+        return [self.read(name, lambda column: column.ids()) for name in names]
 
     def numbers(self, name: str) -> Floats:
-        return self._read(name, _numbers)
+        return self.read(name, _numbers)
 
     def labels(self, name: str, keep: Flags | None = None) -> Labels:
-        return self._read(name, lambda column: _checked(column.labels(), self.limits), keep)
+        return self.read(name, lambda column: _checked(column.labels(), self.limits), keep)
 
     def observations(self, names: Sequence[str], keep: Flags | None = None) -> Observations:
         """The observations in one column, or spread over several, on the rows to `keep`."""
         kind, size = self.shape.kind, self.shape.size
         if len(names) == 1 and self.shape.names:
             whole = kind == "record" and size > 1
-            if self.rows and (whole or self._read(names[0], lambda column: column.has_objects())):
+            if self.rows and (whole or self.read(names[0], lambda column: column.has_objects())):
                 return self._objects(names[0], keep)
         if kind == "record":
             return self._records(names, keep)
         if len(names) == 1:
             if kind == "vector":
-                return self._read(names[0], lambda column: _finite(column.vectors(size)), keep)
+                return self.read(names[0], lambda column: _finite(column.vectors(size)), keep)
             if kind == "sparse":
-                return self._read(names[0], lambda column: _sparse(column, size), keep)
+                return self.read(names[0], lambda column: _sparse(column, size), keep)
             return self.labels(names[0], keep)
         if kind != "vector" or len(names) != size:
             raise _spread_wrongly(names, self.shape)
@@ -120,7 +115,7 @@ class Reader:
     def _matrix(self, names: Sequence[str], keep: Flags | None) -> Floats:
         vectors = np.empty((self.rows if keep is None else np.count_nonzero(keep), len(names)))
         for place, name in enumerate(names):
-            vectors[:, place] = self._read(name, _numbers, keep)
+            vectors[:, place] = self.read(name, _numbers, keep)
         return vectors
 
     def _records(self, names: Sequence[str], keep: Flags | None) -> Records:
@@ -133,7 +128,7 @@ class Reader:
         columns = dict(zip(shape.names, names, strict=True))
         numbers = self._matrix([columns[field] for field in shape.numbers], keep)
         decode = partial(_categories, self.limits)
-        parts = [self._read(columns[field], decode, keep) for field in shape.categories]
+        parts = [self.read(columns[field], decode, keep) for field in shape.categories]
         codes, labels = join_labels(parts) if parts else (np.zeros(0, np.int64), [])
         codes = np.ascontiguousarray(codes.reshape(len(parts), len(numbers)).T)
         return Records(numbers, Labels(codes, labels), shape)
@@ -142,7 +137,7 @@ class Reader:
         if keep is not None and not keep.any():  # Such a column may be of any type.
             is_record = self.shape.kind == "record"
             return _no_records(self.shape) if is_record else np.zeros((0, self.shape.size))
-        return self._read(name, lambda column: column.objects(self._members), keep)
+        return self.read(name, lambda column: column.objects(self._members), keep)
 
     def _members(self, table: Table) -> Observations:
         fields = self.shape.names
@@ -165,10 +160,10 @@ class Reader:
 
     def _ends(self, layout: Layout) -> tuple[Flags, Flags | None]:
         """Which rows are terminated, and which truncated."""
-        truncated = self._read(layout.truncated[0], _flags) if layout.truncated else None
+        truncated = self.read(layout.truncated[0], _flags) if layout.truncated else None
         if not layout.terminated:
             return np.zeros(self.rows, np.bool_), truncated
-        terminated = self._read(layout.terminated[0], _flags)
+        terminated = self.read(layout.terminated[0], _flags)
         if layout.done and truncated is not None:
             terminated = terminated & ~truncated
         return terminated, truncated
@@ -182,9 +177,9 @@ class Reader:
         }
 
     def _with_blanks(self, name: str, decode: Callable[[Column], Floats]) -> Floats:
-        given = ~self._read(name, lambda column: column.missing())
+        given = ~self.read(name, lambda column: column.missing())
         numbers = np.full(self.rows, np.nan)
-        numbers[given] = self._read(name, decode, None if given.all() else given)
+        numbers[given] = self.read(name, decode, None if given.all() else given)
         return numbers
 
     def _next_observations(
@@ -202,7 +197,7 @@ class Reader:
         # A terminated row may hold anything here, so read again without those rows.
         return _spread(self.observations(names, ~terminated), ~terminated)
 
-    def _read(self, name: str, decode: Callable[[Column], T], keep: Flags | None = None) -> T:
+    def read(self, name: str, decode: Callable[[Column], T], keep: Flags | None = None) -> T:
         try:
             column = self.table.column(name)
             if len(column) != self.rows:
@@ -223,24 +218,6 @@ def transition_reader(table: Table, layout: Layout, shape: Shape, limits: Limits
     if not (layout.obs and layout.reward):
         raise missing("reward" if layout.obs else "obs", table.names, shape)
     return Reader(table, shape, limits, layout.reward[0])
-
-
-def check_query(
-    table: Table, shape: Shape, limits: Limits, weighted: bool
-) -> tuple[Observations, Floats | None]:
-    """The observations and, if they are asked for and given, their weights."""
-    layout = query_layout(table, shape)
-    if not (names := layout.obs):
-        raise missing("obs", table.names, shape)
-    reader = Reader(table, shape, limits, names[0])
-    weights = weights_among(layout.ignored) if weighted else None
-    if weighted and not weights and (others := layout.ignored):
-        raise InvalidData(
-            f"Unknown columns: {listed(others)}. Name the weights 'weights', or for a mean send "
-            "only the observations.",
-            column=shortened(others[0]),
-        )
-    return reader.observations(names), reader.numbers(weights) if weights else None
 
 
 def row_bytes(shape: Shape) -> int:

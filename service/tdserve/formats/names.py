@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from tdserve.errors import InvalidData
-from tdserve.formats.roles import DONE, OBSERVATIONS, OF_TRANSITIONS, ROLES
+from tdserve.formats.roles import DONE, OBSERVATIONS, OF_TRANSITIONS, POLICY_ROLES, ROLES
 
 _BY_SPELLING = {word: name for name, role in ROLES.items() for word in role.spellings.split()}
 _PUNCTUATION = re.compile(r"[\s_.\-\ufeff]+")
@@ -34,7 +34,9 @@ class Layout:
     time: tuple[str, ...]
 
     def __init__(self, columns: Mapping[str, tuple[str, ...]], ignored: tuple[str, ...]) -> None:
-        self.columns = {role: columns.get(role, ()) for role in ROLES}
+        self.columns = {role: columns.get(role, ()) for role in ROLES} | {
+            role: names for role, names in columns.items() if role in POLICY_ROLES
+        }
         for role, names in self.columns.items():
             setattr(self, role, names)
         self.ignored = ignored

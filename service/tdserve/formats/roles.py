@@ -69,6 +69,18 @@ ROLES = {
     ),
 }
 
+# Their spellings. These are roles only in a session that asks for them; see `policy_names`.
+POLICY_ROLES = {
+    "ratio": "ratio",
+    "target_prob": "targetprob",
+    "action_prob": "actionprob pscore propensity",
+    "action_logp": "actionlogp",
+    "action": "action actions",
+    "action_probs": "actionprobs",
+    "next_action": "nextaction nextactions",
+    "next_action_probs": "nextactionprobs",
+}
+
 OF_TRANSITIONS, OF_EVENTS = Columns.names(), Events.names()
 OPTIONAL_NUMBERS = tuple(
     name for name, role in ROLES.items() if role.type == "number" and role.default

@@ -36,10 +36,15 @@ class Write:
         return xxhash.xxh3_128_digest(self.body, seed=int(self.events))
 
     def read(self, session: Session) -> Columns | Events:
-        body = self.body, self.content_type, session.config.features.shape, session.limits
+        config, rules = session.config, session.events.rules
+        body = self.body, self.content_type, config.features.shape, session.limits
         if self.events:
-            return with_doubts(read_events(*body, timed=session.events.rules.timed), session.config)
-        return read_transitions(*body, traced=session.config.trace_decay > 0)
+            events = read_events(
+                *body, timed=rules.timed, policy=rules.policy, terminal=rules.terminal
+            )
+            return with_doubts(events, config)
+        traced = config.trace_decay > 0
+        return read_transitions(*body, traced=traced, policy=rules.policy, terminal=rules.terminal)
 
 
 def ingest(journal: Journal, writes: Sequence[Write]) -> Sequence[Receipt | Problem]:

@@ -168,7 +168,8 @@ class Journal:
         if document.kind == records.BOOKMARKS:
             session.bookmarks.update(bookmarks.unpack(document.arrays))
         else:
-            update = session.stage(records.read_batch(document, session.config.features.shape))
+            shape, policy = session.config.features.shape, session.events.rules.policy
+            update = session.stage(records.read_batch(document, shape, policy))
             update()
         copy.head = reached
         copy.log_bytes += len(entry.data)

@@ -1,11 +1,27 @@
 """Sessions and batches as bytes. See docs/storage-format.md."""
 
 from dataclasses import MISSING, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdserve.arrays import BLANKS, Columns, Events, Flags, Floats, Ints, Observations, Shape
+from tdserve.arrays import (
+    AS_LOGGED,
+    BLANKS,
+    LARGEST_RATIO,
+    NO_ACTION,
+    Columns,
+    Events,
+    Flags,
+    Floats,
+    Ints,
+    Observations,
+    Policy,
+    Shape,
+    certain_actions,
+    one_hot,
+)
 from tdserve.errors import InvalidRequest, InvalidSnapshot
 from tdserve.formats.roles import ROLES
 from tdserve.learning import RULES, from_format_1
@@ -22,6 +38,7 @@ BOOKMARKS = "bookmarks"
 
 _INITIAL = "initial_theta"
 _FOLLOWS = "next_obs.follows"
+_CERTAIN = "certain"
 
 
 def new_contents(config: Config) -> Contents:
@@ -94,13 +111,41 @@ def write_bookmarks(values: dict[str, str]) -> bytes:
 def write_batch(batch: Columns | Events) -> bytes:
     arrays: State = {}
     for name, column in batch.by_name().items():
-        if ROLES[name].type == "observation":
+        if name not in ROLES:
+            arrays |= _pack_policy(name, column)
+        elif ROLES[name].type == "observation":
             arrays |= pack_observations(name, column)
         else:
             arrays[name] = column.view(np.uint8) if ROLES[name].type == "flag" else column
     if "next_obs" in arrays and len(batch) > 1:
         arrays |= _without_repeats(arrays["obs"], arrays["next_obs"])
     return encode(Document(EVENTS if isinstance(batch, Events) else BATCH, arrays))
+
+
+def _pack_policy(name: str, column: Floats) -> State:
+    """Probabilities are most often certain, and then a number for each row says it all."""
+    if column.ndim == 2 and (action := certain_actions(column)) is not None:
+        return {f"{name}.{_CERTAIN}": action}
+    return {name: column}
+
+
+def _unpack_policy(arrays: State, rows: int, policy: Policy, *, events: bool) -> State:
+    if policy.ratios:
+        return {
+            "ratio": take(
+                arrays, "ratio", np.float64, [rows], low=0, high=LARGEST_RATIO, allow_nan=events
+            )
+        }
+    if not (count := len(policy.actions)):
+        return {}
+    take_actions = partial(take, arrays, dtype=np.int64, shape=[rows], high=count - 1)
+    columns: State = {"action": take_actions("action", low=NO_ACTION if events else 0)}
+    for name in ("action_probs", "next_action_probs") if events else ("next_action_probs",):
+        if name in arrays:
+            columns[name] = take(arrays, name, np.float64, [rows, count], low=0, high=1)
+        else:
+            columns[name] = one_hot(take_actions(f"{name}.{_CERTAIN}", low=NO_ACTION), count)
+    return columns
 
 
 def _without_repeats(obs: Floats, next_obs: Floats) -> State:
@@ -119,14 +164,16 @@ def _with_repeats(arrays: State, rows: int, size: int) -> State:
     return arrays | {"next_obs": next_obs}
 
 
-def read_batch(document: Document, shape: Shape) -> Columns | Events:
+def read_batch(document: Document, shape: Shape, policy: Policy = AS_LOGGED) -> Columns | Events:
     arrays, kind = document.arrays, Events if document.kind == EVENTS else Columns
     reward = take(arrays, "reward", np.float64, [None])
     if _FOLLOWS in arrays:
         arrays = _with_repeats(arrays, len(reward), shape.size)
     columns: dict[str, Any] = {"reward": reward}
+    columns |= _unpack_policy(arrays, len(reward), policy, events=kind is Events)
     for field in fields(kind):
-        if field.name not in columns and (field.name in arrays or field.default is MISSING):
+        is_there = field.name in arrays or field.default is MISSING
+        if is_there and field.name in ROLES and field.name not in columns:
             columns[field.name] = _unpack(arrays, field.name, len(reward), shape)
     return kind(**columns)
 

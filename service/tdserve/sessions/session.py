@@ -51,7 +51,9 @@ class Session:
         if state:
             self.learner.load(unnest("learner", state))
         self.events = OpenEpisodes(
-            config.episode_rules(), limits.max_open_episodes, limits.open_episode_bytes
+            config.episode_rules()._replace(policy=config.policy),
+            limits.max_open_episodes,
+            limits.open_episode_bytes,
         )
         if state and (waiting := self.events.load(unnest("events", state), config.features.shape)):
             readmit(waiting, self.features)

@@ -6,20 +6,35 @@ import numpy as np
 import pyarrow as pa
 
 from tdserve.arrays import (
+    AS_LOGGED,
+    NO_ACTION,
     NO_EPISODE,
     Columns,
     Events,
     Flags,
+    Floats,
+    Ints,
     Labels,
     Observations,
+    Policy,
     Records,
     Sparse,
+    certain_actions,
     only_used,
 )
 
 
-def write_arrow(columns: Columns | Events) -> bytes:
-    return write_batch(pa.record_batch({name: _array(c) for name, c in columns.by_name().items()}))
+def write_arrow(columns: Columns | Events, policy: Policy = AS_LOGGED) -> bytes:
+    """Actions go by the labels that they have in the `policy`."""
+    arrays = {}
+    for name, column in columns.by_name().items():
+        if name == "action":
+            arrays[name] = _actions(column, policy)
+        elif name.endswith("action_probs"):
+            arrays |= _choices(name, column, policy)
+        else:
+            arrays[name] = _array(column)
+    return write_batch(pa.record_batch(arrays))
 
 
 def write_batch(batch: Any) -> bytes:
@@ -27,6 +42,21 @@ def write_batch(batch: Any) -> bytes:
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
     return bytes(sink.getvalue())
+
+
+def _actions(action: Ints, policy: Policy) -> Any:
+    return _array(only_used(action, list(policy.actions)))
+
+
+def _choices(name: str, probs: Floats, policy: Policy) -> dict[str, Any]:
+    """In the shortest form that says the same. A row of zeros says nothing."""
+    if (action := certain_actions(probs)) is not None:
+        if (action == NO_ACTION).all():
+            return {}
+        if name == "next_action_probs":
+            return {"next_action": _actions(action, policy)}
+    blank = pa.array(~probs.any(axis=1))
+    return {name: pa.FixedSizeListArray.from_arrays(probs.ravel(), probs.shape[1], mask=blank)}
 
 
 def _array(column: Observations | Flags) -> Any:

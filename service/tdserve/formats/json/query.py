@@ -2,17 +2,20 @@
 
 from typing import Any
 
-from tdserve.arrays import Shape
+from tdserve.arrays import Policy, Shape
 from tdserve.errors import InvalidRequest
 from tdserve.formats.fields import query_layout
 from tdserve.formats.json.slices import Array
 from tdserve.formats.json.tables import as_column, in_full
 from tdserve.formats.json.values import Values, describe
 from tdserve.formats.names import listed, role_of, weights_among
+from tdserve.formats.policy_names import policy_roles, with_policy
 from tdserve.formats.table import Column, Table
 
 
-def query_table(document: Any, shape: Shape, weighted: bool) -> tuple[Table, float | None]:
+def query_table(
+    document: Any, shape: Shape, weighted: bool, policy: Policy
+) -> tuple[Table, float | None]:
     """The observations, and the confidence if there is one."""
     if not isinstance(document, dict):
         raise InvalidRequest('Send an object such as {"obs": [...], "confidence": 0.95}.')
@@ -26,16 +29,21 @@ def query_table(document: Any, shape: Shape, weighted: bool) -> tuple[Table, flo
         )
     names = tuple(document)
     layout = query_layout(Table(names, lambda name: _one_or_many(document[name], 1)), shape)
+    layout, roles = with_policy(layout, policy, "query"), policy_roles(policy, "query")
+    choices = {name: role for role in roles for name in layout.columns[role]}
     obs, weights = layout.obs, weights_among(layout.ignored) if weighted else None
-    if obs and (unknown := sorted(set(names) - {*obs, weights})):
-        known = listed([*(obs if shape.names else ["obs"]), *["weights"] * weighted])
+    if obs and (unknown := sorted(set(names) - {*obs, *choices, weights})):
+        known = listed([*(obs if shape.names else ["obs"]), *roles, *["weights"] * weighted])
         raise InvalidRequest(
             f"Unknown fields: {listed(unknown)}. A query has {known} and 'confidence'."
         )
     if weights and document[weights] is None:
-        names = obs
+        names = (*obs, *choices)
+    names = tuple(name for name in names if name not in choices or document[name] is not None)
     width = shape.size if shape.kind == "vector" and len(obs) == 1 else 1
-    widths = {name: 1 if name == weights else width for name in names}
+    widths = {name: 1 if name == weights or name in choices else width for name in names}
+    if len(probs := layout.columns.get("action_probs", ())) == 1:
+        widths[probs[0]] = len(policy.actions)
     return Table(names, lambda name: _one_or_many(document[name], widths[name])), confidence
 
 
