@@ -10,6 +10,10 @@ from tests.support.learners import compressed, dense_batch
 SCHEDULE = {"c0": 0.1, "c": 50.0, "alpha": 0.7}
 _VARIANTS = {
     "td": [{"step_size": SCHEDULE}, {"step_size": SCHEDULE, "half_life": 50}],
+    "tdrc": [
+        {"step_size": 0.05},
+        {"step_size": SCHEDULE, "trace_decay": 0.7, "half_life": 4},
+    ],
     "lstd": [{"half_life": 1.5, "trace_decay": 0.7}, {"half_life": 4}],
     "averaged_td": [
         {"step_size": 0.05},

@@ -45,6 +45,7 @@ def peak_bytes(work):
     "config",
     [
         {"algorithm": "td"},
+        {"algorithm": "tdrc", "step_size": 0.1},
         {"algorithm": "averaged_td"},
         {"algorithm": "ctd", "epoch_length": 64},
         {"algorithm": "ctd", "epoch_length": 64, "step_size": 0.5, "radius": 0.1},

@@ -19,6 +19,8 @@ FORMS = [
     {"algorithm": "ctd", "epoch_length": 16, "trace_decay": 0.5},
     {"algorithm": "ctd", "epoch_length": 16},
     {"algorithm": "ctd", "epoch_length": 16, "statistics": False, "radius": 1.0},
+    {"algorithm": "tdrc", "statistics": False},
+    {"algorithm": "tdrc", "statistics": False, "step_size": 0.05},
 ]
 some_forms = pytest.mark.parametrize("form", FORMS, ids=str)
 LAYOUTS = {
