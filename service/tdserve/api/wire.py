@@ -4,6 +4,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field, NonNegativeInt
 
+from tdserve.arrays import LARGEST_RATIO
+
 
 class SparseObservation(BaseModel):
     """The non-zero features of one observation."""
@@ -13,7 +15,12 @@ class SparseObservation(BaseModel):
 
 
 Observation = list[float] | float | str | SparseObservation | dict[str, float | str | bool]
-Discount = Annotated[float, Field(ge=0, le=1)]
+Discount = Probability = Annotated[float, Field(ge=0, le=1)]
+Propensity = Annotated[float, Field(gt=0, le=1)]
+LogProbability = Annotated[float, Field(le=0)]
+Ratio = Annotated[float, Field(ge=0, le=LARGEST_RATIO)]
+Action = str | int
+Chances = list[Probability] | dict[str, Probability]
 
 _OBS = (
     "A vector, a table's label (text or integer), sparse features, or an object of named fields, "
@@ -29,6 +36,21 @@ _EPISODE = "Whose row this is. Rows of one id are in order, and may be interleav
 _EVENT_REWARD = "The reward on the way from this event to the next of its episode."
 _EVENT_TRUNCATED = "The episode was cut short: this row is only a next observation."
 _TIME = "A number, or ISO 8601 text. `period` and `episode_timeout` need it."
+_RATIO = (
+    "With `off_policy`: the logged action's chance under the policy to be valued, over its chance "
+    "under the policy that acted."
+)
+_TARGET_PROB = "In place of `ratio`: the logged action's chance under the policy to be valued."
+_ACTION_PROB = "With `target_prob`: the logged action's chance under the policy that acted."
+_ACTION_LOGP = "In place of `action_prob`: its natural logarithm."
+_ACTION = "With `actions`: the one that was taken."
+_NEXT_ACTION = "With `actions`: what the policy to be valued does at the next observation."
+_CHANCES = "a probability for each action, in the session's order or by label."
+_NEXT_ACTION_PROBS = f"In place of `next_action`: {_CHANCES}"
+_ACTION_PROBS = (
+    "With `actions`: what the policy to be valued does at this event's `obs`, as "
+    f"{_CHANCES} Without it, or a `next_action` on the event before, that is `action`."
+)
 
 
 class Transition(BaseModel):
@@ -41,6 +63,13 @@ class Transition(BaseModel):
     truncated: bool = Field(False, description=_TRUNCATED)
     discount: Discount | None = Field(None, description=_DISCOUNT)
     episode: str | int | None = Field(None, description=_EPISODE)
+    ratio: Ratio | None = Field(None, description=_RATIO)
+    target_prob: Probability | None = Field(None, description=_TARGET_PROB)
+    action_prob: Propensity | None = Field(None, description=_ACTION_PROB)
+    action_logp: LogProbability | None = Field(None, description=_ACTION_LOGP)
+    action: Action | None = Field(None, description=_ACTION)
+    next_action: Action | None = Field(None, description=_NEXT_ACTION)
+    next_action_probs: Chances | None = Field(None, description=_NEXT_ACTION_PROBS)
 
 
 class Batch(BaseModel):
@@ -53,6 +82,13 @@ class Batch(BaseModel):
     truncated: list[bool] | None = Field(None, description=_TRUNCATED)
     discount: list[Discount] | None = Field(None, description=_DISCOUNT)
     episode: list[str | int | None] | None = Field(None, description=_EPISODE)
+    ratio: list[Ratio | None] | None = Field(None, description=_RATIO)
+    target_prob: list[Probability | None] | None = Field(None, description=_TARGET_PROB)
+    action_prob: list[Propensity | None] | None = Field(None, description=_ACTION_PROB)
+    action_logp: list[LogProbability | None] | None = Field(None, description=_ACTION_LOGP)
+    action: list[Action | None] | None = Field(None, description=_ACTION)
+    next_action: list[Action | None] | None = Field(None, description=_NEXT_ACTION)
+    next_action_probs: list[Chances | None] | None = Field(None, description=_NEXT_ACTION_PROBS)
 
 
 class Event(BaseModel):
@@ -65,6 +101,14 @@ class Event(BaseModel):
     truncated: bool = Field(False, description=_EVENT_TRUNCATED)
     discount: Discount | None = Field(None, description=_DISCOUNT)
     time: float | str | None = Field(None, description=_TIME)
+    ratio: Ratio | None = Field(None, description=_RATIO)
+    target_prob: Probability | None = Field(None, description=_TARGET_PROB)
+    action_prob: Propensity | None = Field(None, description=_ACTION_PROB)
+    action_logp: LogProbability | None = Field(None, description=_ACTION_LOGP)
+    action: Action | None = Field(None, description=_ACTION)
+    next_action: Action | None = Field(None, description=_NEXT_ACTION)
+    next_action_probs: Chances | None = Field(None, description=_NEXT_ACTION_PROBS)
+    action_probs: Chances | None = Field(None, description=_ACTION_PROBS)
 
 
 class EventBatch(BaseModel):
@@ -77,6 +121,14 @@ class EventBatch(BaseModel):
     truncated: list[bool] | None = Field(None, description=_EVENT_TRUNCATED)
     discount: list[Discount | None] | None = Field(None, description=_DISCOUNT)
     time: list[float | str | None] | None = Field(None, description=_TIME)
+    ratio: list[Ratio | None] | None = Field(None, description=_RATIO)
+    target_prob: list[Probability | None] | None = Field(None, description=_TARGET_PROB)
+    action_prob: list[Propensity | None] | None = Field(None, description=_ACTION_PROB)
+    action_logp: list[LogProbability | None] | None = Field(None, description=_ACTION_LOGP)
+    action: list[Action | None] | None = Field(None, description=_ACTION)
+    next_action: list[Action | None] | None = Field(None, description=_NEXT_ACTION)
+    next_action_probs: list[Chances | None] | None = Field(None, description=_NEXT_ACTION_PROBS)
+    action_probs: list[Chances | None] | None = Field(None, description=_ACTION_PROBS)
 
 
 class Query(BaseModel):
@@ -84,6 +136,12 @@ class Query(BaseModel):
 
     obs: list[Observation] = Field(description=_OBS)
     confidence: float | None = Field(None, gt=0, lt=1, description="Overrides the parameter.")
+    action: list[Action | None] | Action | None = Field(
+        None, description="With `actions`: the one to value, for each observation or for all."
+    )
+    action_probs: list[Chances | None] | Chances | None = Field(
+        None, description=f"In place of `action`: {_CHANCES}"
+    )
 
 
 class WeightedQuery(Query):
