@@ -15,7 +15,7 @@ from tdserve.features.table import Table, TableFeatures
 from tdserve.features.tiles import TileFeatures
 from tdserve.features.vector import VectorFeatures
 
-__all__ = ["KINDS", "FeatureSpec", "Features", "Labelled", "Spec", "Table"]
+__all__ = ["KINDS", "FeatureSpec", "Features", "Labelled", "RecordFeatures", "Spec", "Table"]
 
 KINDS: dict[str, type[Spec]] = {
     "vector": VectorFeatures,

@@ -1,5 +1,6 @@
 """The mathematics: arrays in, arrays out. `Learner` is the way in."""
 
+from tdserve.learning.actions import NO_CHOICES, Choices, spread
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Estimator
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
@@ -15,9 +16,11 @@ from tdserve.learning.warmup import warm_up
 
 __all__ = [
     "ALGORITHMS",
+    "NO_CHOICES",
     "RULES",
     "AlgorithmSettings",
     "Analysis",
+    "Choices",
     "Depth",
     "DiagnosticWarning",
     "Diagnostics",
@@ -30,5 +33,6 @@ __all__ = [
     "Transitions",
     "fingerprints",
     "from_format_1",
+    "spread",
     "warm_up",
 ]

@@ -5,8 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints, Rows
+from tdserve.arrays import Flags, Floats, Ints, Rows, count_rows
 from tdserve.errors import Diverged, LimitExceeded
+from tdserve.learning.actions import (
+    NO_CHOICES,
+    Choices,
+    interleaved,
+    on_policy,
+    spread,
+    with_actions,
+)
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
@@ -14,6 +22,7 @@ from tdserve.learning.diagnostics.case import UNEVENTFUL, Evidence, Intake
 from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.diagnostics.overlap import Overlap, Tallies
 from tdserve.learning.diagnostics.point import point
 from tdserve.learning.diagnostics.spikes import Spikes
 from tdserve.learning.diagnostics.twins import Twins
@@ -49,12 +58,15 @@ class Learner:
         labels: Sequence[str] = (),
         late_endings: bool = False,
         first_category: int | None = None,
+        actions: Sequence[str] = (),
     ) -> None:
         """`size` is the number of features now, and `labels` is a list of any that they have, which
-        only grows. See `Blueprint` for the rest."""
-        initial = np.array(settings.initial_theta or [], np.float64)
+        only grows. See `Blueprint` for the rest. All are those of an observation, whatever the
+        `actions`."""
+        copies = len(actions) or 1
+        initial = interleaved(np.array(settings.initial_theta or [], np.float64), copies)
         self._blueprint = blueprint = Blueprint(
-            capacity or size,
+            copies * (capacity or size),
             sparse,
             active,
             initial,
@@ -63,12 +75,15 @@ class Learner:
             settings.trace_decay,
             settings.half_life,
             late_endings,
-            first_category,
+            first_category and copies * first_category,
+            settings.off_policy,
+            actions,
         )
+        size *= copies
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
         self._size, self._labels, self._twins = size, labels, Twins(labels)
-        self._piece = _PIECE if sparse else max(_PIECE // max(size, 1), 32)
+        self._piece = _PIECE // copies if sparse else max(_PIECE // max(size, 1), 32)
         self._monitor = monitor = Monitor(size, sparse)
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
         self._forgetting = Forgetting(settings.half_life, monitor) if settings.half_life else None
@@ -81,6 +96,7 @@ class Learner:
         context = Context(blueprint, monitor, self._statistics, self._level)
         self._estimator = self._kind(settings, context, size)
         self._census, self._spikes = Census(blueprint, size, monitor), Spikes(blueprint, monitor)
+        self._overlap = Overlap(blueprint, size, monitor) if blueprint.off_policy else None
         self._history = History(
             monitor, partial(point, monitor, self._census, self._estimator, self._statistics)
         )
@@ -92,10 +108,13 @@ class Learner:
             "estimator.": self._estimator,
             "census.": self._census,
             "spikes.": self._spikes,
+            "overlap.": self._overlap,
             "": self._history,
         }
         self._parts: dict[str, Part] = {name: part for name, part in parts.items() if part}
         """By the prefix of their saved arrays. Each may read those before it."""
+        optional = self._traces, self._statistics, self._level, self._overlap
+        self._optional = [part for part in optional if part]
         self._analysis: Analysis | None = None
 
     def _check_memory(self, size: int) -> None:
@@ -113,23 +132,27 @@ class Learner:
 
     def grow(self, size: int) -> None:
         """Make room for new states or categories, before the batch that names them."""
-        if size > self._size:
+        if (size := size * self._blueprint.copies) > self._size:
             self._check_memory(size)
             self._size, self._analysis = size, None
             self._monitor.grow(size)
             for part in self._parts.values():
                 part.grow(size)
 
-    def update(self, batch: Transitions, links: Links = UNLINKED) -> None:
+    def update(
+        self, batch: Transitions, links: Links = UNLINKED, choices: Choices = NO_CHOICES
+    ) -> None:
         """Learn from a batch, in pieces that end wherever a part's work falls due."""
         self._analysis = None
-        batch, links = batch.frozen(), links.frozen()
+        batch, links, choices = batch.frozen(), links.frozen(), choices.frozen()
         first, parts = self.transitions, self._parts.values()
         try:
             while (start := self.transitions - first) < len(batch.reward):
                 waits = [part.due_in for part in parts]
                 stop = start + min(len(batch.reward) - start, self._piece, *waits)
-                count = self._take(batch.part(start, stop), links.part(start, stop))
+                count = self._take(
+                    batch.part(start, stop), links.part(start, stop), choices.part(start, stop)
+                )
                 for part, wait in zip(parts, waits, strict=True):
                     if wait == count:
                         part.settle()
@@ -141,18 +164,27 @@ class Learner:
         for part in parts:
             part.rest()
 
-    def _take(self, piece: Transitions, links: Links) -> int:
+    def _take(self, piece: Transitions, links: Links, choices: Choices) -> int:
         """Returns how many rows it took, which long traces can make fewer than all."""
+        if self._blueprint.actions:
+            piece, links = with_actions(piece, links, choices)
+        loads = piece.ratio
         if self._traces:
-            piece = self._traces.extend(piece, links)
-            links = links.part(0, len(piece.reward))
+            piece, loads = self._traces.extend(piece, links, choices)
+        elif self._blueprint.ratios:
+            piece = piece._replace(trace=spread(piece.obs, piece.ratio[:, None]))
         if self._forgetting:
             piece = self._forgetting.weigh(piece)
         if self._statistics and self._statistics.sums:
-            self._statistics.update(piece, links)
+            links = on_policy(links, choices) if self._blueprint.actions else links
+            self._statistics.update(
+                piece, links.part(0, len(piece.reward)) if self._traces else links
+            )
         if self._level:
             self._level.update(piece)
         self._monitor.update(piece, self._estimator.update(piece), self._census, self._spikes)
+        if self._overlap:
+            self._overlap.update(piece, loads)
         if self._forgetting:
             self._forgetting.publish()
         return len(piece.reward)
@@ -179,7 +211,7 @@ class Learner:
     @property
     def nbytes(self) -> int:
         held = self._feature_bytes(self._size) + self._blueprint.initial.nbytes
-        held += sum(part.nbytes for part in (self._traces, self._statistics, self._level) if part)
+        held += sum(part.nbytes for part in self._optional)
         held += self._census.nbytes + self._spikes.nbytes + self._twins.nbytes
         return held + self._history.rows.nbytes + self._estimator.buffered_bytes
 
@@ -188,7 +220,7 @@ class Learner:
         """About what `state()` would weigh."""
         touched = max(self._monitor.touched, min(len(self._blueprint.initial), self._size))
         saved = self._feature_bytes(touched) + 16 * touched + self._history.rows.nbytes
-        saved += sum(p.saved_bytes for p in (self._traces, self._statistics, self._level) if p)
+        saved += sum(part.saved_bytes for part in self._optional)
         saved += self._census.saved_bytes + self._spikes.saved_bytes
         return saved + self._estimator.buffered_bytes + 128
 
@@ -204,6 +236,10 @@ class Learner:
         if self.solves_on_read:
             return self.analysis().values(rows)
         return values_of(rows, self._estimator.estimate)
+
+    def unknown(self, rows: Rows) -> Flags:
+        """Which rows have no value, since they need an action that the data lacks."""
+        return self._overlap.unknown(rows) if self._overlap else np.zeros(count_rows(rows), bool)
 
     def visits(self) -> Ints:
         """For each sparse feature, the transitions in whose `obs` it was not zero."""
@@ -239,6 +275,7 @@ class Learner:
                 self._labels,
                 self._twins,
                 self._later_evidence(fit),
+                self._later_tallies(fit),
             )
         return self._analysis
 
@@ -266,6 +303,11 @@ class Learner:
         frozen = live()
         return lambda: frozen
 
+    def _later_tallies(self, fit: Fit | None) -> Callable[[], Tallies] | None:
+        if not self._overlap:
+            return None
+        return partial(self._overlap.tallies, fit.system.features if fit else None)
+
     def state(self) -> State:
         state = self._monitor.state()
         for prefix, part in self._parts.items():
@@ -291,6 +333,6 @@ def _diverged(row: int) -> Diverged:
     return Diverged(
         "The estimate or its statistics would overflow, so none of the batch was applied. Check "
         "the data for huge numbers. If there are none, the session is diverging: see its "
-        "diagnostics, and start one with a smaller step_size, or with none, or with lstd.",
+        "diagnostics, and start one with a smaller step_size, or with none, or with tdrc or lstd.",
         row=row,
     )

@@ -1,5 +1,6 @@
 """The settings that algorithms share. Each algorithm's own are beside it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -43,6 +44,33 @@ class Blueprint:
     """Whether episodes end by a timeout, so that endings come later than other transitions."""
     first_category: int | None = None
     """For a record, whose features are a constant 1, some numbers, and from here on 1s and 0s."""
+    ratios: bool = False
+    actions: Sequence[str] = ()
+    """Their labels. Every count of features here is then one of weights: see `actions.py`."""
+
+    @property
+    def copies(self) -> int:
+        """How many weights each feature of an observation has."""
+        return len(self.actions) or 1
+
+    @property
+    def constants(self) -> int:
+        """How many of the first weights are those of a record's constant."""
+        return self.copies if self.is_record else 0
+
+    @property
+    def traced(self) -> bool:
+        """Whether z is anything other than φ."""
+        return self.trace_decay > 0 or self.ratios
+
+    @property
+    def off_policy(self) -> bool:
+        return self.ratios or bool(self.actions)
+
+    @property
+    def checks_returns(self) -> bool:
+        """With ratios the returns that followed are another policy's, and too noisy to correct."""
+        return self.rules > 1 and not self.ratios
 
     @property
     def is_record(self) -> bool:
@@ -98,7 +126,8 @@ class AlgorithmSettings(BaseModel):
     initial_theta: list[Annotated[Number, Field(ge=-LARGEST, le=LARGEST)]] | None = Field(
         None,
         description="Where θ starts: a number for each feature, or for each of a table's "
-        "`max_states` in order of appearance. Null means zeros.",
+        "`max_states` in order of appearance; with `actions`, one such block for each. Null means "
+        "zeros.",
     )
     trace_decay: Number = Field(
         0.0,
@@ -152,7 +181,8 @@ class AlgorithmSettings(BaseModel):
         if self.initial_theta is not None and len(self.initial_theta) != capacity:
             raise InvalidRequest(
                 f"initial_theta has {len(self.initial_theta):,} numbers. Give {capacity:,}: one "
-                "for each feature, or for each of a table's max_states."
+                "for each feature, or for each of a table's max_states; with actions, that many "
+                "for each action."
             )
 
 

@@ -27,6 +27,8 @@ class Transitions(NamedTuple):
     """The z that multiplies the TD error; see `traces.py`. Left out, `frozen` makes it `obs`."""
     weight: Floats = _EQUAL
     """See `forgetting.py`. Empty where all rows weigh 1, so kernels read it with `weight_of`."""
+    ratio: Floats = _EQUAL
+    """The importance ratio ρ, which z already holds. Likewise read with `ratio_of`."""
 
     @property
     def traced(self) -> bool:
@@ -38,16 +40,28 @@ class Transitions(NamedTuple):
         obs, next_obs = change(self.obs), change(self.next_obs)
         trace = change(self.trace) if self.traced else _SAME if self.trace is _SAME else obs
         return Transitions(
-            obs, self.reward, next_obs, self.discount, self.terminated, trace, self.weight
+            obs,
+            self.reward,
+            next_obs,
+            self.discount,
+            self.terminated,
+            trace,
+            self.weight,
+            self.ratio,
         )
 
     def frozen(self) -> "Transitions":
         """Read-only views. To Numba a writable array is another type, and another compilation."""
-        obs, reward, next_obs, discount, ended, trace, weight = self.mapped(frozen_rows)
-        trace = obs if trace is _SAME else trace
-        weight = weight if weight is _EQUAL else read_only(weight)
+        obs, reward, next_obs, discount, ended, trace, weight, ratio = self.mapped(frozen_rows)
         return Transitions(
-            obs, read_only(reward), next_obs, read_only(discount), read_only(ended), trace, weight
+            obs,
+            read_only(reward),
+            next_obs,
+            read_only(discount),
+            read_only(ended),
+            obs if trace is _SAME else trace,
+            weight if weight is _EQUAL else read_only(weight),
+            ratio if ratio is _EQUAL else read_only(ratio),
         )
 
     def part(self, start: int, stop: int) -> "Transitions":
@@ -55,16 +69,24 @@ class Transitions(NamedTuple):
         if start == 0 and stop == len(self.reward):
             return self
         rows = slice(start, stop)
-        obs, reward, next_obs, discount, ended, trace, weight = self.mapped(
+        obs, reward, next_obs, discount, ended, trace, weight, ratio = self.mapped(
             lambda whole: part_of(whole, start, stop)
         )
         weight = weight if weight is _EQUAL else weight[rows]
-        return Transitions(obs, reward[rows], next_obs, discount[rows], ended[rows], trace, weight)
+        ratio = ratio if ratio is _EQUAL else ratio[rows]
+        return Transitions(
+            obs, reward[rows], next_obs, discount[rows], ended[rows], trace, weight, ratio
+        )
 
 
 @inlined
 def weight_of(batch: Transitions, i: int) -> float:
     return float(batch.weight[i]) if len(batch.weight) else 1.0
+
+
+@inlined
+def ratio_of(batch: Transitions, i: int) -> float:
+    return float(batch.ratio[i]) if len(batch.ratio) else 1.0
 
 
 @inlined

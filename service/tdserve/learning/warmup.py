@@ -36,9 +36,14 @@ def warm_up() -> None:
                 Learner(
                     settings, size=2, sparse=sparse, active=active, rules=rules, limits=Limits()
                 ).update(batch, links)
+    for rows, _ in layouts:
+        batch = Transitions(rows, ones, rows, ones / 2, ones == 0, ratio=ones)
+        weighted = ALGORITHMS["lstd"].Settings.model_validate({"off_policy": True}).resolve(2)
+        Learner(weighted, size=2, sparse=rows is one_hot, limits=Limits()).update(batch)
     forgetful = ALGORITHMS["lstd"].Settings.model_validate({"half_life": 10}).resolve(2)
     Learner(forgetful, size=2, sparse=True, limits=Limits()).update(batch)
     fingerprints(dense)
+    fingerprints(one_hot)
     matrix = eye_array(2, format="csr")
     sweeps(matrix)(np.ones(2))
     thin_order(matrix)

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from tdserve.arrays import Floats, Rows, Sparse, count_rows, runs
+from tdserve.arrays import Floats, Rows, Sparse, count_rows, nbytes, runs
 from tdserve.errors import InvalidData, NotATable
 from tdserve.features import Labelled, Table
 from tdserve.formats import Body, read_query, write_csv, write_json
-from tdserve.learning import Analysis, Depth
+from tdserve.learning import Analysis, Depth, spread
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.listing import Order, bytes_to_rank, later
 from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
@@ -48,23 +48,28 @@ class Weights(Question):
     limit: int | None = None
 
     def own_bytes(self, session: Session) -> int:
-        size = session.features.size
-        label = session.features.nbytes // max(size, 1)
+        label = session.features.nbytes // max(session.features.size, 1)
+        size = session.features.size * session.copies
         return len(range(size)[self.offset :][: self.limit]) * (2 * _NUMBER_BYTES + label)
 
     def ask(self, session: Session) -> Finish:
         learner, features = session.learner, session.features
-        transitions, size = session.transitions, features.size
+        transitions, actions, width = session.transitions, session.policy.actions, features.size
+        size = width * session.copies
         page = slice(self.offset, self.limit and self.offset + self.limit)
-        shown = features.readable(learner.visits)
+        shown = _readable(session)
         estimate = later(learner, session.analysis, lambda of: shown(of.theta())[page].copy())
         iterate = shown(learner.iterate())[page].copy() if learner.iterates else None
+
+        def label(place: int) -> str:
+            action, feature = divmod(place, width)
+            return features.labels[feature] + (f"|{actions[action]}" if actions else "")
 
         def finish() -> Iterator[bytes]:
             theta, labels = estimate(), None
             if features.labels or isinstance(features, Table):
                 states = range(size)[page]
-                labels = ([features.labels[s] for s in states[run]] for run in runs(len(states)))
+                labels = (list(map(label, states[run])) for run in runs(len(states)))
             return write_json(
                 theta=_in_runs(theta),
                 iterate=_in_runs(theta if iterate is None else iterate),
@@ -108,16 +113,28 @@ class Predictions(Question):
         width = shape.size if shape.kind in ("vector", "record") else 1
         rows = self._rows or len(self.body) // (8 * width)
         expanded = min(session.features.expanded_bytes(rows), session.limits.max_expanded_bytes)
+        if session.policy.actions:
+            spread_out = session.copies * (expanded + 2 * len(self.body) + 8 * rows)
+            expanded += min(spread_out, session.limits.max_expanded_bytes)
         return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
 
     def ask(self, session: Session) -> Finish:
         shape = session.config.features.shape
         query = read_query(
-            self.body, self.content_type, shape, session.limits, weighted=self.weighted
+            self.body,
+            self.content_type,
+            shape,
+            session.limits,
+            weighted=self.weighted,
+            policy=session.policy,
         )
         self._rows = count_rows(query.obs)
         session.check_expansion(self._rows, columns=1)
         rows = session.features.lookup(query.obs)
+        if query.action_probs is not None:
+            session.check_expansion(self._rows, 1, beside=session.copies * nbytes(rows))
+            rows = spread(rows, query.action_probs)
+        unknown = session.learner.unknown(rows)
         read_values = later(session.learner, session.analysis, lambda source: source.values(rows))
         analysis, transitions = session.analysis(), session.transitions
         confidence = query.confidence or self.confidence
@@ -125,6 +142,7 @@ class Predictions(Question):
 
         def finish() -> Iterator[bytes]:
             values = read_values()
+            values[unknown] = np.nan
             if is_labelled and isinstance(rows, Sparse):
                 values[np.diff(rows.indptr) == 0] = np.nan
             fields = self._fields(analysis, rows, values, query.weights, confidence)
@@ -166,13 +184,14 @@ class States(Question):
 
     def own_bytes(self, session: Session) -> int:
         table = _table_of(session)
-        rows = len(range(table.size)[self.offset :][: self.limit])
+        total = table.size * session.copies
+        rows = len(range(total)[self.offset :][: self.limit])
         row_bytes = 5 * _NUMBER_BYTES + table.nbytes // max(table.size, 1)
-        return bytes_to_rank(table, session.listed, self.order) + rows * row_bytes
+        return bytes_to_rank(table, total, session.listed, self.order) + rows * row_bytes
 
     def ask(self, session: Session) -> Finish:
         listing, transitions = session.listing(_table_of(session)), session.transitions
-        fields = list(StateValue.model_fields)
+        fields = [f for f in StateValue.model_fields if f != "action" or session.policy.actions]
 
         def finish() -> Iterable[bytes]:
             states = listing.ranked(self.order)[self.offset :][: self.limit]
@@ -192,6 +211,15 @@ class States(Question):
 
 def history(journal: Journal) -> History:
     return History(points=journal.current()[0].learner.history())
+
+
+def _readable(session: Session) -> Callable[[Floats], Floats]:
+    """What turns the learner's θ into the one that users are shown, with a block for each action."""
+    features, visits, copies = session.features, session.learner.visits, session.copies
+    if copies == 1:
+        return features.readable(visits)
+    blocks = [features.readable(lambda a=a: visits()[a::copies]) for a in range(copies)]  # type: ignore[misc]
+    return lambda theta: np.concatenate([shown(theta[a::copies]) for a, shown in enumerate(blocks)])
 
 
 def _table_of(session: Session) -> Table:

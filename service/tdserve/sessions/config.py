@@ -1,6 +1,6 @@
 """A session's settings: what it estimates, joined with one algorithm's own fields."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
@@ -9,8 +9,8 @@ from pydantic import Field, ValidationError, create_model, model_validator
 
 from tdserve.arrays import Policy
 from tdserve.episodes import EpisodeRules
-from tdserve.errors import InvalidRequest
-from tdserve.features import FeatureSpec
+from tdserve.errors import InvalidRequest, LimitExceeded
+from tdserve.features import FeatureSpec, RecordFeatures
 from tdserve.learning import ALGORITHMS, AlgorithmSettings
 from tdserve.limits import STATISTICS_AT_MOST, Limits
 from tdserve.sessions.action_settings import Actions, labels_of
@@ -89,6 +89,20 @@ class Config(AlgorithmSettings):
             )
         return self
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _share_categories(cls, fields: Any, validate: Callable[[Any], Self]) -> Self:
+        """By default a record takes no more categories than leave room for its statistics."""
+        config = validate(fields)
+        record, copies = config.features, len(labels_of(config.actions))
+        if not isinstance(record, RecordFeatures) or "max_categories" in record.model_fields_set:
+            return config
+        room = STATISTICS_AT_MOST // (copies or 1) - record.first_category
+        if not (copies and 0 < room < record.max_categories):
+            return config
+        fewer = record.model_copy(update={"max_categories": room})
+        return config.model_copy(update={"features": fewer})
+
     def resolve(self, capacity: int, active: int | None = None) -> Self:
         """A record's statistics cost only what the categories that are seen take."""
         is_record = self.features.shape.kind == "record"
@@ -99,6 +113,11 @@ class Config(AlgorithmSettings):
     @property
     def policy(self) -> Policy:
         return Policy(self.off_policy, labels_of(self.actions))
+
+    @property
+    def capacity(self) -> int:
+        """The most weights that there can come to be."""
+        return self.features.capacity * (len(labels_of(self.actions)) or 1)
 
     def episode_rules(self) -> EpisodeRules:
         terminal = frozenset(self.terminal_states or ())
@@ -141,7 +160,13 @@ def resolve_config(fields: object, limits: Limits) -> Config:
     """Checked settings, with every default filled in."""
     config = parse_config(fields)
     config.features.check(limits)
-    return config.resolve(config.features.capacity, config.features.active)
+    if config.capacity > limits.max_features:
+        raise LimitExceeded(
+            f"With a weight for each feature and action, these settings give {config.capacity:,}, "
+            f"and the limit is {limits.max_features:,} (TDSERVE_MAX_FEATURES). "
+            f"{config.features.how_to_shrink}, or use fewer actions."
+        )
+    return config.resolve(config.capacity, config.features.active)
 
 
 def upgrade_config(fields: object) -> object:
@@ -149,12 +174,12 @@ def upgrade_config(fields: object) -> object:
     if not isinstance(fields, dict):
         return fields
     config = parse_config(fields)
-    return config.first_defaults(config.features.capacity) | fields
+    return config.first_defaults(config.capacity) | fields
 
 
 def describe_difference(stored: Config, asked: Config) -> str:
     """A setting that is left out matches its default in any release."""
-    capacity = asked.features.capacity
+    capacity = asked.capacity
     wanted = asked.resolve(capacity, asked.features.active)
     old, new = stored.model_dump(mode="json"), wanted.model_dump(mode="json")
     for field, default in asked.first_defaults(capacity).items():
@@ -163,6 +188,8 @@ def describe_difference(stored: Config, asked: Config) -> str:
     for field in ("period", "episode_timeout"):
         if seconds(old[field]) == seconds(new[field]):
             del old[field]
+    if stored.policy == wanted.policy:
+        del old["actions"]  # A count stands for its labels.
     if not any(stored.initial_theta or ()) and not any(wanted.initial_theta or ()):
         del old["initial_theta"]  # Null stands for zeros.
     if "names" in new["features"]:

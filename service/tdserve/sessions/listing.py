@@ -1,7 +1,7 @@
 """One version of a table, from which any number of pages are cut."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,8 +12,8 @@ from tdserve.learning import Analysis, Learner
 from tdserve.learning.parts import once
 
 Order = Literal["state", "-state", "value", "-value", "visits", "-visits"]
-Row = tuple[str, float, float | None, float | None, int, float | None]
-"""A state, its value, its interval, its visits and the mean return that followed it."""
+Row = tuple[str | float | None, ...]
+"""A state, any action, its value, its interval, its visits and the mean return that followed it."""
 
 STATE_BYTES = 40
 """The most that a listing keeps for a state: its value, visits, mean return and two ranks."""
@@ -24,10 +24,17 @@ _ROWS_AT_ONCE = 256
 class Listing:
     """It is made in the session's queue, and then serves any thread."""
 
-    def __init__(self, table: Table, learner: Learner, analysis: Analysis) -> None:
-        self.size = table.size
+    def __init__(
+        self, table: Table, actions: Sequence[str], learner: Learner, analysis: Analysis
+    ) -> None:
+        self._actions, self._copies = actions, len(actions) or 1
+        self.size = table.size * self._copies
+        """In rows, which are numbered as the learner's weights are."""
         self._table, self._analysis, self._visits = table, analysis, learner.visits()
         self._values = later(learner, lambda: analysis, lambda source: source.theta())
+        self._unknown = np.zeros(0, np.int64)
+        if analysis.blueprint.off_policy:
+            self._unknown = np.flatnonzero(learner.unknown(_one_hot(np.arange(self.size))))
         self._observed = once(analysis.mean_returns) if analysis.returns else None
         self._ranked: dict[str, Ints] = {}
 
@@ -35,34 +42,46 @@ class Listing:
         return order.lstrip("-") in self._ranked
 
     def ranked(self, order: Order) -> Ints:
-        """Every state."""
+        """Every row. By value, those that have none come last."""
         key = order.lstrip("-")
         if key not in self._ranked:
             if key == "state":
-                self._ranked[key] = self._table.order.of_first(self.size)
+                states = self._table.order.of_first(self.size // self._copies)
+                if self._actions:
+                    states = (states[:, None] * self._copies + np.arange(self._copies)).ravel()
+                self._ranked[key] = states
             else:
                 numbers = self._values() if key == "value" else self._visits
                 self._ranked[key] = numbers.argsort(kind="stable")
-        return self._ranked[key][:: -1 if order.startswith("-") else 1]
+        ranked = self._ranked[key][:: -1 if order.startswith("-") else 1]
+        if key == "value" and len(self._unknown):
+            ranked = np.concatenate([ranked[~np.isin(ranked, self._unknown)], self._unknown])
+        return ranked
 
     def rows(self, states: Ints, confidence: float) -> Iterator[list[Row]]:
         """A few at a time."""
         labels, values, visits = self._table.labels, self._values()[states], self._visits[states]
-        one_hot = Sparse(np.arange(len(states) + 1), states.copy(), np.ones(len(states)))
-        lower, upper = self._analysis.intervals(one_hot, values, confidence)
+        values[np.isin(states, self._unknown)] = np.nan
+        lower, upper = self._analysis.intervals(_one_hot(states), values, confidence)
         observed = self._observed()[states] if self._observed else np.full(len(states), np.nan)
         for run in runs(len(states), _ROWS_AT_ONCE):
-            names = [labels[state] for state in states[run].tolist()]
-            estimates = values[run].tolist(), _nullable(lower[run]), _nullable(upper[run])
+            names = [[labels[state] for state in (states[run] // self._copies).tolist()]]
+            if self._actions:
+                names.append([self._actions[a] for a in (states[run] % self._copies).tolist()])
+            estimates = _nullable(values[run]), _nullable(lower[run]), _nullable(upper[run])
             evidence = visits[run].tolist(), _nullable(observed[run])
-            yield list(zip(names, *estimates, *evidence, strict=True))
+            yield list(zip(*names, *estimates, *evidence, strict=True))
 
 
-def bytes_to_rank(table: Table, listing: Listing | None, order: Order) -> int:
+def _one_hot(states: Ints) -> Sparse:
+    return Sparse(np.arange(len(states) + 1), states.copy(), np.ones(len(states)))
+
+
+def bytes_to_rank(table: Table, rows: int, listing: Listing | None, order: Order) -> int:
     if listing and listing.has(order):
         return 0
     unsorted = table.order.work_for(table.size) if order.endswith("state") else 0
-    return STATE_BYTES * table.size + _LABEL_BYTES * unsorted
+    return STATE_BYTES * rows + _LABEL_BYTES * unsorted
 
 
 def later(

@@ -82,7 +82,8 @@ class Theta(BaseModel):
     size: int = Field(description="How many weights there are, on all pages.", examples=[3])
     labels: list[str] | None = Field(
         description="What each weight stands for: a table's state, a vector's name, or a "
-        "record's `constant`, `lines` or `country=France`. Null where features have no names."
+        "record's `constant`, `lines` or `country=France`. With `actions` there is a block for each, as in `start|left`. Null "
+        "where features have no names."
     )
 
 
@@ -90,7 +91,8 @@ class Prediction(BaseModel):
     """One value and one interval for each observation."""
 
     values: list[float | None] = Field(
-        description="Discounted future reward. Null for an unseen label, or where it overflows.",
+        description="Discounted future reward. Null for an unseen label, for an action that the "
+        "data lacks, or where it overflows.",
         examples=[[1.5]],
     )
     lower: list[float | None] = Field(
@@ -107,7 +109,7 @@ class Aggregate(BaseModel):
     """A weighted sum of values, with an interval that allows for the errors that they share."""
 
     value: float | None = Field(
-        description="Σ weight · value. Null for an unseen label, or where it overflows.",
+        description="Σ weight · value. Null where one of those values is.",
         examples=[0.25],
     )
     lower: float | None = Field(
@@ -123,7 +125,13 @@ class StateValue(BaseModel):
     """One state of a table."""
 
     state: str = Field(description="Its label.", examples=["start"])
-    value: float = Field(description="Its discounted future reward.", examples=[1.5])
+    action: str | SkipJsonSchema[None] = Field(
+        None, description="Only in a session with `actions`, which has a row for each."
+    )
+    value: float | None = Field(
+        description="Its discounted future reward. Null where the data lacks the action.",
+        examples=[1.5],
+    )
     lower: float | None = Field(description="The interval's lower end; null where there is none.")
     upper: float | None = Field(description="The interval's upper end; null where there is none.")
     visits: int = Field(description="The transitions that started from it.", examples=[120])
@@ -137,7 +145,7 @@ class ValuePage(BaseModel):
     """A table's states and their values."""
 
     states: list[StateValue] = Field(description="This page.")
-    total: int = Field(description="How many states there are, on all pages.", examples=[1])
+    total: int = Field(description="How many rows there are, on all pages.", examples=[1])
     next: int | None = Field(description="The `offset` of the next page; null on the last.")
     confidence: Confidence
     transitions: TransitionCount

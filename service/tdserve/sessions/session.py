@@ -11,7 +11,17 @@ from tdserve.arrays import Columns, Events, Rows, runs
 from tdserve.episodes import OpenEpisodes, Tally
 from tdserve.errors import LimitExceeded, Problem, TooLarge
 from tdserve.features import Table
-from tdserve.learning import RULES, Analysis, Intake, Learner, Links, Transitions, fingerprints
+from tdserve.learning import (
+    NO_CHOICES,
+    RULES,
+    Analysis,
+    Choices,
+    Intake,
+    Learner,
+    Links,
+    Transitions,
+    fingerprints,
+)
 from tdserve.limits import Limits, in_units
 from tdserve.sessions import bookmarks
 from tdserve.sessions.admission import admit, readmit
@@ -30,6 +40,7 @@ class Session:
         self, config: Config, limits: Limits, state: State | None = None, rules: int = RULES
     ) -> None:
         self.config = config
+        self.policy = config.policy
         self.rules = rules
         self.limits = limits
         self.features = config.features.build()
@@ -47,6 +58,7 @@ class Session:
             labels=self.features.labels,
             late_endings=config.episode_timeout is not None,
             first_category=config.features.first_category,
+            actions=self.policy.actions,
         )
         if state:
             self.learner.load(unnest("learner", state))
@@ -92,7 +104,9 @@ class Session:
         )
 
     def listing(self, table: Table) -> Listing:
-        self.listed = self.listed or Listing(table, self.learner, self.analysis())
+        self.listed = self.listed or Listing(
+            table, self.policy.actions, self.learner, self.analysis()
+        )
         return self.listed
 
     def state(self) -> State:
@@ -100,8 +114,13 @@ class Session:
         marks = bookmarks.pack(self.bookmarks.by_name)
         return learnt | nest("events", self.events.state()) | nest("bookmarks", marks)
 
-    def check_expansion(self, rows: int, columns: int) -> None:
-        expanded = columns * self.features.expanded_bytes(rows)
+    @property
+    def copies(self) -> int:
+        """How many weights each feature has."""
+        return len(self.policy.actions) or 1
+
+    def check_expansion(self, rows: int, columns: int, beside: int = 0) -> None:
+        expanded = columns * self.features.expanded_bytes(rows) + beside
         if expanded > self.limits.max_expanded_bytes:
             raise TooLarge(
                 f"These {rows:,} rows expand to {in_units(expanded)} of features, past the limit "
@@ -134,7 +153,7 @@ class Session:
                 raise
         return tally
 
-    def prepare(self, columns: Columns) -> tuple[Transitions, Links]:
+    def prepare(self, columns: Columns) -> tuple[Transitions, Links, Choices]:
         """The first half of an update. Where it refuses a batch, nothing has changed."""
         self.check_expansion(len(columns), columns=2)
         if (terminal := self.events.rules.terminal(columns.next_obs)) is not None:
@@ -149,9 +168,13 @@ class Session:
         if self.features.blurs:
             here, there = (fingerprints(cast("Rows", c)) for c in (columns.obs, columns.next_obs))
             links = links._replace(origin=here, destination=there)
-        return batch, links
+        if columns.ratio is not None:
+            batch = batch._replace(ratio=columns.ratio)
+        if columns.action is None or columns.next_action_probs is None:
+            return batch, links, NO_CHOICES
+        return batch, links, Choices(columns.action, columns.next_action_probs)
 
-    def learn(self, prepared: tuple[Transitions, Links]) -> None:
+    def learn(self, prepared: tuple[Transitions, Links, Choices]) -> None:
         """The second half. Where it refuses a batch, the session must be thrown away."""
         self.listed = None
         self.learner.grow(self.features.size)

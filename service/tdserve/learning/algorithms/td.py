@@ -27,7 +27,7 @@ from tdserve.learning.algorithms.weights import (
     weight_so_far,
 )
 from tdserve.learning.settings import SteppedSettings
-from tdserve.learning.transitions import Transitions, weight_of
+from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import State
 
 
@@ -52,9 +52,9 @@ def learn(
 
         errors[i] = batch.reward[i] + batch.discount[i] * row.next_value - row.value
         # A tuned step never goes past its own target.
-        reach = row.effective_step
+        reach = ratio_of(batch, i) * row.effective_step
         if rule.tuned and rule.trace_decay:
-            reach = np.sqrt(reach * traced_step(batch, i, cells))
+            reach = np.sqrt(row.effective_step * traced_step(batch, i, cells))
         step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, now.mass)
         square = move(batch, i, step * errors[i], rule.tuned, now.iterates, cells)
 

@@ -14,11 +14,13 @@ from tdserve.learning.diagnostics.footing import Footing
 from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.history import finite
 from tdserve.learning.diagnostics.monitor import Observed
+from tdserve.learning.diagnostics.overlap import Tallies
 from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
 from tdserve.learning.diagnostics.status import status_of
+from tdserve.learning.diagnostics.support import Support
 from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.diagnostics.warnings import warnings_of
-from tdserve.learning.forgetting import effective_rows, weight_of_last
+from tdserve.learning.forgetting import weight_of_last
 from tdserve.learning.settings import AlgorithmSettings, Blueprint
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
@@ -64,12 +66,21 @@ class Analysis:
     twins: Twins
     evidence: Callable[[], Evidence]
     """Without statistics this too reads the live session."""
+    tallies: Callable[[], Tallies] | None
+    """It reads the live session: at once where there is a `fit`, and otherwise for a report."""
     depth: Depth = field(default=Depth.NOTHING, init=False)
     # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
     _report: Diagnostics | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self._footing = Footing(self.fit, self.blueprint.is_table) if self.fit else None
+        self._support = self._new_support() if self.fit else None
+
+    def _new_support(self) -> Support | None:
+        if not (self.tallies and (count := self.observed.transitions)):
+            return None
+        mass = weight_of_last(count, self.settings.half_life)
+        return Support(self.tallies(), self.blueprint, self.fit, mass, self.observed.error_rms)
 
     def theta(self) -> Floats:
         """Readers share it, so it must not be changed."""
@@ -88,6 +99,8 @@ class Analysis:
             centre, half = self.fit.intervals(rows, confidence)
             lower, upper = np.minimum(centre - half, values), np.maximum(centre + half, values)
             known = np.isfinite(upper - lower) & ~self._footing.unfounded(rows, centre, half)
+            if self._support:
+                known &= ~self._support.undermines(rows, half)
         self.depth = max(self.depth, Depth.INTERVALS)
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
@@ -100,6 +113,8 @@ class Analysis:
             lower, upper = np.minimum(centre - half, value), np.maximum(centre + half, value)
             known = np.isfinite(upper - lower)
             known = known and not self._footing.unfounded_sum(rows, weights, centre, half)
+            if known and self._support:
+                known = not self._support.undermines_sum(rows, weights, half)
         self.depth = max(self.depth, Depth.INTERVALS)
         return (
             Bounds(*map(float, (lower, upper, error))) if known else Bounds(np.nan, np.nan, np.nan)
@@ -160,9 +175,10 @@ class Analysis:
             ends=ends,
             return_gap=finite(gap.size()) if gap else None,
             gap=gap if distance == 0 else self._gap(),
-            labels=self.labels,
+            features=self.labels,
             twins=self.twins,
             evidence=self.evidence(),
+            support=self._support or self._new_support(),
         )
 
 
@@ -177,7 +193,7 @@ def _report(case: Case) -> Diagnostics:
         status=status,
         transitions=seen.transitions,
         episodes=seen.episodes,
-        effective_transitions=effective_rows(seen.transitions, case.settings.half_life),
+        effective_transitions=case.effective_rows,
         step_size=case.step_size,
         td_error=TDError(mean=seen.error_mean, rms=seen.error_rms)
         if seen.transitions

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Floats, Ints
+from tdserve.learning.actions import PairLabels
 from tdserve.learning.algorithms.estimator import Epoch
 from tdserve.learning.diagnostics.census import Census, Discounts, Means, Traffic
 from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.monitor import Observed
 from tdserve.learning.diagnostics.slivers import BoxSample
 from tdserve.learning.diagnostics.spikes import Outlier, Spikes
+from tdserve.learning.diagnostics.support import Support
 from tdserve.learning.diagnostics.twins import Twins
-from tdserve.learning.forgetting import weight_of_last
+from tdserve.learning.forgetting import effective_rows, weight_of_last
 from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
@@ -79,9 +81,29 @@ class Case:
     return_gap: float | None
     gap: Gap | None
     """That of the data's fixed point, since an estimate that lags has warnings of its own."""
-    labels: Sequence[str]
+    features: Sequence[str]
+    """The labels of an observation's features, if they have any."""
     twins: Twins
     evidence: Evidence
+    support: Support | None
+    """Only with ratios or actions."""
+
+    @property
+    def labels(self) -> Sequence[str]:
+        """Of the weights."""
+        actions = self.blueprint.actions
+        return PairLabels(self.features, actions) if actions else self.features
+
+    @property
+    def even_rows(self) -> float:
+        """What `effective_transitions` would be, were all ratios 1."""
+        return effective_rows(self.seen.transitions, self.settings.half_life)
+
+    @property
+    def effective_rows(self) -> float:
+        if self.support and self.blueprint.ratios:
+            return self.support.tallies.ratios.effective
+        return self.even_rows
 
     @property
     def schedule(self) -> tuple[float, float, float] | None:

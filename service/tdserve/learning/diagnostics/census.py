@@ -15,7 +15,7 @@ from tdserve.learning.diagnostics.stride import Sampling, is_sampled
 from tdserve.learning.parts import Part, Progress
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
-from tdserve.learning.transitions import Transitions, weight_of
+from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import Fields, State, take
 
 _TOTALS = Fields()
@@ -23,7 +23,7 @@ ENDED = _TOTALS.add("the weight of the rows that were terminated", 0, 2**54)
 ONWARD = _TOTALS.add("the weight of the others", 0, 2**54)
 DISCOUNTS = _TOTALS.add("the sum of their discounts", 0, 2**54)
 STOPPED = _TOTALS.add("the weight of those of them with a discount of 0", 0, 2**54)
-ROWS = _TOTALS.add("the weight of the rows that the sample stands for", 0, 2**64)
+ROWS = _TOTALS.add("the weight of the rows that the sample stands for", 0, SUM_BOUND)
 REWARDS = _TOTALS.add("the sum of its rewards", -SUM_BOUND, SUM_BOUND)
 REWARD_SQUARES = _TOTALS.add("the sum of those squared", 0, SUM_BOUND)
 
@@ -50,7 +50,7 @@ def tally_rows(
         discounts += going * discount
         stopped += going if discount == 0 else 0.0
         if len(presence) and is_sampled(first + i, stride):
-            weight *= stride
+            weight *= stride * (ratio_of(batch, i) if len(ahead) else 1.0)
             totals[ROWS] += weight
             totals[REWARDS] += weight * batch.reward[i]
             totals[REWARD_SQUARES] += weight * batch.reward[i] ** 2
@@ -67,9 +67,9 @@ def tally_rows(
 def _add_arrivals(batch: Transitions, visits: Ints, arrivals: Floats) -> None:
     for i in range(len(batch.reward)):
         for k in range(width(batch.next_obs, i) if batch.discount[i] != 0 else 0):
-            state, _ = entry(batch.next_obs, i, k)
+            state, share = entry(batch.next_obs, i, k)
             if not visits[state]:
-                arrivals[state] += weight_of(batch, i)
+                arrivals[state] += weight_of(batch, i) * min(abs(share), 1.0)
 
 
 class Discounts(NamedTuple):
@@ -81,7 +81,7 @@ class Discounts(NamedTuple):
 
 
 class Means(NamedTuple):
-    """Over the rows, or over a sample that is worth at least `rows` of them."""
+    """By their ratios, over the rows or over a sample that is worth at least `rows` of them."""
 
     features: Floats
     drop: Floats
@@ -185,12 +185,18 @@ class Census(Part):
         if self._arrivals is _NOTHING:
             return None
         visits, weight = self._progress.visits[: self._size], self._progress.weight
-        never_left = visits == 0
-        never_left[: self._blueprint.first_category or 0] = False
+        copies = self._blueprint.copies
+
+        def by_state(sums: Floats | Ints) -> Floats | Ints:
+            sums = sums[: self._size]
+            return sums.reshape(-1, copies).sum(axis=1) if copies > 1 else sums
+
+        never_left = by_state(visits) == 0
+        never_left[: (self._blueprint.first_category or 0) // copies] = False
         with np.errstate(all="ignore"):
             return Traffic(
-                (visits if self._by_visits else self._presence[: self._size]) / weight,
-                np.where(never_left, self._arrivals[: self._size] / weight, 0),
+                by_state(visits if self._by_visits else self._presence) / weight,
+                np.where(never_left, by_state(self._arrivals) / weight, 0),
             )
 
     @property

@@ -12,7 +12,6 @@ from scipy import special
 from tdserve.arrays import Floats
 from tdserve.learning.diagnostics.case import Case
 from tdserve.learning.diagnostics.report import Status
-from tdserve.learning.forgetting import effective_rows
 from tdserve.learning.statistics.fit import Timeline
 
 _CHANCE = 0.0012
@@ -90,7 +89,7 @@ def _unsettled_rows(case: Case) -> float:
 
 def _is_real(split: Split, timeline: Timeline, case: Case) -> bool:
     assert case.fit
-    error = split.noise / np.sqrt(effective_rows(case.seen.transitions, case.settings.half_life))
+    error = split.noise / np.sqrt(case.even_rows)
     if not (split.chance < _CHANCE and split.bias > max(error, _ROUNDING)):
         return False
     bounds = timeline.stretches.bounds

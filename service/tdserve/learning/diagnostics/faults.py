@@ -25,11 +25,11 @@ def dead_end_states(case: Case, status: Status) -> str | None:
     if (traffic := case.evidence.traffic) is None or case.seen.transitions < WARM_UP:
         return None
     # In a sample of a log, k arrivals and no departure have a chance of under 2⁻ᵏ at each state.
-    often = np.flatnonzero(traffic.stranded >= 7 + math.log2(max(len(case.theta), 1)))
+    often = np.flatnonzero(traffic.stranded >= 7 + math.log2(max(len(traffic.stranded), 1)))
     if not len(often):
         return None
     worst = often[np.argsort(-traffic.stranded[often], kind="stable")[:NAMED]]
-    named = (f"{name_of(case.labels, s)}, {traffic.stranded[s]:,.0f} times" for s in worst)
+    named = (f"{name_of(case.features, s)}, {traffic.stranded[s]:,.0f} times" for s in worst)
     if case.blueprint.is_record:
         return (
             f"Some categories are often reached and never left: {some_of(named, len(often))}. "
@@ -65,15 +65,15 @@ def earning_loop(case: Case, status: Status) -> str | None:
 def similar_labels(case: Case, status: Status) -> str | None:
     if (traffic := case.evidence.traffic) is None:
         return None
-    pairs = case.twins.among_first(len(case.theta))
-    pairs = pairs[pairs[:, 0] >= (case.blueprint.first_category or 0)]
+    pairs = case.twins.among_first(len(traffic.stranded))
+    pairs = pairs[pairs[:, 0] >= (case.blueprint.first_category or 0) // case.blueprint.copies]
     rows = (traffic.departures[pairs] + traffic.stranded[pairs]).min(axis=1)
     if case.settings.half_life:
         pairs, rows = pairs[rows >= _FADED], rows[rows >= _FADED]
     if not len(pairs):
         return None
     worst = pairs[np.lexsort((pairs[:, 1], -rows))[:NAMED]]
-    named = (_told_apart(*(name_of(case.labels, state) for state in pair)) for pair in worst)
+    named = (_told_apart(*(name_of(case.features, state) for state in pair)) for pair in worst)
     own = "category of its own, with its own rows and weight"
     own = own if case.blueprint.is_record else "state of its own, with its own rows and value"
     return (
@@ -108,7 +108,8 @@ def outliers(case: Case, status: Status) -> str | None:
 def _outlier(case: Case, found: Outlier) -> str:
     what, origin, feature = "the reward", 0.0, found.feature
     if feature is not None:
-        what = name_of(case.labels, feature) if case.labels else f"feature {feature}"
+        feature //= case.blueprint.copies
+        what = name_of(case.features, feature) if case.features else f"feature {feature}"
         what += f" of {'next_obs' if found.is_ahead else 'obs'}"
         origin = case.intake.origin[feature] if feature < len(case.intake.origin) else 0.0
     usual = f"its usual size is {rounded(found.usual)}"
@@ -137,7 +138,7 @@ def no_constant(case: Case, status: Status) -> str | None:
     if fit:  # Early TD errors are those of a θ that was still wild, and this bound is not.
         size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
         noise = min(noise, float(means.reward_spread + 2 * size))
-    noise /= math.sqrt(means.rows)
+    noise /= math.sqrt(means.rows * case.effective_rows / case.even_rows)
     if not (abs(error) > 4 * noise and (abs(error) - noise) * horizon > _FAR_OFF * size):
         return None
     if not abs(error) > 1e-6 * case.seen.largest_reward or not _lacks_constant(case, means, error):

@@ -31,7 +31,8 @@ class Gap(NamedTuple):
     allowed_for: Floats
     """What was taken off the residuals' sum because the sample is unlike the whole stream."""
     is_table: bool
-    is_record: bool
+    constants: int
+    """How many of the first features are a record's constants."""
 
     @classmethod
     def of(cls, sample: Sample, fit: Fit, theta: Floats, blueprint: Blueprint) -> "Gap":
@@ -52,7 +53,7 @@ class Gap(NamedTuple):
             counts,
             allowed_for,
             blueprint.is_table,
-            blueprint.is_record,
+            blueprint.constants,
         )
 
     def observed(self) -> Floats:
@@ -88,9 +89,10 @@ class Gap(NamedTuple):
         scale = self.fit.mass / self.counts.sum() / self.fit.norm**2
         along = scale * rows @ self.theta[:, None]
         fails = _differs(standardised, groups) or _differs(along, groups)
-        if self.is_record:  # A rare category's wild weight can drown both, but not the mean gap.
+        if self.constants:  # A rare category's wild weight can drown both, but not the mean gap.
             typical = self.fit.norm / np.sqrt(self.fit.mass)
-            fails = fails or _differs(rows[:, :1] / self.counts.sum() / typical, groups)
+            total = rows[:, : self.constants].sum(axis=1, keepdims=True)
+            fails = fails or _differs(total / self.counts.sum() / typical, groups)
         if not self.is_table:
             return np.zeros(0, np.int64) if fails else None
         gaps = standardised[0]

@@ -17,7 +17,7 @@ from tdserve.kernels.compiled import (
 from tdserve.learning.diagnostics.census import Census, tally_rows
 from tdserve.learning.diagnostics.spikes import Spikes, note_rows
 from tdserve.learning.parts import Overflow
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, ratio_of
 from tdserve.state import Fields, State, require, take
 
 TRANSITIONS, EPISODES, EXTENT, ENTRIES = range(4)
@@ -28,7 +28,7 @@ ENERGY = _LEVELS.add("the sum of all squares", 0, LARGEST**2)
 LARGEST_REWARD = _LEVELS.add("the largest reward", 0, LARGEST**2)
 LARGEST_SQUARE = _LEVELS.add("the largest squared norm", 0, LARGEST**2)
 ERROR_SQUARE = _LEVELS.add("the mean squared TD error", 0, LARGEST**2)
-ERROR_MEAN = _LEVELS.add("the mean TD error", -LARGEST, LARGEST**2)
+ERROR_MEAN = _LEVELS.add("the mean TD error", -(LARGEST**2), LARGEST**2)
 
 # "Recent" TD errors are about the last eighth of the stream, and at most this many.
 _MEMORY = 1000
@@ -73,7 +73,7 @@ def _watch(
     levels: Floats,
     visits: Ints,
     census: tuple[int, Floats, Floats, Floats, Floats],
-    spikes: tuple[int, float, Floats, Floats],
+    spikes: tuple[int, float, bool, Floats, Floats],
 ) -> int:
     """Returns the first row that overflows, or -1."""
     first, episodes, longest = counts[TRANSITIONS], counts[EPISODES], 0.0
@@ -89,11 +89,13 @@ def _watch(
         energy += square_ahead
         if traced:
             energy += squared_norm(batch.trace, i)
+        if (ratio := ratio_of(batch, i)) > 1:
+            energy += ratio * ratio * (square + square_ahead + reward * reward)
         if not (abs(error) <= LARGEST and energy <= LARGEST**2):
             return i
 
         rate = 8 / (first + i + 8) if first + i < 8 * (_MEMORY - 1) else 1 / _MEMORY
-        error_mean += rate * (error - error_mean)
+        error_mean += rate * (ratio * error - error_mean)
         error_square += rate * (error * error - error_square)
         endings += 1 - discount
         episodes += batch.terminated[i]

@@ -32,6 +32,7 @@ WarningCode = Literal[
     "no_constant",
     "coarse_features",
     "discount_overridden",
+    "weak_overlap",
 ]
 
 
@@ -73,7 +74,7 @@ class Diagnostics(BaseModel):
     episodes: int = Field(description="How many of them were terminated.")
     effective_transitions: float = Field(
         description="How many transitions of equal weight would give the same precision: all of "
-        "them, or with a `half_life` at most 2.89 times that."
+        "them, or with a `half_life` at most 2.89 times that. Uneven ratios make it fewer."
     )
     step_size: float | None = Field(
         description="The next step. A self-tuned session gives its step relative to the features' "
@@ -96,7 +97,8 @@ class Diagnostics(BaseModel):
     return_gap: float | None = Field(
         description="How far the values are from a regression on the returns that followed, in "
         "the same unit. It includes the returns' own noise; a warning says when chance cannot "
-        "explain it. Null where rows are out of order, or the check was not kept."
+        "explain it. Null with `off_policy`, where rows are out of order or seldom follow the "
+        "policy to be valued, or where the check was not kept."
     )
     open_episodes: int = Field(description="The episodes whose next event or row is awaited.")
     cut_episodes: int = Field(description="Those that were cut short for lack of room.")

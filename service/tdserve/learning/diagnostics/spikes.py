@@ -59,10 +59,10 @@ class Outlier(NamedTuple):
 
 @inlined
 def note_rows(
-    batch: Transitions, first: int, longest: float, spikes: tuple[int, float, Floats, Floats]
+    batch: Transitions, first: int, longest: float, spikes: tuple[int, float, bool, Floats, Floats]
 ) -> None:
     """`first` is the first row's number in the stream, and `longest` the largest squared norm."""
-    stride, lowest_bar, bars, cells = spikes
+    stride, lowest_bar, looks_ahead, bars, cells = spikes
     has_features, doubtful, reward_bar = len(bars) > 1, longest > lowest_bar, bars[REWARD]
     for i in range(len(batch.reward)):
         row, reward = first + i, batch.reward[i]
@@ -74,7 +74,7 @@ def note_rows(
             continue
         if has_features:
             _note_row(batch.obs, i, weight_of(batch, i), multiple, (row, 0), cells, bars)
-            if batch.discount[i] != 0:
+            if looks_ahead and batch.discount[i] != 0:
                 _note_row(batch.next_obs, i, weight_of(batch, i), multiple, (row, 1), cells, bars)
 
 
@@ -127,6 +127,8 @@ def _note(cell: Floats, x: float, weight: float, times: int, place: tuple[int, i
 class Spikes(Part):
     def __init__(self, blueprint: Blueprint, progress: Progress) -> None:
         self._progress, self._half_life = progress, blueprint.half_life
+        self._looks_ahead = not blueprint.actions
+        """With actions, φ′ holds readings times probabilities, which may be tiny."""
         self._longest_wait = 1 << max(int(blueprint.half_life or 2**60).bit_length(), 13)
         most = _SPARSE_COLUMNS if blueprint.sparse else _DENSE_COLUMNS
         columns = 1 + (0 if blueprint.active else min(blueprint.capacity, most))
@@ -140,10 +142,10 @@ class Spikes(Part):
         """A row whose squared norm is no larger has nothing to count."""
 
     @property
-    def arguments(self) -> tuple[int, float, Floats, Floats]:
+    def arguments(self) -> tuple[int, float, bool, Floats, Floats]:
         """As `note_rows` takes them."""
         stride = _SAMPLING.stride(self._progress.transitions, self._half_life)
-        return stride, self._lowest_bar, self._bars, self._cells
+        return stride, self._lowest_bar, self._looks_ahead, self._bars, self._cells
 
     @property
     def nbytes(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdserve.learning.algorithms.ctd import CTDSettings
 from tdserve.learning.algorithms.td import TDSettings
-from tdserve.learning.diagnostics import faults
+from tdserve.learning.diagnostics import faults, weak_overlap
 from tdserve.learning.diagnostics.case import WARM_UP, Case
 from tdserve.learning.diagnostics.drift import drift
 from tdserve.learning.diagnostics.report import DiagnosticWarning, Status, WarningCode
@@ -55,19 +55,35 @@ def _overflowing_steps(case: Case, status: Status) -> str | None:
         return None
     return (
         "TD errors are growing, and θ will overflow. Use a smaller step_size, or leave it out. "
-        "If that does not help, the transitions do not follow one policy: use lstd."
+        f"If that does not help, the transitions are off-policy: use {_stable_ones(case)}."
     )
 
 
+def _stable_ones(case: Case) -> str:
+    return "lstd" if case.settings.algorithm == "tdrc" else "tdrc or lstd"
+
+
 def _unstable_data(case: Case, status: Status) -> str | None:
+    if status == "diverging" and case.blueprint.off_policy:
+        return (
+            "TD errors are growing, and no step size will stop it: with these features, TD "
+            "diverges where the policy to be valued goes elsewhere than the data does. Send the "
+            f"data to a new session with {_stable_ones(case)}."
+        )
     if status == "diverging":
         return (
             "TD errors are growing, and no step size will stop it: the next states do not occur "
             "among the observed ones as often as one policy would make them. Send whole "
-            "trajectories of one policy, or use lstd."
+            f"trajectories of one policy, or use {_stable_ones(case)}."
         )
     if status == "warming_up" or not case.fit or case.fit.solution.stable() is not False:
         return None
+    if case.blueprint.off_policy:
+        return (
+            "The policy to be valued leads where these features must extrapolate from the data. "
+            "So TD may diverge, and the fixed point that tdrc and lstd find may be far from the "
+            "true values. Use richer features, a higher trace_decay, or a log nearer that policy."
+        )
     return (
         "Some feature grows from one step to the next faster than the discount shrinks it, so the "
         "data's fixed point is no sum of discounted rewards, and may be far from the true values. "
@@ -166,7 +182,7 @@ def _no_statistics(case: Case, status: Status) -> str | None:
 
 
 def _statistics_dropped(case: Case, status: Status) -> str | None:
-    whole = Kept.ALL if case.blueprint.rules > 1 else Kept.INTERVALS
+    whole = Kept.ALL if case.blueprint.checks_returns else Kept.INTERVALS
     if not case.settings.statistics or case.kept == whole:
         return None
     lost = {
@@ -195,10 +211,12 @@ def _dependent_features(case: Case, status: Status) -> str | None:
     """Sparse features are left alone: tile codes are always dependent."""
     if status == "warming_up" or case.blueprint.sparse or case.blueprint.is_record or not case.fit:
         return None
-    if not 0 < case.fit.independent < len(case.theta):
+    # A weight that the policy's data lacks has a warning of its own, if it matters.
+    count = len(case.theta) - (case.support.unused if case.support else 0)
+    if not 0 < case.fit.independent < count:
         return None
     return (
-        f"Only {case.fit.independent:,} of the {len(case.theta):,} features are independent. "
+        f"Only {case.fit.independent:,} of the {count:,} features are independent. "
         "Values are not affected, but θ is one of many that give them. To read θ itself, drop "
         "features that are always zero, repeated, or sums of others."
     )
@@ -208,7 +226,9 @@ def _dependent_fields(case: Case, status: Status) -> str | None:
     """A record's categories always add up to its constant, so only its numbers count."""
     if status == "warming_up" or not (case.fit and case.blueprint.is_record):
         return None
-    slopes = 1 + np.flatnonzero(case.fit.solution.entangled()[1 : case.blueprint.first_category])
+    entangled = case.fit.solution.entangled()[: case.blueprint.first_category]
+    slopes = np.flatnonzero(entangled)
+    slopes = slopes[slopes >= case.blueprint.copies]
     if not len(slopes):
         return None
     named = some_of((name_of(case.labels, slope) for slope in slopes.tolist()), len(slopes))
@@ -313,6 +333,11 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("step_too_large", _restless_steps),
         ("slow_progress", _slow_progress),
         ("slow_progress", _lagging_level),
+    ],
+    [
+        ("weak_overlap", weak_overlap.inflated_ratios),
+        ("weak_overlap", weak_overlap.dominant_ratios),
+        ("weak_overlap", weak_overlap.lacking_actions),
     ],
     [("dead_end_states", faults.dead_end_states), ("dead_end_states", faults.earning_loop)],
     [("similar_labels", faults.similar_labels)],

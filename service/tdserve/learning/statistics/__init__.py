@@ -44,7 +44,7 @@ class Kept(IntEnum):
     SUMS = 1
     INTERVALS = 2
     ALL = 3
-    """The check against returns too, which sessions of the first release never had."""
+    """The check against returns too, which not every session has."""
 
 
 @kernel
@@ -70,7 +70,7 @@ class Statistics(Part):
         if blueprint.sparse_sums:
             self.sums = SparseSums(blueprint, size, progress)
         else:
-            self.sums = DenseSums(size, progress, grows=blueprint.is_record)
+            self.sums = DenseSums(blueprint, size, progress)
         self._least = Kept.NOTHING if blueprint.sparse_sums and not essential else Kept.SUMS
         if blueprint.half_life:
             self._blocks = RecentBlocks(blueprint, size, progress)
@@ -91,7 +91,7 @@ class Statistics(Part):
         """Made when the first id comes."""
         self.returns: Returns | None = None
         self.grow(size)
-        if blueprint.rules > 1:
+        if blueprint.checks_returns:
             self.returns = Returns(blueprint, size, progress, self.reference)
         self._fit: Fit | None = None
         self.renewal: Fit | None = None

@@ -15,9 +15,10 @@ from tdserve.kernels.cells import aligned
 from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
 from tdserve.kernels.simd import LANES, add_product, load, store
 from tdserve.learning.parts import Progress
+from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.share import padded
 from tdserve.learning.statistics.sums import Product, Sums, System
-from tdserve.learning.transitions import Transitions, weight_of
+from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import State, require, take
 
 _TILE = 4
@@ -42,7 +43,7 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
                 sums[j, 1 + np.int64(other)] -= z * (discount * y)
         for k in range(width(obs, i)):
             j, x = entry(obs, i, k)
-            x *= weight
+            x *= weight * ratio_of(batch, i)
             for m in range(width(obs, i)):
                 other, y = entry(obs, i, m)
                 if other <= j:
@@ -67,14 +68,20 @@ def _root_of_weight(batch: Transitions, i: int) -> float:
     return math.sqrt(batch.weight[i]) if len(batch.weight) else 1.0
 
 
+@inlined
+def _root_of_ratio(batch: Transitions, i: int) -> float:
+    return math.sqrt(batch.ratio[i]) if len(batch.ratio) else 1.0
+
+
 @kernel
 def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
+    """At λ = 0, where z is ρ φ."""
     size, gram = width(batch.obs, 0), 1 + len(sums)
     for start in range(0, len(batch.reward), len(lines)):
         count = min(len(lines), len(batch.reward) - start)
-        for t in range(count):  # lines[t] = √w [r | φ − β φ′ | φ]
+        for t in range(count):  # lines[t] = √(w ρ) [r | φ − β φ′ | φ]
             i, drop, features = start + t, lines[t, 1:], lines[t, gram:]
-            root = _root_of_weight(batch, i)
+            root = _root_of_weight(batch, i) * _root_of_ratio(batch, i)
             lines[t, 0], discount = root * batch.reward[i], root * batch.discount[i]
             for k in range(size):
                 features[k] = x = root * entry(batch.obs, i, k)[1]
@@ -93,8 +100,10 @@ def _add_traced(batch: Transitions, sums: Floats, lines: Floats, squares: Floats
         for t in range(count):  # lines[t] = [r | φ − β φ′ | 0 | z] and squares[t] = [0 | 0 | φ]
             i, root = start + t, _root_of_weight(batch, start + t)
             lines[t, 0], discount = root * batch.reward[i], root * batch.discount[i]
+            ratio_root = _root_of_ratio(batch, i)
             for k in range(size):
-                squares[t, gram + k] = x = root * entry(batch.obs, i, k)[1]
+                x = root * entry(batch.obs, i, k)[1]
+                squares[t, gram + k] = ratio_root * x
                 lines[t, 1 + k] = x - discount * entry(batch.next_obs, i, k)[1]
                 lines[t, beyond + k] = root * entry(batch.trace, i, k)[1]
         for j in range(0, size, _TILE):
@@ -124,10 +133,10 @@ def _shape(size: int) -> tuple[int, int]:
 
 
 class DenseSums(Sums):
-    def __init__(self, size: int, progress: Progress, grows: bool) -> None:
-        self._progress, self._size = progress, size
-        self._width = progress.extent if grows else size
-        """Of `stores`. A size that `grows` runs ahead of the stream, as far as a batch reaches."""
+    def __init__(self, blueprint: Blueprint, size: int, progress: Progress) -> None:
+        self._progress, self._size, self._traced = progress, size, blueprint.trace_decay > 0
+        self._width = progress.extent if blueprint.is_record else size
+        """Of `stores`. A record's size runs ahead of the stream, as far as a batch reaches."""
         self._sums = aligned(*_shape(size))
 
     @staticmethod
@@ -166,7 +175,7 @@ class DenseSums(Sums):
                 self._width = max(self._width, _extent(batch))
             return
         lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
-        if batch.traced:
+        if self._traced:
             wider = np.zeros((len(lines), sum(self._sums.shape)))
             _add_traced(batch, self._sums, wider, lines)
         else:

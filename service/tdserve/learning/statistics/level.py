@@ -50,7 +50,7 @@ def _weight(rows: Rows, i: int, probe: Floats) -> float:
     total = 0.0
     for k in range(width(rows, i)):
         j, x = entry(rows, i, k)
-        total += x if j == 0 or not len(probe) else 0.0
+        total += x if np.int64(j) < len(probe) or not len(probe) else 0.0
     return total
 
 
@@ -80,7 +80,7 @@ class Level(Part):
         self._totals = np.zeros(len(_TOTALS))
         self._range = np.zeros((2, 0 if sparse else size))
         """Each dense feature's least and greatest value in the survey."""
-        self._probe = np.ones(int(sparse and blueprint.is_record))
+        self._probe = np.ones(blueprint.constants if sparse else 0)
         """Empty where it is all ones."""
 
     @property

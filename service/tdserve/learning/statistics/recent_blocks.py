@@ -47,7 +47,7 @@ class RecentBlocks(Blocks):
     def __init__(self, blueprint: Blueprint, size: int, progress: Progress) -> None:
         assert blueprint.half_life
         self._blueprint, self._progress, self._half_life = blueprint, progress, blueprint.half_life
-        self._buffer = partial(Buffer, size, blueprint.sparse, traced=blueprint.trace_decay > 0)
+        self._buffer = partial(Buffer, size, blueprint.sparse, traced=blueprint.traced)
         self.shortest, self._longest = shortest_for(blueprint), longest_block(blueprint.half_life)
         self._closed: list[Buffer | Change] = []
         self._bounds = [0]

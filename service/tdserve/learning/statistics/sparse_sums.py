@@ -1,6 +1,6 @@
 """The sums of a table or a tile code, at a cost that follows the features and pairs seen.
 
-With z = φ, A is G less N = Σ β φ φ′ᵀ. G has an entry for each two features seen together, and N
+At λ = 0, A is G less N = Σ β z φ′ᵀ. G has an entry for each two features seen together, and N
 for each two seen in succession. With traces G is no part of A, and N is all of −A. Features are
 numbered as they appear.
 """
@@ -27,7 +27,7 @@ from tdserve.learning.statistics.sums import (
     System,
     bounded,
 )
-from tdserve.learning.transitions import Transitions, weight_of, width_of
+from tdserve.learning.transitions import Transitions, ratio_of, weight_of, width_of
 from tdserve.state import Fields, State, nest, unnest
 
 _FIELDS = Fields()
@@ -54,7 +54,7 @@ def _add(
     for i in range(first, len(batch.reward)):
         reward, discount, weight = batch.reward[i], batch.discount[i], weight_of(batch, i)
         count, next_count = width(obs, i), width(ahead, i) if discount != 0 else 0
-        reach = width(batch.trace, i)
+        reach, ratio = width(batch.trace, i), ratio_of(batch, i)
         if (
             unused(seen) < reach + count + next_count
             or space(together) < count * (count - 1) // 2
@@ -64,12 +64,15 @@ def _add(
         for k in range(count):
             feature, x = entry(obs, i, k)
             j = number(seen, feature)
-            own[j, ENERGY] += weight * x * x
-            own[j, REWARD_SQUARE] += reward * reward
+            own[j, ENERGY] += weight * ratio * x * x
+            own[j, REWARD_SQUARE] += ratio * reward * reward
             for m in range(k):
                 feature, y = entry(obs, i, m)
                 other = number(seen, feature)
-                together.sums[position(together, max(j, other), min(j, other)), 0] += weight * x * y
+                at = position(together, max(j, other), min(j, other))
+                together.sums[at, 0] += weight * ratio * x * y
+        for m in range(0 if reach else next_count):  # Other parts count on their numbers.
+            number(seen, entry(ahead, i, m)[0])
         for k in range(reach):
             feature, z = entry(batch.trace, i, k)
             j, z = number(seen, feature), weight * z
@@ -82,8 +85,8 @@ def _add(
                 at = position(successive, j, number(seen, feature))
                 successive.sums[at, 0] += z * (discount * y)
                 if successive.sums.shape[1] > 1:
-                    successive.sums[at, 1] += discount * reward
-                    successive.sums[at, 2] += discount * discount
+                    successive.sums[at, 1] += z * y * discount * reward
+                    successive.sums[at, 2] += z * y * discount * discount
     return len(batch.reward)
 
 

@@ -1,4 +1,8 @@
-"""The sums A = Σ z (φ − β φ′)ᵀ, b = Σ z r and G = Σ φ φᵀ, whether held dense or sparse."""
+"""The sums A = Σ z (φ − β φ′)ᵀ, b = Σ z r and G = Σ ρ φ φᵀ, whether held dense or sparse.
+
+A ratio ρ averages 1 at every observation, so G is no different for it in the long run. But a row
+that counts for nothing in A must count for nothing in G, or A would be singular where G is not.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -35,7 +39,7 @@ class Moments(NamedTuple):
     sources: Ints
     targets: Ints
     discounts: Floats
-    """For each pair: Σ β, Σ β r and Σ β²."""
+    """For each pair: Σ β, Σ β r and Σ β², with each row by its ratio or the action's chance."""
 
 
 class System(NamedTuple):

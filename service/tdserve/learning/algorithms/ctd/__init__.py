@@ -73,12 +73,12 @@ class CTD(Estimator):
         self._seed = settings.seed
         self._longest = settings.epoch_length
         column = 24 if blueprint.sparse else 8 * size
-        self._check_buffer(self._longest * (17 + column * (3 if blueprint.trace_decay else 2)))
+        self._check_buffer(self._longest * (17 + column * (3 if blueprint.traced else 2)))
         self._pools = settings.centering == "pooled"
         statistics = context.statistics if self._pools else None
         self._pooled = Pool(statistics, blueprint, context.progress) if statistics else None
         self._centre = Centre(size, blueprint.sparse, blueprint.initial, settings.radius)
-        self._buffer = Buffer(size, blueprint.sparse, traced=blueprint.trace_decay > 0)
+        self._buffer = Buffer(size, blueprint.sparse, traced=blueprint.traced)
         self._index = 0
 
     @property

@@ -7,6 +7,7 @@ as shrink · (u + push · F̂): adding F̂ changes `push`, projecting changes `s
 from three running inner products.
 """
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -114,10 +115,17 @@ def descend(
 
 def travel(batch: Transitions, drift: Floats, key: Key, largest_step: float = np.inf) -> Floats:
     """How far a self-tuned epoch moves the centre, where all features have a like scale."""
-    z = batch.trace
-    squares = row_sums(z, z.values**2) if isinstance(z, Sparse) else np.vecdot(z, z)
-    step = min(SAFE_STEP / (float(squares.max()) or 1.0), largest_step)
+    longest = _longest(batch.trace)
+    if batch.traced:  # A ratio below 1 makes z shorter than φ.
+        longest = max(longest, math.sqrt(longest * _longest(batch.obs)))
+    step = min(SAFE_STEP / (longest or 1.0), largest_step)
     return descend(batch, np.zeros(len(drift)), drift, key, Plan((step, 1.0, 0.0)))[0]
+
+
+def _longest(rows: Rows) -> float:
+    """The largest squared norm."""
+    squares = row_sums(rows, rows.values**2) if isinstance(rows, Sparse) else np.vecdot(rows, rows)
+    return float(squares.max())
 
 
 def compacted(batch: Transitions, extent: int) -> tuple[Transitions, slice | Ints]:

@@ -1,0 +1,132 @@
+"""Where the policy to be valued goes beyond the data, and how far the values rest on those places.
+
+An interval measures the noise in the rows that were seen. It cannot measure an action that was
+never taken, or taken once or twice. So each such weight gets a guess at its error, and one solve
+carries those guesses to the values that lead there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdserve.arrays import Flags, Floats, Rows
+from tdserve.learning.diagnostics.overlap import (
+    ENERGY,
+    NOISE,
+    SEEN,
+    SQUARE,
+    USED,
+    WANTED,
+    WEIGHED,
+    Tallies,
+)
+from tdserve.learning.parts import once
+from tdserve.learning.settings import Blueprint
+from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.solvers.solution import inverse
+
+FEW = 8
+"""With fewer effective rows, a feature's own noise is all but unmeasured."""
+_SURE = 4.5
+"""In standard errors, for ratios that average less than 1."""
+_SLIGHT = 1e-3
+"""Of the values' size."""
+
+
+class Gaps(NamedTuple):
+    """For each feature of the tallies. Counts are in rows, by their weights."""
+
+    had: Floats
+    """The effective rows that it has for the policy."""
+    wanted: Floats
+    """How often the policy has called on it."""
+    absent: Flags
+    """The data has been there, and never did what the policy does."""
+    thin: Flags
+    """It has done so a few times, and far less often than the policy would."""
+    missing: Floats
+    """The share of the policy's choices there that the data lacks."""
+    unit: Floats
+    """The change in its weight that would move a value by about 1, were its neighbours' alike."""
+
+
+class Support:
+    def __init__(
+        self, tallies: Tallies, blueprint: Blueprint, fit: Fit | None, mass: float, noise: float
+    ) -> None:
+        """The tallies go by the features of any `fit`. `noise` is the size of a TD error."""
+        self.tallies, self._fit = tallies, fit
+        self.gaps = gaps = once(lambda: _gaps(tallies, blueprint, mass))
+        self._is_table = is_table = blueprint.is_table
+        self._doubt = once(lambda: _doubt(gaps(), fit, is_table, noise) if fit else None)
+
+    @property
+    def unused(self) -> int:
+        """How many weights have had no row, though their feature has."""
+        return int(np.count_nonzero((self.tallies.cells[USED] == 0) & (self.gaps().unit > 0)))
+
+    def undermines(self, rows: Rows, halves: Floats) -> Flags:
+        """Which of these intervals leave out too much."""
+        if not self._fit or (doubt := self._doubt()) is None:
+            return np.zeros(len(halves), bool)
+        matrix = self._fit.renumbered(rows)[0]
+        found: Flags = abs(matrix @ doubt) > np.maximum(halves / 2, self._slight)
+        if self._is_table:
+            thin = (matrix * matrix) @ self.gaps().thin.astype(float)
+            found |= 2 * thin > (matrix * matrix).sum(axis=1)
+        return found
+
+    def undermines_sum(self, rows: Rows, weights: Floats, half: float) -> bool:
+        """The same for Σ weight · value. Two guesses need not cancel, so their sizes add up."""
+        if not self._fit or (doubt := self._doubt()) is None:
+            return False
+        error = np.abs(weights) @ abs(self._fit.renumbered(rows)[0] @ doubt)
+        return bool(error > max(half / 2, self._slight * np.abs(weights).sum()))
+
+    @property
+    def _slight(self) -> float:
+        assert self._fit
+        return _SLIGHT * _typical(self._fit)
+
+    def doubt(self) -> float:
+        """How far the values may be off for it, in the unit of the sampling error."""
+        if not self._fit or (doubt := self._doubt()) is None:
+            return 0.0
+        return float(np.sqrt(abs(doubt @ self._fit.weighted(doubt))) / self._fit.norm)
+
+
+def _gaps(tallies: Tallies, blueprint: Blueprint, mass: float) -> Gaps:
+    cells, used = tallies.cells, tallies.cells[USED] > 0
+    owners = np.unique(tallies.features // blueprint.copies, return_inverse=True)[1]
+    # One over a feature's usual size, under all actions together. It is 0 if it was never seen.
+    seen, energy = (np.bincount(owners, cells[field])[owners] for field in (SEEN, ENERGY))
+    scale = seen * inverse(energy)
+    rows = cells[SEEN] * scale
+    had = np.minimum(cells[WEIGHED] * (cells[WEIGHED] * inverse(cells[SQUARE])), rows)
+    wanted = rows if blueprint.ratios else cells[WANTED] * scale
+    shortfall = cells[SEEN] - cells[WEIGHED]
+    is_short = used & (shortfall > _SURE * np.sqrt(cells[NOISE]))
+    return Gaps(
+        had,
+        wanted,
+        absent=~used & (wanted > 0),
+        thin=used & (had < FEW) & (wanted > 2 * had),
+        missing=is_short * shortfall * inverse(cells[SEEN]),
+        unit=scale / (blueprint.active or np.sqrt(max(rows.sum() / max(mass, 1), 1))),
+    )
+
+
+def _doubt(gaps: Gaps, fit: Fit, is_table: bool, noise: float) -> Floats | None:
+    """The error that the gaps may leave in each weight, or None if there are no gaps."""
+    size = max(_typical(fit), abs(fit.solution.theta).max(initial=0) if is_table else 0)
+    by_chance = np.minimum(noise / np.sqrt(gaps.had.clip(1e-9)), size)
+    own: Floats = gaps.unit * (size * (gaps.absent + gaps.missing) + by_chance * gaps.thin)
+    if not own.any():
+        return None
+    pull = np.where(own > 0, 0, -(fit.system.a @ own))
+    passed_on: Floats = fit.solution.correction(pull[None])[0]
+    return own + np.nan_to_num(passed_on)
+
+
+def _typical(fit: Fit) -> float:
+    return float(fit.norm / np.sqrt(fit.mass))
