@@ -19,11 +19,17 @@ def new_learner(
     rules=RULES,
     limits=None,
     late_endings=False,
+    actions=0,
     algorithm="averaged_td",
     **config,
 ):
-    settings = ALGORITHMS[algorithm].Settings(**config).resolve(capacity or size, active)
+    settings = (
+        ALGORITHMS[algorithm]
+        .Settings(**config)
+        .resolve((capacity or size) * (actions or 1), active)
+    )
     shape = {"size": size, "sparse": sparse, "capacity": capacity, "active": active}
+    shape["actions"] = tuple(map(str, range(actions)))
     return Learner(
         settings, **shape, rules=rules, limits=limits or Limits(), late_endings=late_endings
     )

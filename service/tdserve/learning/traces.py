@@ -7,7 +7,7 @@ kernel takes it from the batch's `trace`. At λ = 0 there is no `Traces`, and wi
 `obs` itself.
 
 With actions, z₋ is also multiplied by the chance that the policy to be valued takes this row's
-action (tree backup). So a trace is Sarsa's while the log follows that policy, and ends if it strays.
+action (tree backup). So a trace is Sarsa's while the log follows that policy, and ends otherwise.
 
 With a half-life, z₋ has also faded since its row, so that each φ in z keeps its own row's weight.
 Otherwise the rows of other episodes that came in between would act as a λ above 1.

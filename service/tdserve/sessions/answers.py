@@ -214,11 +214,12 @@ def history(journal: Journal) -> History:
 
 
 def _readable(session: Session) -> Callable[[Floats], Floats]:
-    """What turns the learner's θ into the one that users are shown, with a block for each action."""
+    """What turns the learner's θ into the one that users see, with a block for each action."""
     features, visits, copies = session.features, session.learner.visits, session.copies
     if copies == 1:
         return features.readable(visits)
-    blocks = [features.readable(lambda a=a: visits()[a::copies]) for a in range(copies)]  # type: ignore[misc]
+    counts = visits()
+    blocks = [features.readable(counts[a::copies].copy) for a in range(copies)]
     return lambda theta: np.concatenate([shown(theta[a::copies]) for a, shown in enumerate(blocks)])
 
 

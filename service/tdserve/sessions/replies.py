@@ -82,7 +82,8 @@ class Theta(BaseModel):
     size: int = Field(description="How many weights there are, on all pages.", examples=[3])
     labels: list[str] | None = Field(
         description="What each weight stands for: a table's state, a vector's name, or a "
-        "record's `constant`, `lines` or `country=France`. With `actions` there is a block for each, as in `start|left`. Null "
+        "record's `constant`, `lines` or `country=France`. With `actions` there is a block for "
+        "each, as in `start|left`. Null "
         "where features have no names."
     )
 

@@ -89,7 +89,8 @@ def _watch(
         energy += square_ahead
         if traced:
             energy += squared_norm(batch.trace, i)
-        if (ratio := ratio_of(batch, i)) > 1:
+        ratio = ratio_of(batch, i)
+        if ratio > 1:
             energy += ratio * ratio * (square + square_ahead + reward * reward)
         if not (abs(error) <= LARGEST and energy <= LARGEST**2):
             return i

@@ -193,6 +193,7 @@ class Statistics(Part):
         gaps = [self._block_length(count), *([self._holding.gap] if self._holding else [])]
         if self._blueprint.sparse_sums:
             rows = _PAIRS_BETWEEN_CHECKS >> 2 * (self._blueprint.active or 1).bit_length()
+            rows //= self._blueprint.copies
             gaps.append(max(rows >> 6 * (self._blueprint.trace_decay > 0), 1))
         return min(until_multiple(gap, count) for gap in gaps)
 
