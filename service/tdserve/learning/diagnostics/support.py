@@ -57,8 +57,8 @@ class Support:
         """The tallies go by the features of any `fit`. `noise` is the size of a TD error."""
         self.tallies, self._fit = tallies, fit
         self.gaps = gaps = once(lambda: _gaps(tallies, blueprint, mass))
-        self._is_table = is_table = blueprint.is_table
-        self._doubt = once(lambda: _doubt(gaps(), fit, is_table, noise) if fit else None)
+        self._is_table = blueprint.is_table
+        self._doubt = once(lambda: _doubt(gaps(), fit, blueprint, noise) if fit else None)
 
     @property
     def unused(self) -> int:
@@ -116,15 +116,18 @@ def _gaps(tallies: Tallies, blueprint: Blueprint, mass: float) -> Gaps:
     )
 
 
-def _doubt(gaps: Gaps, fit: Fit, is_table: bool, noise: float) -> Floats | None:
+def _doubt(gaps: Gaps, fit: Fit, blueprint: Blueprint, noise: float) -> Floats | None:
     """The error that the gaps may leave in each weight, or None if there are no gaps."""
-    size = max(_typical(fit), abs(fit.solution.theta).max(initial=0) if is_table else 0)
+    a, solution = fit.system.a, fit.solution
+    size = max(_typical(fit), abs(solution.theta).max(initial=0) if blueprint.is_table else 0)
     by_chance = np.minimum(noise / np.sqrt(gaps.had.clip(1e-9)), size)
     own: Floats = gaps.unit * (size * (gaps.absent + gaps.missing) + by_chance * gaps.thin)
-    if not own.any():
+    pull = np.where(own > 0, 0, -(a @ own))
+    if solution.tame and not blueprint.sparse:  # Dense rows can lack a place and no feature.
+        pull -= a @ solution.beyond(a) * (size * np.sqrt(fit.mass))
+    if not (own.any() or pull.any()):
         return None
-    pull = np.where(own > 0, 0, -(fit.system.a @ own))
-    passed_on: Floats = fit.solution.correction(pull[None])[0]
+    passed_on: Floats = solution.correction(pull[None])[0]
     return own + np.nan_to_num(passed_on)
 
 

@@ -215,6 +215,12 @@ def _dependent_features(case: Case, status: Status) -> str | None:
     count = len(case.theta) - (case.support.unused if case.support else 0)
     if not 0 < case.fit.independent < count:
         return None
+    if case.blueprint.off_policy:
+        return (
+            f"The rows that bear on the policy fix only {case.fit.independent:,} of the {count:,} "
+            "weights. If some features are repeated or sums of others, values are not affected. If "
+            "not, the data lacks an action at some observations, which then have no interval."
+        )
     return (
         f"Only {case.fit.independent:,} of the {count:,} features are independent. "
         "Values are not affected, but θ is one of many that give them. To read θ itself, drop "
@@ -334,17 +340,17 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("slow_progress", _slow_progress),
         ("slow_progress", _lagging_level),
     ],
-    [
-        ("weak_overlap", weak_overlap.inflated_ratios),
-        ("weak_overlap", weak_overlap.dominant_ratios),
-        ("weak_overlap", weak_overlap.lacking_actions),
-    ],
     [("dead_end_states", faults.dead_end_states), ("dead_end_states", faults.earning_loop)],
     [("similar_labels", faults.similar_labels)],
     [("outliers", faults.outliers)],
     [("coarse_features", faults.coarse_features)],
     [("discount_overridden", faults.discount_overridden)],
-    [("drift", drift)],
+    [  # A few rows that decide the values would pass for drift.
+        ("weak_overlap", weak_overlap.inflated_ratios),
+        ("weak_overlap", weak_overlap.dominant_ratios),
+        ("weak_overlap", weak_overlap.lacking_actions),
+        ("drift", drift),
+    ],
     [
         ("no_constant", faults.no_constant),
         ("values_differ_from_returns", _values_differ_from_returns),

@@ -27,17 +27,17 @@ def lacking_actions(case: Case, status: Status) -> str | None:
     # The calls of the policy that found no data, or too little of it.
     unmet = gaps.wanted * (gaps.absent + gaps.missing)
     strained = np.where(gaps.thin, gaps.wanted - gaps.had, unmet)
-    if not strained.any():
-        return None
     doubt = support.doubt() if case.fit else case.horizon * unmet.sum() / gaps.wanted.sum()
-    stands_out = case.blueprint.is_table and unmet.max() >= _OFTEN
+    stands_out = case.blueprint.is_table and unmet.max(initial=0) >= _OFTEN
     if not (stands_out or doubt > max(_MATTERS, case.sampling_error or 0)):
         return None
     found = np.flatnonzero(strained)
     found = found[
         np.argsort(-np.where(unmet > 0, unmet, strained / case.mass)[found], kind="stable")
     ]
-    named = _by_label(case, gaps, found) if case.labels else _by_action(case, gaps, found)
+    named = "they lead to combinations of features that have no rows"
+    if len(found):
+        named = (_by_label if case.features else _by_action)(case, gaps, found)
     cause = ""
     if case.blueprint.ratios and gaps.missing.any():
         cause = " Ratios that were clipped, or made from the wrong probabilities, look alike."
@@ -96,9 +96,10 @@ def dominant_ratios(case: Case, status: Status) -> str | None:
         return None
     tallies, rows = case.support.tallies, case.even_rows
     effective, needed = tallies.loads.effective, max(case.rows_needed, WARM_UP)
-    too_few = effective < (_AMPLE * needed if effective < _SKEWED * rows else min(needed, rows / 5))
+    skewed = tallies.ratios.effective < min(_SKEWED * rows, _AMPLE * needed)
+    too_few = effective < min(needed, rows / 5)
     lopsided = tallies.peak_share > _MOST_FOR_ONE_ROW and effective < rows / 2
-    if not (too_few or lopsided):
+    if not (skewed or too_few or lopsided):
         return None
     finding = f"A few ratios dominate: the {rows:,.0f} rows are worth about {effective:,.0f}"
     remedy = _REMEDY

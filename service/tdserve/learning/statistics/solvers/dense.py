@@ -115,6 +115,14 @@ class DenseSolution(Solution):
         found: Flags = np.square(self._basis.blind).sum(axis=1) * self._energy > 1e-4
         return found
 
+    def beyond(self, a: Matrix) -> Floats:
+        blind = self._basis.blind
+        pulls = self._basis.whiten((a @ blind).T)
+        if not (pulls.size and np.isfinite(pulls).all()):
+            return super().beyond(a)
+        found: Floats = blind @ np.linalg.svd(pulls, full_matrices=False)[0][:, 0]
+        return found
+
     def smallest_eigenvalue(self) -> float:
         if self.rank != len(self._energy) or not self.rank:
             return 0.0

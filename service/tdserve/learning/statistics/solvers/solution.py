@@ -56,6 +56,13 @@ class Solution(ABC):
         """The features that are known to be combinations of others."""
         return np.zeros(len(self.theta), bool)
 
+    def beyond(self, a: Matrix) -> Floats:
+        """Of the combinations of features that φ has never shown, the one that φ′ shows most.
+
+        It has the size of a feature of energy 1, and is zero if there is none.
+        """
+        return np.zeros(len(self.theta))
+
     @abstractmethod
     def smallest_eigenvalue(self) -> float:
         """Of G."""
