@@ -53,6 +53,16 @@ def push(
         str | None,
         typer.Option(metavar="TIME", help="An episode that is silent for this long has ended."),
     ] = None,
+    off_policy: Annotated[
+        bool, typer.Option("--off-policy", help="Value another policy, by each row's ratio.")
+    ] = False,
+    actions: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|LABELS|auto",
+            help="Estimate a value for each action: their count, their labels, or the file's.",
+        ),
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Any other setting; may be repeated."),
@@ -104,6 +114,37 @@ def push(
     discount_mask: Annotated[
         str | None, typer.Option(metavar="COL", help="Multiplies the discount.")
     ] = None,
+    ratio: Annotated[
+        str | None, typer.Option(metavar="COL", help="With --off-policy, the importance ratio.")
+    ] = None,
+    target_prob: Annotated[
+        str | None,
+        typer.Option(metavar="COL", help="The action's chance under the policy to be valued."),
+    ] = None,
+    action_prob: Annotated[
+        str | None, typer.Option(metavar="COL", help="Its chance under the policy that acted.")
+    ] = None,
+    action_logp: Annotated[
+        str | None, typer.Option(metavar="COL", help="The logarithm of that.")
+    ] = None,
+    action: Annotated[
+        str | None, typer.Option(metavar="COL", help="With --actions, the one that was taken.")
+    ] = None,
+    next_action: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COL",
+            help="What the policy to be valued does at the next observation.",
+            show_default="what the episode's next row did",
+        ),
+    ] = None,
+    next_action_probs: Annotated[
+        str | None,
+        typer.Option(metavar="COLS", help="Its chance of each action there, in their order."),
+    ] = None,
+    action_probs: Annotated[
+        str | None, typer.Option(metavar="COLS", help="The same at the row's own observation.")
+    ] = None,
     skip_incomplete: Annotated[
         bool,
         typer.Option("--skip-incomplete", help="Leave out rows with a blank or NA that matters."),
@@ -151,6 +192,14 @@ def push(
         "time": time,
         "discount": row_discount,
         "mask": discount_mask,
+        "ratio": ratio,
+        "target_prob": target_prob,
+        "action_prob": action_prob,
+        "action_logp": action_logp,
+        "action": action,
+        "next_action": next_action,
+        "next_action_probs": next_action_probs,
+        "action_probs": action_probs,
     }
     named = {
         "discount": discount,
@@ -161,6 +210,8 @@ def push(
         "terminal_states": terminal_states,
         "period": period,
         "episode_timeout": episode_timeout,
+        "off_policy": off_policy or None,
+        "actions": actions,
     }
     given = gather_settings(named, settings or ())
     options = Options(

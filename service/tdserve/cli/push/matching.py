@@ -10,13 +10,13 @@ from tdserve.formats.names import listed, plain
 Names = tuple[str, ...]
 
 NEXT = re.compile(r"^next[\s_./-]*|[\s_.-]*next$", re.IGNORECASE)
-_SEVERAL = ("obs", "next_obs", "episode")
-_OPTIONS = {"discount": "row-discount", "mask": "discount-mask", "next_obs": "next-obs"}
+_SEVERAL = ("obs", "next_obs", "episode", "next_action_probs", "action_probs")
+_OPTIONS = {"discount": "row-discount", "mask": "discount-mask"}
 _RANGE = re.compile(r"(.+)\.\.(.+)")
 
 
 def option(role: str) -> str:
-    return f"--{_OPTIONS.get(role, role)}"
+    return f"--{_OPTIONS.get(role, role).replace('_', '-')}"
 
 
 def find(role: str, text: str, names: Names) -> Names:

@@ -7,6 +7,9 @@ from typing import Any, Literal
 
 from tdserve.errors import InvalidRequest
 
+AUTO = "auto"
+"""As the `actions`, those that the file has."""
+
 
 @dataclass(frozen=True)
 class Options:
@@ -53,7 +56,22 @@ def gather_settings(named: dict[str, Any], assignments: Sequence[str]) -> dict[s
         settings["terminal_states"] = (
             sorted({str(label).strip() for label in labels} - {""}) or None
         )
+    if isinstance(actions := settings.get("actions"), str):
+        settings["actions"] = _actions(actions.strip())
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def _actions(text: str) -> Any:
+    """A count, `auto`, or labels: as JSON, or with commas between them."""
+    value = _value(text)
+    if text == AUTO or type(value) in (int, list):
+        return value
+    if "," not in text:
+        raise InvalidRequest(
+            f"--actions takes a count, labels such as stay,go, or auto, and not {text!r}. To name "
+            "their column, add --action."
+        )
+    return [label.strip() for label in text.split(",")]
 
 
 def _value(text: str) -> Any:
