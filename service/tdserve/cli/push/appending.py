@@ -18,6 +18,7 @@ from tdserve.cli.push.endings import (
     ENDED,
     FOLLOWED,
     LAST,
+    LEFT_OUT,
     TERMINATED,
     WAITS,
     Closing,
@@ -26,7 +27,7 @@ from tdserve.cli.push.endings import (
     successions,
 )
 from tdserve.cli.push.ledger import Cut, Entry, Ledger, Stretch
-from tdserve.cli.push.log import Log
+from tdserve.cli.push.log import Log, describe_left_out
 from tdserve.cli.push.sample import peek
 from tdserve.cli.push.sending import send
 from tdserve.cli.push.spool import Spool
@@ -53,6 +54,7 @@ class Appending:
         self._start = find_start(log, ledger, self._new, session)
         self._name, self._last = self._start.name, self._start.entry
         self._doubts = list(self._start.doubts)
+        self._left_out = self._waiting = 0
         self.first: Columns | None = None
 
     def prepare(self) -> Iterator[int]:
@@ -76,16 +78,25 @@ class Appending:
             yield from self._ship(entry)
 
     def _waits_for_next_rows(self) -> bool:
-        """Whether only the next row shows that a row is the last. A timeout cannot wait."""
+        """Whether only the next row shows what to make of a row. A timeout cannot wait."""
         log = self._log
         looks_ahead = log.plan.chosen["first"] or has(log.marks, BARE).any()
-        return bool(log.plan.pairs_rows and looks_ahead and not log.rules.timeout)
+        if log.idling:
+            # A row to come may end the episode with no action, and its step is then left out.
+            may_be_cut = log.rules.policy.actions and log.plan.roles.keys() & {"truncated", "last"}
+            looks_ahead = bool(looks_ahead or may_be_cut or log.idling.has_idle_rows)
+        return bool(
+            log.following or (log.plan.pairs_rows and looks_ahead and not log.rules.timeout)
+        )
 
     def describe(self) -> Iterator[str]:
         if sent := self._last.sent:
             yield f"The first {counted(sent.rows, 'row')} came with {self._last.file!r} before."
         if self._log.plan.pairs_rows:
             yield "An episode stays open until a flag, a terminal state or a timeout ends it."
+        if self._waiting:
+            yield f"Kept back {counted(self._waiting, 'step')} until a next row gives its action."
+        yield from describe_left_out(self._left_out)
 
     def doubts(self) -> Iterator[str]:
         return iter(self._doubts)
@@ -125,6 +136,9 @@ class Appending:
             chosen[: entry.sent.rows] = self._reopened(entry, entry.sent, marks)
         if entry.sending.withheld:
             chosen[: len(marks)] &= ~has(marks, WAITS)
+        if log.rules.policy.actions:
+            self._left_out += int(np.count_nonzero(has(marks, LEFT_OUT) & chosen[: len(marks)]))
+            self._waiting = int(np.count_nonzero(has(marks, WAITS))) if log.following else 0
         spool = self._new_spool()
         batches = (self._with_id(part.batch, entry) for part in log.parts(order, marks, chosen))
         yield from spool.fill_evenly(batches, entry.stretch.batch_rows)
@@ -147,6 +161,9 @@ class Appending:
         )
         then = log.endings(order, sent.rows, closing)
         if not sent.withheld:
+            if log.idling:
+                with log.locating("action"):
+                    log.idling.refuse_stranded(log.tape(order), then, len(marks))
             self._doubt_late_ends(then, marks[: sent.rows])
             return np.zeros(sent.rows, np.bool_)
         closed = has(then & ~marks[: sent.rows], TERMINATED) & has(marks[: sent.rows], FOLLOWED)
@@ -184,13 +201,12 @@ class Appending:
         log = self._log
         for before, after in successions(log.tape(stretch.order), stop):
             if len(late := before["row"][(before["row"] >= start) & (after["row"] < start)]):
-                problem = InvalidData(
-                    "This new row is earlier than one of its episode that was pushed before, and "
-                    "cannot be put before it now. Push the file to a new session.",
-                    row=int(late.min()),
-                    column=log.plan.chosen["time"][0],
-                )
-                raise problem if log.reader.skipped.rows else log.source.located(problem)
+                with log.locating("time"):
+                    raise InvalidData(
+                        "This new row is earlier than one of its episode that was pushed before, "
+                        "and cannot be put before it now. Push the file to a new session.",
+                        row=int(late.min()),
+                    )
 
     def _with_id(self, batch: Columns | Events, entry: Entry) -> Columns | Events:
         """A log with no ids is one stream, which must not run into another file's."""

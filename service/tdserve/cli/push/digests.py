@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from tdserve.arrays import NO_EPISODE, Labels, Records, Sparse
+from tdserve.arrays import NO_EPISODE, Labels, Observations, Records, Sparse
 from tdserve.cli.push.shelf import Part
 from tdserve.formats.ids import ids_of_strings
 
@@ -45,6 +45,11 @@ def _hashes(part: Part) -> Bits:
             bits[part.batch.terminated] = 0
         hashes += _mixed(bits * np.uint64(xxhash.xxh3_64_intdigest(name.encode()) | 1))
     return _mixed(hashes)
+
+
+def short_hashes(column: Observations) -> NDArray[np.uint32]:
+    """Equal for rows that are equal."""
+    return _mixed(_bits(column)).astype(np.uint32)
 
 
 def _bits(column: Any) -> Bits:

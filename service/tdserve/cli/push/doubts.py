@@ -8,6 +8,7 @@ from tdserve.arrays import Labels
 from tdserve.cli.push.boundaries import is_environment
 from tdserve.cli.push.endings import ENDED, TERMINATED, has
 from tdserve.cli.push.log import Log
+from tdserve.cli.push.policy_columns import NEXT_CHOICE
 from tdserve.cli.push.unused import doubt_unused
 from tdserve.cli.terminal import counted
 from tdserve.formats.names import listed
@@ -28,6 +29,7 @@ def doubts(log: Log) -> Iterator[str]:
         _final_rewards,
         _still_states,
         _endless,
+        _next_actions,
     ):
         yield from doubt(log)
     yield from doubt_unused(
@@ -186,4 +188,23 @@ def _endless(log: Log) -> Iterator[str]:
         yield (
             f"{listed(names)} shows episodes, but no column says that any terminated, so each was "
             "taken as cut off. Say which they are with --episode-end."
+        )
+
+
+def _next_actions(log: Log) -> Iterator[str]:
+    """A step that terminates is never left out, nor is one that happens to match the next row."""
+    breaks = log.following.breaks if log.following else 0
+    is_selective = 10 * breaks > len(log) or has(log.marks, TERMINATED).any()
+    if log.left_out >= _ENOUGH and 10 * log.left_out > len(log) and is_selective:
+        order = ", or the rows' order with --episode and --time" if breaks else ""
+        yield (
+            f"{log.left_out / len(log):.0%} of the rows were left out for want of a next action, "
+            f"and the values lean towards how the others ended. Give it with --next-action{order}."
+        )
+    if log.idling and log.idling.mixed:
+        names = [name for role in NEXT_CHOICE for name in log.plan.roles.get(role, ())]
+        yield (
+            f"{counted(log.idling.mixed, 'step')} with a blank in {listed(names)} took the next "
+            "row's action, which mixes the policy that acted into the one to be valued. Fill the "
+            "gaps with --sql."
         )

@@ -23,6 +23,8 @@ BARE = 16
 """The row has no reward, so it can only be the observation on which an episode closes."""
 FLAGLESS = 32
 """A bare row whose flags are blank too."""
+LEFT_OUT = FLAGLESS
+"""With actions, that bit goes on to mark a row whose step has no next action."""
 FOLLOWED = 64
 WAITS = 128
 """Nothing ends the row's episode, and the file has no more of it."""
@@ -91,15 +93,15 @@ def find_endings(tape: Tape, given: Marks, closing: Closing) -> Marks:
     steps, closers = _link(tape, marks)
     # After a flagged row, a bare one belongs to that episode unless it could start the next.
     is_spare = has(marks[closers], FLAGLESS) | ~has(marks[closers], FOLLOWED)
-    _turn(marks, closers[has(marks[steps], ENDED) & is_spare], off=TERMINATED, on=TRUNCATED)
+    turn(marks, closers[has(marks[steps], ENDED) & is_spare], off=TERMINATED, on=TRUNCATED)
     _check_lone(marks, closing)
     for keys in tape.keys(len(marks)):
         marks[keys["row"]] = _closed(marks[keys["row"]], keys, closing)
     _check_bare(marks, ENDED if closing.growing else ENDED | WAITS)
     # A bare row is only the next observation of the step before it, which takes over its end.
-    _turn(marks, steps, off=TRUNCATED)
-    _turn(marks, steps[has(marks[closers], TERMINATED)], on=TERMINATED)
-    _turn(marks, np.flatnonzero(has(marks, BARE)), off=TERMINATED | WAITS, on=TRUNCATED)
+    turn(marks, steps, off=TRUNCATED)
+    turn(marks, steps[has(marks[closers], TERMINATED)], on=TERMINATED)
+    turn(marks, np.flatnonzero(has(marks, BARE)), off=TERMINATED | WAITS, on=TRUNCATED)
     return marks
 
 
@@ -116,7 +118,7 @@ def _link(tape: Tape, marks: Marks) -> tuple[Ints, Ints]:
     return steps, closers
 
 
-def _turn(marks: Marks, rows: Ints, *, off: int = 0, on: int = 0) -> None:
+def turn(marks: Marks, rows: Ints, *, off: int = 0, on: int = 0) -> None:
     marks[rows] = (marks[rows] & ~np.uint8(off)) | on
 
 

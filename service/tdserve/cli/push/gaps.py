@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdserve.arrays import Flags, Shape
+from tdserve.arrays import Flags, Ints, Shape
 from tdserve.cli.push import cells
 from tdserve.cli.push.plan import FLAGS, Plan
 from tdserve.formats.names import Layout
@@ -19,9 +19,15 @@ class Skipped:
         self.by_column: Counter[str] = Counter()
         self.bounds = 0
         """Those that started or ended an episode, or look as if they did."""
+        self._places: list[Ints] = []
+        """Their numbers in the file, in order."""
 
-    def add(self, table: Table, plan: Plan, layout: Layout, gaps: dict[str, Flags]) -> None:
+    def add(
+        self, table: Table, plan: Plan, layout: Layout, gaps: dict[str, Flags], kept: int
+    ) -> None:
+        """So many rows were `kept` before this table."""
         left_out = np.any(list(gaps.values()), axis=0)
+        self._places.append(kept + self.rows + np.flatnonzero(left_out))
         bounds = cells.flagged(table, plan.columns(layout, *FLAGS), len(left_out))
         if not plan.pairs_rows:
             last = [
@@ -31,6 +37,11 @@ class Skipped:
         self.rows += int(left_out.sum())
         self.by_column.update({name: int(rows.sum()) for name, rows in gaps.items()})
         self.bounds += int((bounds & left_out).sum())
+
+    def in_file(self, row: int) -> int:
+        """From a row's number among those that were kept."""
+        places = np.concatenate([np.empty(0, np.int64), *self._places])
+        return row + int(np.searchsorted(places - np.arange(len(places)), row, side="right"))
 
 
 def find_gaps(table: Table, plan: Plan, layout: Layout, shape: Shape) -> dict[str, Flags]:

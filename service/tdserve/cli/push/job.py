@@ -14,6 +14,7 @@ from tdserve.cli.push.doubts import doubts
 from tdserve.cli.push.fitness import doubt_features
 from tdserve.cli.push.log import Log
 from tdserve.cli.push.options import Options
+from tdserve.cli.push.policy_columns import tells_of_another
 from tdserve.cli.push.preview import print_first
 from tdserve.cli.push.sending import progress_bar
 from tdserve.cli.push.source import Source
@@ -40,6 +41,7 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
         with _located(label), progress_bar() as progress:
             task = progress.add_task("Checking", total=None)
             source = Source(path, options, target.needs(), limits, cleanup)
+            target.choose_actions(source)
             spec = target.choose_features(source)
             log = Log(source, spec.shape, target.settings, target.episode_rules(source), cleanup)
             for rows in log.read(target.ledger.lengths):
@@ -48,7 +50,7 @@ def run(client: Client, name: str, path: str, options: Options) -> None:
             contents = Contents(spec)
 
             def new_spool() -> Spool:
-                return Spool(cleanup.enter_context(TemporaryFile()), contents)
+                return Spool(cleanup.enter_context(TemporaryFile()), contents, log.rules.policy)
 
             delivery = (
                 Appending(log, target.ledger, new_spool, client.session(name))
@@ -94,6 +96,11 @@ def _reading(log: Log) -> Iterator[str]:
             f"There is no next observation, so each row is paired with {successor}. A row's "
             "reward goes with the step from that row to the next."
         )
+    if plan.policy.actions and not tells_of_another(plan.layout):
+        yield (
+            "The next action is the one that the episode's next row took, so the values are those "
+            "of the policy that acted."
+        )
     if log.bare:
         yield f"Took {counted(log.bare, 'row')} with no reward for an episode's last observation."
 
@@ -124,9 +131,12 @@ def _inferred(features: dict[str, object], contents: Contents) -> Iterator[str]:
 def _creation(name: str, target: Target, features: dict[str, object], *, dry: bool) -> str:
     settings = target.settings
     forgetting = f"half-life {settings['half_life']:.10g}, " if settings.get("half_life") else ""
+    policy = "off-policy, " if settings.get("off_policy") else ""
+    if actions := settings.get("actions"):
+        policy = f"actions {json.dumps(actions, ensure_ascii=False)}, "
     return (
         f"{'Would create' if dry else 'Created'} {name!r}: {settings['algorithm']}, discount "
-        f"{settings['discount']:g}, {forgetting}features {json.dumps(features)}."
+        f"{settings['discount']:g}, {forgetting}{policy}features {json.dumps(features)}."
     )
 
 

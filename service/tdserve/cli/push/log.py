@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tdserve.arrays import Columns, Events, Flags, Shape
+from tdserve.arrays import AS_LOGGED, Columns, Events, Flags, Shape
 from tdserve.cli.push import pairing
 from tdserve.cli.push.boundaries import is_boundary
 from tdserve.cli.push.digests import Digests
@@ -17,6 +17,7 @@ from tdserve.cli.push.endings import (
     BARE,
     ENDED,
     FOLLOWED,
+    LEFT_OUT,
     TERMINATED,
     TRUNCATED,
     WAITS,
@@ -25,13 +26,17 @@ from tdserve.cli.push.endings import (
     find_endings,
     has,
 )
+from tdserve.cli.push.following import Following
+from tdserve.cli.push.idling import Idling
 from tdserve.cli.push.matching import option
+from tdserve.cli.push.policy_columns import NEXT_CHOICE, roles_of
 from tdserve.cli.push.reading import TableReader
 from tdserve.cli.push.sample import Sample
 from tdserve.cli.push.shelf import Part, Tape, sort
 from tdserve.cli.push.source import Source
 from tdserve.cli.push.times import Order, Times, span_of
 from tdserve.cli.push.unused import is_suspect
+from tdserve.cli.terminal import counted
 from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidData
 from tdserve.formats.gather import read_each
@@ -58,6 +63,11 @@ class Log:
         self._sorted: dict[Order, Tape] = {(): self._tape}
         self.unpaired = self.bare = 0
         """Once the transitions are made, the rows that start none: cut off, or with no reward."""
+        is_paired, policy = self.plan.pairs_rows, rules.policy
+        self.idling = Idling(rules) if is_paired and policy != AS_LOGGED else None
+        self.following = Following(rules, cleanup) if policy.actions and not is_paired else None
+        self.left_out = 0
+        """Once the endings are found, the steps whose next action no later row can give."""
 
     def read(self, lengths: Iterable[int]) -> Iterator[int]:
         """Check the file, and give the number of rows so far. `lengths` are to have digests."""
@@ -65,7 +75,7 @@ class Log:
         self.digests = Digests(lengths)
         suspects = {n for n in self.plan.layout.ignored if is_suspect(n, source.options.headed)}
         tables = source.tables(suspects.__contains__)
-        for part, found, table, _ in read_each(tables, self.reader, lambda read: read.length):
+        for part, found, table, _, probs in read_each(tables, self.reader, lambda r: r.length):
             if len(source.notes) < _MOST_NOTES:
                 source.notes |= dict.fromkeys(part.batch.notes)
             source.doubts |= dict.fromkeys(filter(self._is_open, table.doubts))
@@ -73,6 +83,10 @@ class Log:
             self._tape.add(part)
             self.digests.add(part)
             self.sample.add(part, found, table, suspects)
+            if self.idling:
+                self.idling.add(part.batch)
+            if self.following and probs is not None:
+                self.following.add(part.batch, probs)
             marks += found.data
             yield len(marks)
         if not marks:
@@ -122,16 +136,32 @@ class Log:
 
     def endings(self, order: Order, rows: int, closing: Closing) -> Marks:
         """The marks of the file's first so many `rows`, as if it had no more."""
-        if not (self.plan.pairs_rows or self.plan.is_marked or closing.trailing):
-            return self.marks[:rows]
-        try:
-            marks = find_endings(self.tape(order), self.marks[:rows], closing)
-        except InvalidData as problem:
-            problem.column = self.plan.layout.reward[0]
-            raise self.source.located(problem) from None
-        if rows == len(self):
-            self.ids = rows - int(np.count_nonzero(marks & FOLLOWED))
+        marks = self.marks[:rows]
+        if self.plan.pairs_rows or self.plan.is_marked or closing.trailing:
+            with self.locating("reward"):
+                marks = find_endings(self.tape(order), marks, closing)
+            if rows == len(self):
+                self.ids = rows - int(np.count_nonzero(marks & FOLLOWED))
+        if self.idling:
+            with self.locating(*roles_of(self.rules.policy)):
+                marks = self.idling.settle(self.tape(order), marks, growing=closing.growing)
+        if self.following:
+            with self.locating(*NEXT_CHOICE, "next_obs"):
+                marks = self.following.settle(self.tape(order), marks)
+        if self.rules.policy.actions and rows == len(self):
+            may_come = has(marks, WAITS) & self.source.options.append
+            self.left_out = int(np.count_nonzero(has(marks, LEFT_OUT) & ~may_come))
         return marks
+
+    @contextmanager
+    def locating(self, *roles: str) -> Iterator[None]:
+        """For a fault that shows once the file has been read, in a column of one of the roles."""
+        try:
+            yield
+        except InvalidData as problem:
+            problem.row = self.reader.skipped.in_file(problem.row or 0)
+            problem.column = next(name for r in roles for name in self.plan.roles.get(r, ()))
+            raise self.source.located(problem) from None
 
     def stretches(self) -> int:
         """How many runs of one id the file has."""
@@ -143,6 +173,10 @@ class Log:
 
     def parts(self, order: Order, marks: Marks, chosen: Flags | None = None) -> Iterator[Part]:
         """The rows, or those `chosen`, with the flags that their marks give them."""
+        if self.following:
+            successors = self.following.successors(self.tape(order), len(marks))
+            known = np.pad(~has(marks, LEFT_OUT), (0, len(self) - len(marks)))
+            chosen = known if chosen is None else chosen & known
         for part in self.tape(order):
             if chosen is not None:
                 part = part.take(np.flatnonzero(chosen[part.keys["row"]]))
@@ -152,8 +186,10 @@ class Log:
                 "terminated": has(own, TERMINATED),
                 "truncated": truncated if truncated.any() or self.plan.layout.truncated else None,
             }
-            if len(own):
-                yield part._replace(batch=replace(part.batch, **flags))
+            if not len(own):
+                continue
+            part = part._replace(batch=replace(part.batch, **flags))
+            yield self.following.completed(part, successors) if self.following else part
 
     def transitions(self, marks: Marks, chosen: Flags | None = None) -> Iterator[Columns]:
         if not self.plan.pairs_rows:
@@ -168,7 +204,7 @@ class Log:
     def _events(self, marks: Marks, chosen: Flags | None) -> Iterator[Events]:
         for events, keys in self.parts(self.order, marks, chosen):
             own, terminal = marks[keys["row"]], self.rules.terminal(events.obs)
-            cut_off = has(own, TRUNCATED | WAITS) & ~has(own, TERMINATED | BARE)
+            cut_off = has(own, TRUNCATED | WAITS) & ~has(own, TERMINATED | BARE | LEFT_OUT)
             self.unpaired += int((cut_off if terminal is None else cut_off & ~terminal).sum())
             self.bare += int(has(own, BARE).sum())
             yield events
@@ -179,3 +215,11 @@ class Log:
         if self.order[:1] == ("episode",):
             return 1
         return min(open_rows, len(marks) - open_rows)
+
+
+def describe_left_out(steps: int) -> Iterator[str]:
+    if steps:
+        yield (
+            f"Left out {counted(steps, 'step')} whose next action is unknown, as no row with an "
+            "action follows on."
+        )

@@ -4,9 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from tdserve.arrays import AS_LOGGED, Policy
 from tdserve.cli.push import boundaries, successors
 from tdserve.cli.push.matching import NEXT, Names, find, matches, option, with_twins
 from tdserve.cli.push.options import Options
+from tdserve.cli.push.policy_columns import (
+    completed,
+    doubt_ignored,
+    require_columns,
+    with_policy_columns,
+)
 from tdserve.errors import InvalidData
 from tdserve.formats.names import Layout, find_layout, listed, plain, plays
 from tdserve.formats.table import Table
@@ -16,6 +23,7 @@ _TITLES = {
     "obs": "observation",
     "next_obs": "next observation",
     "mask": "discount mask",
+    "next_action": "next action",
     "first": "first row",
     "last": "last row",
 }
@@ -28,6 +36,9 @@ class Needs:
     fields: Names = ()
     """The names of an observation's parts, in order, where it has names."""
     timed: bool = False
+    policy: Policy = AS_LOGGED
+    finds_actions: bool = False
+    """Whether the policy's actions are still to be found in the file."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,7 @@ class Plan:
     """The reward, where an option gives a number in place of a column."""
     episode_end: Literal["terminated", "truncated"] | None
     doubts: tuple[str, ...]
+    policy: Policy
 
     @property
     def pairs_rows(self) -> bool:
@@ -90,7 +102,7 @@ class Plan:
     def layout_of(self, table: Table) -> Layout:
         """Times are read apart from the other roles, as only the whole column shows their form."""
         chosen = {"order" if role == "time" else role: n for role, n in self.chosen.items()}
-        return find_layout(table.names, chosen)
+        return with_policy_columns(find_layout(table.names, chosen), self.policy, self.named)
 
     def describe(self) -> str:
         roles = {_TITLES.get(role, role): listed(names) for role, names in self.roles.items()}
@@ -106,6 +118,7 @@ def make_plan(head: Table, options: Options, needs: Needs) -> Plan:
         role: (text,) if role == "reward" and constant is not None else find(role, text, names)
         for role, text in options.columns.items()
     }
+    named = completed(named, options.columns, names, needs.policy)
     named, doubts = _observations(named, names, needs.fields)
 
     def free() -> Names:
@@ -134,7 +147,10 @@ def make_plan(head: Table, options: Options, needs: Needs) -> Plan:
         layout = layout if verdict.is_next else find_layout(names, chosen | {"next_obs": ()})
     if not layout.next_obs:
         chosen["next_obs"] = ()
-    return Plan(names, named, chosen, layout, constant, options.episode_end, doubts)
+    layout = with_policy_columns(layout, needs.policy, named)
+    require_columns(layout, needs.policy, names)
+    doubts += tuple(doubt_ignored(layout, needs.policy, named))
+    return Plan(names, named, chosen, layout, constant, options.episode_end, doubts, needs.policy)
 
 
 def _constant(text: str | None, names: Names) -> float | None:

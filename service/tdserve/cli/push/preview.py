@@ -19,19 +19,40 @@ def print_first(first: Columns | None, rules: EpisodeRules) -> None:
         ended = rows.terminated[row] or (terminal is not None and terminal[row])
         own = math.nan if rows.discount is None else rows.discount[row]
         is_cut = rows.truncated is not None and rows.truncated[row]
+        taken, ahead = _choices(rows, row, rules.policy.actions, ended=ended)
         lines.append(
             (
                 _shown(rows.obs, row),
+                *taken,
                 "(terminated)"
                 if ended
                 else _shown(rows.next_obs, row) + " (truncated)" * bool(is_cut),
+                *ahead,
                 f"{rows.reward[row]:g}",
                 f"{0 if ended else rules.discount if math.isnan(own) else own:g}",
+                *(() if rows.ratio is None else [f"{rows.ratio[row]:g}"]),
             )
         )
     print()
-    print_table(("obs", "next_obs", "reward", "discount"), lines, left=2)
+    left = ["obs", "action", "next_obs", "next_action"][:: 1 if rules.policy.actions else 2]
+    right = ["reward", "discount", *["ratio"] * rules.policy.ratios]
+    print_table((*left, *right), lines, left=len(left))
     print()
+
+
+def _choices(
+    rows: Columns, row: int, actions: tuple[str, ...], *, ended: bool
+) -> tuple[list[str], list[str]]:
+    """The cells of the action and the next one, where there are such."""
+    if rows.action is None or rows.next_action_probs is None:
+        return [], []
+    chances = {a: p for a, p in zip(actions, rows.next_action_probs[row], strict=True) if p}
+    cells = list(chances) if len(chances) == 1 else [f"{a}: {p:.3g}" for a, p in chances.items()]
+    return [actions[rows.action[row]]], ["" if ended else _brief(cells)]
+
+
+def _brief(cells: list[str]) -> str:
+    return ", ".join(cells[:_NUMBERS]) + ", ..." * (len(cells) > _NUMBERS)
 
 
 def _shown(column: Observations, row: int) -> str:
@@ -48,4 +69,4 @@ def _shown(column: Observations, row: int) -> str:
         cells = [f"{name}={fields[name]}" for name in shape.names]
     else:
         cells = [f"{number:g}" for number in column[row]]
-    return f"[{', '.join(cells[:_NUMBERS])}{', ...' * (len(cells) > _NUMBERS)}]"
+    return f"[{_brief(cells)}]"

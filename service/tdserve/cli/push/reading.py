@@ -1,17 +1,20 @@
 """One table of a file, as checked rows. The rules about values are the server's own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tdserve.arrays import Columns, Events, Shape
+from tdserve.arrays import AS_LOGGED, Columns, Events, Flags, Floats, Shape
 from tdserve.cli.push import cells
-from tdserve.cli.push.endings import BARE, FIRST, FLAGLESS, LAST, TERMINATED, TRUNCATED, Marks
+from tdserve.cli.push.endings import BARE, FIRST, FLAGLESS, LAST, TERMINATED, TRUNCATED, Marks, has
 from tdserve.cli.push.gaps import Skipped, find_gaps
 from tdserve.cli.push.matching import option
 from tdserve.cli.push.plan import FLAGS
+from tdserve.cli.push.policy_rows import PolicyRows
 from tdserve.cli.push.shelf import KEYS, Part
 from tdserve.cli.push.source import Source
 from tdserve.cli.push.times import Times
@@ -24,7 +27,7 @@ from tdserve.formats.names import Layout, listed, missing_column, shortened
 from tdserve.formats.table import Table, first_row, not_a
 
 _ENDS = "(no next observation)"
-_DISPENSABLE = (*FLAGS, "discount", "episode", "next_obs")
+_DISPENSABLE = (*FLAGS, "discount", "episode", "next_obs", "action_probs")
 
 
 class Reading(NamedTuple):
@@ -34,6 +37,8 @@ class Reading(NamedTuple):
     """Without the rows that were skipped."""
     length: int
     """With them."""
+    action_probs: Floats | None
+    """Of transitions, which have no place for them."""
 
 
 class TableReader:
@@ -60,20 +65,60 @@ class TableReader:
         length = len(table.column(layout.obs[0]))
         skips = self._source.options.skip_incomplete
         gaps = find_gaps(table, self._plan, layout, self._shape) if skips else {}
+        if skips and self._plan.policy != AS_LOGGED:
+            gaps |= self._policy_gaps(table, layout, gaps, length)
+        with self._without(gaps, table, layout) as kept:
+            part, marks, reader, read_as = self._read(kept, layout)
+            batch, probs = self._with_policy(part.batch, marks, reader, read_as)
+        if gaps:
+            self.skipped.add(table, self._plan, layout, gaps, self._rows)
+        self._rows += len(marks)
+        return Reading(part._replace(batch=batch), marks, kept, length, probs)
+
+    @contextmanager
+    def _without(self, gaps: dict[str, Flags], table: Table, layout: Layout) -> Iterator[Table]:
+        """The other rows. A problem with them gets its row among all, and a remedy."""
         keep = ~np.any(list(gaps.values()), axis=0) if gaps else None
         kept = table if keep is None else cells.with_rows(table, keep)
         with cells.in_column(None, keep):
             try:
-                part, marks = self._read(kept, layout)
+                yield kept
             except InvalidData as problem:
                 problem.detail += self._remedy(problem, kept, layout)
                 raise
-        self._rows += len(marks)
-        if keep is not None:
-            self.skipped.add(table, self._plan, layout, gaps)
-        return Reading(part, marks, kept, length)
 
-    def _read(self, table: Table, layout: Layout) -> tuple[Part, Marks]:
+    def _with_policy(
+        self, batch: Columns | Events, marks: Marks, reader: Reader, layout: Layout
+    ) -> tuple[Columns | Events, Floats | None]:
+        if self._plan.policy == AS_LOGGED:
+            return batch, None
+        rows, terminal = PolicyRows(reader, layout, self._plan.policy), self._terminal(batch)
+        if isinstance(batch, Columns):
+            return rows.transitions(batch, terminal)
+        return rows.events(batch, terminal, closing=_is_cut_off(marks) | has(marks, BARE)), None
+
+    def _policy_gaps(
+        self, table: Table, layout: Layout, others: dict[str, Flags], length: int
+    ) -> dict[str, Flags]:
+        """Only the rest of a row shows whether it needs these cells, so that is read first."""
+        with self._without(others, table, layout) as kept:
+            (batch, _), marks, reader, layout = self._read(kept, layout)
+            rows = PolicyRows(reader, layout, self._plan.policy)
+        goes_on = ~_is_cut_off(marks)
+        if (terminal := self._terminal(batch)) is not None:
+            goes_on &= ~terminal
+        if isinstance(batch, Events):
+            found = rows.gaps(goes_on)
+        else:
+            found = rows.gaps(np.ones_like(goes_on)) | rows.gaps_ahead(goes_on & ~batch.terminated)
+        places = np.flatnonzero(~np.any([np.zeros(length), *others.values()], axis=0))
+        return {name: np.isin(np.arange(length), places[gaps]) for name, gaps in found.items()}
+
+    def _terminal(self, batch: Columns | Events) -> Flags | None:
+        return self._rules.terminal(batch.obs if isinstance(batch, Events) else batch.next_obs)
+
+    def _read(self, table: Table, layout: Layout) -> tuple[Part, Marks, Reader, Layout]:
+        """All but the policy, and what that is to be read with."""
         given, rows = layout, len(table.column(layout.obs[0]))
         table, layout = self._with_derived(table, layout, rows)
         marks = np.zeros(rows, np.uint8)
@@ -100,11 +145,10 @@ class TableReader:
         for bit, flagged in flags.items():
             if flagged is not None:
                 marks[flagged] |= bit
-        reached = batch.obs if isinstance(batch, Events) else batch.next_obs
-        if (terminal := self._rules.terminal(reached)) is not None:
+        if (terminal := self._terminal(batch)) is not None:
             marks[terminal] |= LAST
         self._look_for_na(table, given)
-        return Part(batch, keys), marks
+        return Part(batch, keys), marks, reader, layout
 
     def _with_derived(self, table: Table, layout: Layout, rows: int) -> tuple[Table, Layout]:
         """The columns that the options call for, in a form that the server's rules can read."""
@@ -202,6 +246,10 @@ class TableReader:
         if role in _DISPENSABLE and role not in plan.named:
             remedy += f" If {listed([name])} means something else, give {option(role)} ''."
         return remedy
+
+
+def _is_cut_off(marks: Marks) -> Flags:
+    return has(marks, TRUNCATED) & ~has(marks, TERMINATED)
 
 
 def _is_dated(array: Any) -> bool:

@@ -5,17 +5,22 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from tdserve.arrays import Policy
+from tdserve.cli.push.actions import find_actions
 from tdserve.cli.push.boundaries import is_boundary, is_episode
 from tdserve.cli.push.matching import NEXT, matches, patterns
 from tdserve.cli.push.options import Options
 from tdserve.cli.push.plan import Needs, make_plan
+from tdserve.cli.push.policy_columns import roles_of
 from tdserve.cli.push.unfinished import hold_still
 from tdserve.errors import InvalidData, Problem, at_line
 from tdserve.formats.files import Cast, open_data
 from tdserve.formats.names import Layout, Wanted, find_layout, has_role, plays
+from tdserve.formats.policy_names import policy_role
 from tdserve.formats.registry import read_file
 from tdserve.formats.roles import OBSERVATIONS, ROLES
 from tdserve.formats.sql import run_query
@@ -80,7 +85,10 @@ class Source:
         texts = options.columns.values()
         self._patterns = {*needs.fields, *(p for text in texts for p in patterns(text))}
         self._spanned: set[str] = set()
-        self._file.paces = self._wants
+        self._file.paces, self._policy = self._wants, needs.policy
+        if needs.finds_actions:
+            self._policy = Policy(actions=find_actions(self.tables(), options.columns))
+            needs = replace(needs, policy=self._policy)
         self.head = self._head(needs)
         self.plan = make_plan(self.head, options, needs)
         self.doubts |= dict.fromkeys(self.plan.doubts)
@@ -151,4 +159,5 @@ class Source:
     def _wants(self, name: str) -> bool:
         spellings = (name, NEXT.sub("", name))
         named = any(matches(s, pattern) for pattern in self._patterns for s in spellings)
+        named = named or policy_role(name, self._policy.actions) in roles_of(self._policy)
         return has_role(name) or is_episode(name) or named or name in self._spanned

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from tdserve.arrays import Columns, Events, Labels, Observations, Records
+from tdserve.arrays import Columns, Events, Labels, Observations, Policy, Records
 from tdserve.cli.push.shelf import join_batches
 from tdserve.features import Spec
 from tdserve.formats.arrow.writer import write_arrow, write_batch
@@ -45,7 +45,8 @@ class Contents:
 
 
 class Spool:
-    def __init__(self, file: IO[bytes], contents: Contents) -> None:
+    def __init__(self, file: IO[bytes], contents: Contents, policy: Policy) -> None:
+        self._policy = policy
         self._file, self._contents, self._features = file, contents, contents.spec.build()
         self._sizes: list[tuple[int, int]] = []
         self._digest = xxhash.xxh3_64()
@@ -71,7 +72,7 @@ class Spool:
             self._write_in_pieces(Columns.join(held))
 
     def rows_that_fit(self, row_bytes: float) -> int:
-        expanded = self._features.expanded_bytes(1024) / 1024
+        expanded = self._expanded_bytes(1024) / 1024
         return max(int(min(_BODY_BYTES / row_bytes, _FEATURE_BYTES / max(expanded, 1))), 1)
 
     def fill_evenly(self, parts: Iterable[Columns | Events], rows: int) -> Iterator[int]:
@@ -93,9 +94,12 @@ class Spool:
         self._file.seek(0)
         return ((self._file.read(size), rows) for size, rows in self._sizes)
 
+    def _expanded_bytes(self, rows: int) -> int:
+        return self._features.expanded_bytes(rows) * max(len(self._policy.actions), 1)
+
     def _weight(self, columns: Columns) -> float:
         """How many requests the columns would fill."""
-        expanded = self._features.expanded_bytes(len(columns))
+        expanded = self._expanded_bytes(len(columns))
         weighed = replace(columns, truncated=None, episode=None)
         return max(weighed.nbytes / _BODY_BYTES, expanded / _FEATURE_BYTES)
 
@@ -106,7 +110,7 @@ class Spool:
 
     def _write(self, batch: Columns | Events) -> None:
         self._contents.add(batch)
-        body = write_arrow(batch)
+        body = write_arrow(batch, self._policy)
         self._digest.update(body)
         self._sizes.append((self._file.write(body), len(batch)))
         self.rows += len(batch)

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import StrictBool, TypeAdapter, ValidationError
 
+from tdserve.arrays import Policy
 from tdserve.cli.push.inference import infer
 from tdserve.cli.push.ledger import Ledger
-from tdserve.cli.push.options import Options
+from tdserve.cli.push.options import AUTO, Options
 from tdserve.cli.push.plan import Needs
+from tdserve.cli.push.policy_columns import check_options
 from tdserve.cli.push.source import Source
 from tdserve.cli.push.spool import Contents
 from tdserve.episodes import EpisodeRules
@@ -19,6 +21,7 @@ from tdserve.features import KINDS, FeatureSpec, Spec
 from tdserve.formats import read_json
 from tdserve.formats.names import listed
 from tdserve.limits import STATISTICS_AT_MOST, Limits
+from tdserve.sessions.action_settings import Actions, labels_of
 from tdserve.sessions.episode_settings import Duration, seconds
 from tdserve_client import Client, ConnectionFailed, NotFound, Session
 
@@ -61,7 +64,14 @@ class Target:
         fields = features.get("fields") or features.get("names")
         is_partial = not self.exists and "fields" in features and "obs" in self._options.columns
         fields = () if is_partial or not isinstance(fields, list | dict) else map(str, fields)
-        return Needs(tuple(fields), any(map(self.settings.get, _LENGTHS)))
+        policy, timed = _policy(self.settings), any(map(self.settings.get, _LENGTHS))
+        check_options(self._options.columns, policy)
+        return Needs(tuple(fields), timed, policy, self.settings.get("actions") == AUTO)
+
+    def choose_actions(self, source: Source) -> None:
+        if self.settings.get("actions") == AUTO:
+            found = source.plan.policy.actions
+            self.settings["actions"] = len(found) if found == labels_of(len(found)) else list(found)
 
     def choose_features(self, source: Source) -> Spec:
         features = self.settings["features"] if self.exists else infer(self._asked, source)
@@ -104,7 +114,7 @@ class Target:
                 "Name a column of flags with --terminated."
             )
         period, timeout = (seconds(settings.get(name)) for name in _LENGTHS)
-        return EpisodeRules(settings["discount"], terminal, period, timeout)
+        return EpisodeRules(settings["discount"], terminal, period, timeout, plan.policy)
 
     def with_room(self, contents: Contents, rules: EpisodeRules) -> dict[str, Any]:
         """The features, once they are known to have room for the file's labels."""
@@ -115,19 +125,24 @@ class Target:
         labels = labels - rules.terminal_states
         if self.exists:
             known = self._client.session(self._name).estimate().labels or []
+            if actions := rules.policy.actions:  # Each has a block, labelled `feature|action`.
+                first = known[: len(known) // len(actions)]
+                known = [label.removesuffix(f"|{actions[0]}") for label in first]
             labels = labels.union(known[self._spec.capacity - features[setting] :])
         if len(labels) > features[setting]:
-            if self.exists or setting in self._asked or len(labels) > self._limits.max_features:
+            blocks = max(len(rules.policy.actions), 1)
+            most, with_sums = self._limits.max_features // blocks, STATISTICS_AT_MOST // blocks
+            if self.exists or setting in self._asked or len(labels) > most:
                 raise TableFull(
                     f"The file would take the {self._spec.kind} to {len(labels):,} {noun}, and its "
                     f"{setting} is {features[setting]:,}. Push it to a new session, which is given "
                     "the room it needs."
                 )
             fixed = self._spec.capacity - features[setting]
-            room = min(2 ** (len(labels).bit_length() + 1), self._limits.max_features - fixed)
+            room = min(2 ** (len(labels).bit_length() + 1), most - fixed)
             # Room to spare is not worth a record's statistics.
-            if self._spec.kind == "record" and fixed + len(labels) <= STATISTICS_AT_MOST:
-                room = min(room, STATISTICS_AT_MOST - fixed)
+            if self._spec.kind == "record" and fixed + len(labels) <= with_sums:
+                room = min(room, with_sums - fixed)
             features[setting] = room
         return features
 
@@ -148,12 +163,26 @@ class Target:
     def _check_agreement(self) -> None:
         asked = self._options.settings | {"features": self._asked}
         for key, wanted, actual in _pairs(asked, self.settings):
-            is_same = seconds(wanted) == seconds(actual) if key in _LENGTHS else wanted == actual
-            if wanted is not None and not is_same:
+            if wanted is not None and not _agrees(key, wanted, actual):
                 raise SessionExists(
                     f"The session {self._name!r} exists with {key} {json.dumps(actual)}, not "
                     f"{json.dumps(wanted)}. Drop the option, or choose another name."
                 )
+
+
+def _agrees(key: str, wanted: Any, actual: Any) -> bool:
+    if key == "actions":
+        return bool(actual) if wanted == AUTO else _actions(wanted) == _actions(actual)
+    return bool(seconds(wanted) == seconds(actual) if key in _LENGTHS else wanted == actual)
+
+
+def _policy(settings: dict[str, Any]) -> Policy:
+    return Policy(bool(settings.get("off_policy")), _actions(settings.get("actions")))
+
+
+def _actions(setting: Any) -> tuple[str, ...]:
+    """Until the file has been read, `auto` stands in for its own."""
+    return (AUTO,) if setting == AUTO else labels_of(_checked("actions", Actions, setting))
 
 
 def _pairs(asked: dict[str, Any], actual: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
@@ -172,11 +201,21 @@ def _check_settings(settings: dict[str, Any]) -> None:
         if not (isinstance(value, int | float) and low <= value <= high):
             raise InvalidRequest(complaint)
     for name in settings.keys() & _LENGTHS:
-        try:
-            TypeAdapter(Duration).validate_python(settings[name])
-        except ValidationError as error:
-            reason = error.errors()[0]["msg"].removeprefix("Value error, ")
-            raise InvalidRequest(f"--{name.replace('_', '-')}: {reason}.") from None
+        _checked(name, Duration, settings[name])
+    _checked("off_policy", StrictBool, settings.get("off_policy", False))
+    if all(_policy(settings)):
+        raise InvalidRequest(
+            "Give --off-policy or --actions, and not both. With --actions, the policy to be valued "
+            "is in --next-action or --next-action-probs, and needs no ratios."
+        )
+
+
+def _checked(name: str, kind: Any, value: Any) -> Any:
+    try:
+        return TypeAdapter(kind).validate_python(value)
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise InvalidRequest(f"--{name.replace('_', '-')}: {reason}.") from None
 
 
 def _asked_features(text: str | None, limits: Limits) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from itertools import count
 
 from tdserve.arrays import Columns
 from tdserve.cli.push.ledger import PREFIX, Cut, Entry, Ledger
-from tdserve.cli.push.log import Log
+from tdserve.cli.push.log import Log, describe_left_out
 from tdserve.cli.push.sample import peek
 from tdserve.cli.push.sending import Outcome, send
 from tdserve.cli.push.spool import Spool, as_first_released
@@ -47,6 +47,7 @@ class Whole:
             )
         if unpaired := self._log.unpaired:
             yield f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off."
+        yield from describe_left_out(self._log.left_out)
 
     def doubts(self) -> Iterator[str]:
         if self._again or self._same():
@@ -128,7 +129,7 @@ class Whole:
         cut = Cut(
             rows=len(log),
             digest=log.digests.of(len(log)),
-            withheld=log.plan.pairs_rows,
+            withheld=log.plan.pairs_rows or bool(log.following),
             terminated=self._closing.trailing,
             silent_before=self._closing.silent_before,
         )

@@ -1,0 +1,120 @@
+"""Next actions for rows that have their own next observation: those of the rows that follow on."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from tempfile import TemporaryFile
+
+import numpy as np
+
+from tdserve.arrays import Columns, Floats, Ints, one_hot
+from tdserve.cli.push.digests import short_hashes
+from tdserve.cli.push.endings import (
+    ENDED,
+    LEFT_OUT,
+    TERMINATED,
+    TRUNCATED,
+    WAITS,
+    Marks,
+    has,
+    successions,
+    turn,
+)
+from tdserve.cli.push.shelf import Part, Tape
+from tdserve.episodes import EpisodeRules
+from tdserve.errors import InvalidData
+
+_ROW = np.dtype(
+    [
+        ("obs", np.uint32),
+        ("next_obs", np.uint32),
+        ("action", np.int16),
+        ("lacks", np.bool_),
+        ("has_probs", np.bool_),
+    ]
+)
+"""The observations are hashes. A row `lacks` a next action if it needs one and names none."""
+
+_ENOUGH = 20
+"""Steps, for their share to mean something."""
+
+
+class Following:
+    def __init__(self, rules: EpisodeRules, cleanup: ExitStack) -> None:
+        self._rules, self._count = rules, len(rules.policy.actions)
+        self._stored = bytearray()
+        self._probs = cleanup.enter_context(TemporaryFile())  # noqa: SIM115
+        self._names_some = False
+        self.breaks = 0
+        """The steps whose episode goes on, but not from their next observation."""
+
+    def add(self, rows: Columns, action_probs: Floats) -> None:
+        assert rows.next_action_probs is not None
+        is_named = rows.next_action_probs.any(axis=1)
+        terminal = self._rules.terminal(rows.next_obs)
+        ended = rows.terminated if terminal is None else rows.terminated | terminal
+        new = np.empty(len(rows), _ROW)
+        new["obs"], new["next_obs"] = short_hashes(rows.obs), short_hashes(rows.next_obs)
+        new["action"], new["lacks"] = rows.action, ~(is_named | ended)
+        new["has_probs"] = action_probs.any(axis=1)
+        if new["has_probs"].any():
+            self._probs.seek(8 * self._count * (len(self._stored) // _ROW.itemsize))
+            self._probs.write(action_probs.data)
+            self._probs.flush()
+        self._names_some |= bool(is_named.any())
+        self._stored += new.tobytes()
+
+    def settle(self, tape: Tape, given: Marks) -> Marks:
+        """Leave out each step that gets no next action. It `WAITS` if its next row may yet come."""
+        rows, marks = self._rows[: len(given)], given & ~np.uint8(WAITS | LEFT_OUT)
+        lacks = rows["lacks"] & ~has(marks, TERMINATED)
+        if not lacks.any():
+            return marks
+        successor = self.successors(tape, len(marks))
+        goes_on = ~has(marks, ENDED) & (successor >= 0)
+        follows = goes_on & (rows["next_obs"] == rows["obs"][successor])
+        if self._names_some and (gaps := lacks & follows & ~rows["has_probs"][successor]).any():
+            raise InvalidData(
+                "The row has no next action, though others do and its episode goes on. Fill it in "
+                "with --sql, or leave such rows out with --skip-incomplete.",
+                row=int(gaps.argmax()),
+            )
+        self.breaks = int(np.count_nonzero(lacks & goes_on & ~follows))
+        if self.breaks >= _ENOUGH and 2 * self.breaks > np.count_nonzero(goes_on):
+            raise InvalidData(
+                "The row's next observation is not the observation of its episode's next row, "
+                f"and so it is for {self.breaks:,} rows, whose next action is therefore unknown. "
+                "Name that with --next-action, or give the rows' order with --episode and --time.",
+                row=int((lacks & goes_on & ~follows).argmax()),
+            )
+        unknown = lacks & ~follows
+        waits = unknown & ~has(marks, ENDED) & (successor < 0)
+        turn(marks, np.flatnonzero(unknown), on=LEFT_OUT)
+        turn(marks, np.flatnonzero(waits), on=WAITS)
+        # Or a trace could run on from the step before it, into another episode.
+        turn(marks, np.flatnonzero(follows & (unknown & ~waits)[successor]), on=TRUNCATED)
+        return marks
+
+    def successors(self, tape: Tape, stop: int) -> Ints:
+        """For each of the first `stop` rows, the next of its id, or -1."""
+        found: Ints = np.full(stop, -1, np.min_scalar_type(-stop))
+        for before, after in successions(tape, stop):
+            found[before["row"]] = after["row"]
+        return found
+
+    def completed(self, part: Part, successors: Ints) -> Part:
+        """The part's rows, of which none is left out, each with its next action."""
+        batch: Columns = part.batch
+        assert batch.next_action_probs is not None
+        ahead, rows = batch.next_action_probs.copy(), part.keys["row"]
+        ahead[batch.terminated] = 0
+        steps = np.flatnonzero(self._rows["lacks"][rows] & ~batch.terminated)
+        later = successors[rows[steps]]
+        ahead[steps] = one_hot(self._rows["action"][later], self._count)
+        if (mixed := self._rows["has_probs"][later]).any():
+            probs = np.memmap(self._probs, np.float64, "r").reshape(-1, self._count)
+            ahead[steps[mixed]] = probs[later[mixed]]
+        return part._replace(batch=replace(batch, next_action_probs=ahead))
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return np.frombuffer(self._stored, _ROW)

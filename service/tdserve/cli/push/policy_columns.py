@@ -1,0 +1,116 @@
+"""Which columns tell of the policy to be valued, and what to say where some seem to be missed."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from tdserve.arrays import Policy
+from tdserve.cli.push.matching import Names, option, with_twins
+from tdserve.errors import InvalidData, InvalidRequest
+from tdserve.formats.names import Layout, listed, plain
+from tdserve.formats.policy_names import OF_RATIOS, policy_role, policy_roles, with_policy
+from tdserve.formats.roles import OBSERVATIONS, POLICY_ROLES
+
+NEXT_CHOICE = ("next_action", "next_action_probs")
+PROBS = ("next_action_probs", "action_probs")
+
+# Logs have an `action` or an `action_prob` whatever they are for. These have one purpose.
+_TELLING = ("ratio", "target_prob", *NEXT_CHOICE)
+
+
+def roles_of(policy: Policy) -> Names:
+    """`push` follows episodes itself, so it can use all that events may have."""
+    return policy_roles(policy, "events")
+
+
+def with_policy_columns(layout: Layout, policy: Policy, named: Mapping[str, Names]) -> Layout:
+    chosen = {role: named[role] for role in roles_of(policy) if role in named}
+    return with_policy(layout, policy, "events", chosen)
+
+
+def check_options(columns: Mapping[str, str], policy: Policy) -> None:
+    for role in POLICY_ROLES:
+        if columns.get(role) and role not in roles_of(policy):
+            raise InvalidRequest(
+                f"{option(role)} is for a session with {_setting(role)}. Add that, and push to a "
+                "new session if this one exists."
+            )
+
+
+def completed(
+    named: dict[str, Names], texts: Mapping[str, str], names: Names, policy: Policy
+) -> dict[str, Names]:
+    """What options have `named`, with the action's twin, and each probability in its place."""
+    if not (roles := roles_of(policy)):
+        return named
+    named = dict(named)
+    if named.keys().isdisjoint(NEXT_CHOICE) and (
+        twins := with_twins(named.get("action", ()), names)
+    ):
+        named["next_action"] = twins["next_obs"]
+    for role in named.keys() & PROBS:
+        named[role] = by_label(named[role], policy.actions) or named[role]
+    own = {name for role in roles for name in named.get(role, ())}
+    own |= {name for name in names if policy_role(name, policy.actions) in set(roles) - set(named)}
+    # A pattern or a range is not meant to take them into the observation.
+    for role in named.keys() & OBSERVATIONS:
+        spelt = set(map(plain, [texts[role], *texts[role].split(",")]))
+        named[role] = tuple(n for n in named[role] if n not in own or plain(n) in spelt)
+    return named
+
+
+def by_label(names: Names, actions: Names) -> Names:
+    """Columns such as `p_left`, in the order of their actions. Nothing unless each has one."""
+    ordered = []
+    for label in actions:
+        ending = re.compile(rf"(?i)(^|[\s_.\[-]|(?<=\D)(?=\d)){re.escape(label)}\]?$")
+        ordered += sorted(filter(ending.search, names), key=len)[:1]
+    return tuple(ordered) if sorted(ordered) == sorted(names) else ()
+
+
+def require_columns(layout: Layout, policy: Policy, names: Names) -> None:
+    has = {role for role, found in layout.columns.items() if found}
+    if policy.actions and "action" not in has:
+        raise no_action_column(names)
+    if not policy.ratios or "ratio" in has:
+        return
+    if "target_prob" not in has:
+        raise InvalidData(
+            f"There is no ratio or target_prob column among {listed(names)}. Name the chance of "
+            "each row's action under the policy to be valued with --target-prob, or compute it "
+            "with --sql."
+        )
+    if not has & {"action_prob", "action_logp"}:
+        raise InvalidData(
+            f"There is no action_prob column among {listed(names)}. Name the chance of each row's "
+            "action under the policy that acted with --action-prob or --action-logp. If that is "
+            "not known, use --actions in place of --off-policy."
+        )
+
+
+def no_action_column(names: Names) -> InvalidData:
+    return InvalidData(f"There is no action column among {listed(names)}. Name it with --action.")
+
+
+def tells_of_another(layout: Layout) -> bool:
+    """With actions, whether some column gives the policy to be valued."""
+    return any(map(layout.columns.get, ("action_probs", *NEXT_CHOICE)))
+
+
+def doubt_ignored(layout: Layout, policy: Policy, named: Mapping[str, Names]) -> Iterator[str]:
+    """Where the values will be those of the policy that acted, though a column tells of another."""
+    if policy.ratios or tells_of_another(layout) or any(named.get(role) == () for role in _TELLING):
+        return
+    for name in layout.ignored:
+        if role := next((role for role in _TELLING if role == policy_role(name)), None):
+            remedy = f"give {_setting(role)} for a new session"
+            if policy.actions:
+                remedy = "give --next-action, or --off-policy in place of --actions"
+            yield (
+                f"{name!r} was ignored, so the values are those of the policy that acted. If it "
+                f"tells of another to be valued, {remedy}; if not, {option(role)} ''."
+            )
+            return
+
+
+def _setting(role: str) -> str:
+    return "--off-policy" if role in OF_RATIOS else "--actions"
