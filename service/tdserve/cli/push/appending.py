@@ -80,7 +80,7 @@ class Appending:
     def _waits_for_next_rows(self) -> bool:
         """Whether only the next row shows what to make of a row. A timeout cannot wait."""
         log = self._log
-        looks_ahead = log.plan.chosen["first"] or has(log.marks, BARE).any()
+        looks_ahead = bool(log.plan.chosen["first"] or has(log.marks, BARE).any())
         if log.idling:
             # A row to come may end the episode with no action, and its step is then left out.
             may_be_cut = log.rules.policy.actions and log.plan.roles.keys() & {"truncated", "last"}
