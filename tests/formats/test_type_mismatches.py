@@ -3,15 +3,16 @@
 import datetime
 import decimal
 import itertools
+import json
 
 import pyarrow as pa
 import pytest
 
-from tdserve.arrays import Shape
+from tdserve.arrays import Policy, Shape
 from tdserve.errors import InvalidData
 from tdserve.formats import read_events, read_transitions
 from tdserve.limits import Limits
-from tests.formats.support import ARROW, arrow
+from tests.formats.support import ARROW, JSON, LABEL, arrow
 
 SPARSE = {"indices": [0], "values": [1.0]}
 COLUMNS = [
@@ -43,3 +44,42 @@ def test_a_column_of_the_wrong_type_is_named(shape, read):
         except InvalidData as problem:
             outcome = problem.column
         assert outcome in (1, role), column.type
+
+
+CELLS = [
+    2**70,
+    [2**70],
+    1e308,
+    "\ud800",
+    ["\ud800"],
+    {"\ud800": 1},
+    {"1": "x"},
+    {"1": [1]},
+    {},
+    "",
+    [""],
+    [{}],
+    [1, "a"],
+]
+
+
+@pytest.mark.parametrize("read", [read_transitions, read_events])
+@pytest.mark.parametrize(
+    ("policy", "valid", "others"),
+    [
+        (Policy(ratios=True), {"target_prob": [1], "action_logp": [0]}, ["ratio", "action_prob"]),
+        (Policy(actions=("1",)), {"action": [1], "next_action": [1]}, ["action_probs"]),
+        (Policy(actions=("1",)), {"action": [1], "next_action_probs": [[1]]}, []),
+    ],
+)
+def test_so_is_one_that_tells_of_the_policy(read, policy, valid, others):
+    row = {"obs": ["a"], "reward": [1.0], "next_obs": ["a"], "episode": [1]} | valid
+    for role in [*valid, *others]:
+        bodies = [(arrow(row | {role: column}), ARROW) for column in COLUMNS]
+        bodies += [(json.dumps(row | {role: [cell]}).encode(), JSON) for cell in CELLS]
+        for body in bodies:
+            try:
+                outcome = len(read(*body, LABEL, Limits(), policy=policy))
+            except InvalidData as problem:
+                outcome = problem.column
+            assert outcome in (1, role), body
