@@ -71,3 +71,17 @@ def test_an_episode_goes_on_after_a_cut_that_gave_no_next_action(remote):
     assert problem(session.post("/events", cut), 422, "invalid_data")["row"] == 0
     assert session.get("/state").content == before
     assert session.post("/events", cut | {"action_probs": {"left": 1}}).json()["transitions"] == 1
+
+
+@pytest.mark.parametrize(
+    ("features", "small", "large"),
+    [
+        (2, [1, 1], [1, 1e60]),
+        ({"kind": "sparse", "size": 2}, {"indices": [0, 1]}, {"indices": [1], "values": [1e60]}),
+    ],
+)
+def test_a_ratio_that_would_overflow_later_is_refused_on_arrival(remote, features, small, large):
+    session = remote.create(features=features, **RATIOS)
+    rows = {"episode": [1, 2, 3], "obs": [small, large, large], "reward": [0] * 3}
+    reply = session.post("/events", rows | {"ratio": [1e100, 1, 1e100]})
+    assert problem(reply, 422, "diverged")["row"] == 2

@@ -15,7 +15,8 @@ class SparseObservation(BaseModel):
 
 
 Observation = list[float] | float | str | SparseObservation | dict[str, float | str | bool]
-Discount = Probability = Annotated[float, Field(ge=0, le=1)]
+Discount = Annotated[float, Field(ge=0, le=1)]
+Probability = Annotated[float, Field(ge=0, le=1)]
 Propensity = Annotated[float, Field(gt=0, le=1)]
 LogProbability = Annotated[float, Field(le=0)]
 Ratio = Annotated[float, Field(ge=0, le=LARGEST_RATIO)]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdserve.arrays import Events, Labels, Observations, Records, Sparse
+from tdserve.arrays import Events, Floats, Labels, Observations, Records, Sparse
 from tdserve.episodes import EpisodeRules, Steps
 from tdserve.errors import Diverged, InvalidSnapshot, TableFull
 from tdserve.features import Features, Labelled
@@ -54,23 +54,32 @@ def readmit(waiting: Steps, features: Features) -> None:
 
 def _refuse_huge(batch: Events | Steps) -> None:
     for name, column in (("obs", batch.obs), ("reward", batch.reward), ("time", batch.time)):
-        if (row := _first_huge(column)) is not None:
+        ratio = None if name == "time" else batch.ratio
+        if (row := _first_huge(column, ratio)) is not None:
+            weighed = "" if ratio is None else ", alone or times its ratio"
             raise Diverged(
-                f"The event has a number past {_LARGEST:g}, which would overflow the estimate. "
-                "Check the data, or scale it down.",
+                f"The event has a number past {_LARGEST:g}{weighed}, which would overflow the "
+                "estimate. Check the data, or scale it down.",
                 row=row,
                 column=name,
             )
 
 
-def _first_huge(column: Observations | None) -> int | None:
+def _first_huge(column: Observations | None, ratio: Floats | None) -> int | None:
     if column is None or isinstance(column, Labels):
         return None
     if isinstance(column, Records):
         column = column.numbers
     values = column.values if isinstance(column, Sparse) else column
     # One pass and no temporary, for all but the rare batch.
-    if np.vdot(values, values) <= _LARGEST**2 or not (huge := abs(values) > _LARGEST).any():
+    most = 1 if ratio is None else np.fmax.reduce(ratio, initial=1)
+    if np.vdot(values, values) <= (_LARGEST / most) ** 2:
+        return None
+    bound: Floats | float = _LARGEST
+    if ratio is not None:
+        by_row = _LARGEST / np.fmax(ratio, 1)
+        bound = by_row.repeat(np.diff(column.indptr)) if isinstance(column, Sparse) else by_row
+    if not (huge := (bound < abs(values).T).T).any():
         return None
     first = int(np.unravel_index(huge.argmax(), huge.shape)[0])
     return row_of_entry(column.indptr, first) if isinstance(column, Sparse) else first
