@@ -133,6 +133,26 @@ def test_one_value_serves_all_rows_of_many_requests(connect, server, name, shape
     assert session.theta() == pytest.approx(ratio_weights([2] * COUNT))
 
 
+def test_probabilities_by_label_go_in_any_order(client, name):
+    frame = pd.DataFrame({"go": CHANCES[:, 1], "stay": CHANCES[:, 0]})
+    one = pd.Series(["go", "go", "go", "stay"]).value_counts(normalize=True)
+    forms = [(form, CHANCES) for form in (frame, frame.to_dict("records"), pd.DataFrame(CHANCES))]
+    forms += [(form, [0.25, 0.75]) for form in (one, one.to_dict())] + [({"go": 1}, [0, 1])]
+    for number, (form, chances) in enumerate(forms):
+        session = client.create(f"{name}-{number}", **SETTINGS, **ACTIONS)
+        session.send(*ROWS, action=LABELS[TAKEN], next_action_probs=form)
+        theta = action_weights(chances)
+        assert session.theta() == pytest.approx(theta)
+        for seen in (obs, obs.tolist()):
+            values = session.predict(seen, action_probs=form).values
+            assert values == pytest.approx(in_blocks(obs, chances) @ theta)
+
+    session = client.create(name, **SETTINGS, **ACTIONS)
+    rows = [row for _, row in frame.iterrows()]
+    streamed(session, PLAIN | {"action": LABELS[TAKEN], "next_action_probs": rows})
+    assert session.theta() == pytest.approx(action_weights(CHANCES))
+
+
 def test_an_event_gives_the_policy_at_its_own_observation(client, name):
     session = client.create(name, discount=1, features="table", algorithm="lstd", actions=2)
     session.send_events(
@@ -147,14 +167,10 @@ def test_an_event_gives_the_policy_at_its_own_observation(client, name):
 
 
 @pytest.mark.parametrize(
-    "cells", [obs, reward - 0.5, [{"arm": 1}] * COUNT, [object()] * COUNT, "left", [1, 2]]
+    "cells", [obs, reward - 0.5, [{"arm": 1}] * COUNT, [object()] * COUNT, "left"]
 )
 def test_a_session_that_does_not_ask_ignores_a_frames_columns(session, cells, caplog):
     extra = dict.fromkeys(("action", "ratio", "action_probs", "next_action_probs"), cells)
-    if len(cells) == 2:
-        with pytest.raises(InvalidData, match="has 2 rows"):
-            session.send(PLAIN | extra)
-        return
     session.send(PLAIN | extra)
     assert_learnt(session, *ROWS)
     assert len(session.predict({"obs": obs} | extra).values) == COUNT
@@ -181,6 +197,7 @@ BAD = {
         ("target_prob", {"target_prob": 1.1, "action_prob": 0.5}),
         ("action_prob", {"target_prob": 1, "action_prob": 0}),
         ("action_logp", {"target_prob": 1, "action_logp": 0.1}),
+        ("action_logp", {"target_prob": 1, "action_logp": -300}),
     ],
     "actions": [
         *(("action", {"action": bad, "next_action": "go"}) for bad in (None, "run", 0.5, [1, 0])),
@@ -188,7 +205,7 @@ BAD = {
         ("next_action", {"action": "go", "next_action": 0}),
         *(
             ("next_action_probs", {"action": "go", "next_action_probs": bad})
-            for bad in ([0.5, 0.4], [1.5, -0.5], [1, 0, 0], [np.nan, 1], [[1], 0], "go")
+            for bad in ([0.5, 0.4], [1.5, -0.5], [1, 0, 0], [np.nan, 1], [[1], 0], {"run": 1})
         ),
     ],
 }

@@ -18,7 +18,7 @@ from tdserve_client.columns import (
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import as_frame, as_row, distinct_names, loaded, reading
 from tdserve_client.names import OBSERVATIONS, role_of
-from tdserve_client.policy import KEYWORDS, for_all_rows
+from tdserve_client.policy import KEYWORDS, for_all_rows, for_each_row, repeated
 from tdserve_client.rows import OPTIONAL, Column, Columns, Route, Unreadable
 
 _SHARED_NAMES = ("terminated", *OPTIONAL, *KEYWORDS["events"])  # one value may serve every row
@@ -32,6 +32,7 @@ def gather(route: Route, obs: Any, **others: Any) -> tuple[Columns, list[str]]:
     obs = loaded(obs, "obs")
     given = {name: loaded(value, name) for name, value in others.items() if value is not None}
     lists = {n: one for n, v in given.items() if (one := for_all_rows(n, v)) is not None}
+    given |= {n: for_each_row(n, v) for n, v in given.items() if n not in lists}
     is_frame = "reward" not in given
     if is_frame:
         frame = _unpack(obs)
@@ -49,7 +50,7 @@ def gather(route: Route, obs: Any, **others: Any) -> tuple[Columns, list[str]]:
         given, doubts = rollouts.flattened(route, given, reference)
     columns = _aligned(route, given, reference)
     for name, one in lists.items():
-        columns[name] = np.broadcast_to(one, (len(columns[reference]), len(one)))
+        columns[name] = repeated(one, len(columns[reference]))
     return (_without_done(columns) if is_frame else columns), doubts
 
 

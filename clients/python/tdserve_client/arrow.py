@@ -11,6 +11,7 @@ from tdserve_client.columns import NUMERIC_KINDS, is_missing, is_sparse_matrix, 
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import reading, untracked
 from tdserve_client.ipc import Array, Type, bitmap, write
+from tdserve_client.names import CHANCES
 from tdserve_client.rows import Columns, Records, Route, SparseRows, Unreadable
 
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
@@ -44,6 +45,8 @@ def _named(column: Any, name: str) -> Array:
         raise InvalidData(column[0].detail)
     with reading(name):
         try:
+            if name in CHANCES and (by_label := _by_label(column)) is not None:
+                return by_label
             return _column(column)
         except InvalidData as fault:
             raise InvalidData(f"`{name}` {fault.detail}", row=fault.row) from None
@@ -158,6 +161,23 @@ def _vectors(cells: list[Any]) -> Array:
         _convert(cells, float, None, "a number")  # blames the odd cell, and not the first number
     rows = _convert(cells, _numbers, np.empty(0), "a number, a label or a vector of numbers")
     return _with_nulls(_list(_offsets(rows), _dense(np.concatenate(rows))), cells)
+
+
+def _by_label(cells: Any) -> Array | None:
+    """Probabilities that are dicts, which in any other column would be sparse rows."""
+    if not isinstance(cells, list) or not any(isinstance(cell, Mapping) for cell in cells):
+        return None
+
+    def entries(cell: Any) -> dict[str, float | None]:
+        if not isinstance(cell, Mapping):
+            raise TypeError
+        return {str(label): None if p is None else float(p) for label, p in cell.items()}
+
+    cells = [None if is_missing(cell) else cell for cell in cells]
+    rows = _convert(cells, entries, {}, "a dict of probabilities by action")
+    labels = dict.fromkeys(label for row in rows for label in row)
+    fields = {label: _column([row.get(label) for row in rows]) for label in labels}
+    return _with_nulls(_struct(fields), cells) if fields else None
 
 
 def _sparse(cells: list[Any]) -> Array:

@@ -23,6 +23,7 @@ SPELLINGS = {
     "time": "time",
 }
 OBSERVATIONS = ("obs", "next_obs")
+CHANCES = ("next_action_probs", "action_probs")
 
 _BY_SPELLING = {word: role for role, words in SPELLINGS.items() for word in words.split()}
 _COMPONENT = re.compile(r"(\D{3,32}?|\D{1,2}[_.\[ ])\[?([0-9]{1,9})\]?")
@@ -94,7 +95,7 @@ def _part(name: str) -> tuple[str, str, int] | None:
 
 def action_columns(names: Sequence[str]) -> list[str]:
     """The columns that may say which action to value, or with what probabilities."""
-    return [name for name in names if re.fullmatch(r"actions?|actionprobs\[?\d*\]?", plain(name))]
+    return [name for name in names if re.fullmatch(r"actions?|actionprobs.*", plain(name))]
 
 
 def listed(names: Sequence[str]) -> str:

@@ -6,16 +6,16 @@ so in a frame they may hold anything.
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve_client.columns import NUMERIC_KINDS, is_missing, is_scalar
+from tdserve_client.columns import NUMERIC_KINDS, check_lengths, is_missing, is_scalar, to_column
 from tdserve_client.errors import InvalidData
-from tdserve_client.frames import untracked
-from tdserve_client.names import listed
-from tdserve_client.rows import Route
+from tdserve_client.frames import as_frame, untracked
+from tdserve_client.names import CHANCES, listed
+from tdserve_client.rows import Column, Records, Route
 
 
 class StepPolicy(TypedDict, total=False):
@@ -35,15 +35,15 @@ class EventPolicy(StepPolicy, total=False):
 
 
 KEYWORDS = {"transitions": StepPolicy.__optional_keys__, "events": EventPolicy.__optional_keys__}
-CHANCES = ("next_action_probs", "action_probs")
+Distribution: TypeAlias = NDArray[Any] | dict[str, float]
 
-_MOST_ACTIONS = 1024
-_ROUNDING, _SUM_ROUNDING = 1e-6, 1.001e-3
+_MOST_ACTIONS, _LARGEST_RATIO = 1024, 1e100
+_ROUNDING, _SUM_ROUNDING = 1e-6, 0.002001  # the server's
 _BOUNDS = {
-    "ratio": (0, 1e100, "from 0 to 1e100"),
-    "target_prob": (0, 1 + _ROUNDING, "from 0 to 1"),
+    "ratio": (0, _LARGEST_RATIO, "from 0 to 1e100"),
+    "target_prob": (-_ROUNDING, 1 + _ROUNDING, "from 0 to 1"),
     "action_prob": (math.ulp(0), 1 + _ROUNDING, "above 0 and at most 1"),
-    "action_logp": (-math.inf, _ROUNDING, "of at most 0"),
+    "action_logp": (-745, _ROUNDING, "from -745 to 0"),
 }
 
 
@@ -57,15 +57,47 @@ def keywords(route: Route, policy: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in policy.items() if value is not None}
 
 
-def for_all_rows(name: str, value: Any) -> NDArray[Any] | None:
-    """The value, if it is one list of probabilities and not a list for each row."""
+def for_all_rows(name: str, value: Any) -> Distribution | None:
+    """The value, if it gives each action one probability, and not one for each row."""
     if name not in CHANCES or is_scalar(value) or not hasattr(value, "__len__"):
         return None
+    if not 0 < len(value) <= _MOST_ACTIONS:
+        return None
+    named = _by_label(value)
     try:
-        array = np.asarray(value) if 0 < len(value) <= _MOST_ACTIONS else None
+        array = np.asarray(value if named is None else list(named.values()))
     except (TypeError, ValueError):
         return None
-    return array if array is not None and _is_numbers(array) else None
+    if not _is_numbers(array):
+        return None
+    return array if named is None else dict(zip(named, array.tolist(), strict=True))
+
+
+def repeated(one: Distribution, count: int) -> Column:
+    return [one] * count if isinstance(one, dict) else np.broadcast_to(one, (count, len(one)))
+
+
+def for_each_row(name: str, value: Any) -> Any:
+    """A frame of probabilities as rows, if its columns are labels, whose order may be any."""
+    frame = as_frame(value) if name in CHANCES else None
+    if frame is None or (_are_places(frame.keys) and not isinstance(value, Mapping)):
+        return value
+    columns = {str(key): to_column(value[key], name) for key in frame.keys}
+    check_lengths(columns, next(iter(columns)))
+    return list(Records(columns))
+
+
+def _by_label(value: Any) -> dict[str, Any] | None:
+    """A dict's entries, or those of a pandas series such as `value_counts` gives."""
+    is_series = hasattr(type(value), "iloc") and value.ndim == 1
+    if isinstance(value, Mapping) or (is_series and not _are_places(list(value.index))):
+        return {str(label): cell for label, cell in value.items()}
+    return None
+
+
+def _are_places(keys: list[Any]) -> bool:
+    """Whether pandas or polars made these names up."""
+    return all(key in (place, f"column_{place}") for place, key in enumerate(keys))
 
 
 def chances(cell: Any, count: int | None) -> NDArray[np.float64]:
@@ -75,11 +107,11 @@ def chances(cell: Any, count: int | None) -> NDArray[np.float64]:
         actions = f"each of {count:,} actions" if count else "each action"
         raise ValueError(f"is {cell!r:.60}, which is not a probability for {actions}")
     numbers = array.tolist()  # for a few, Python's own functions are the quicker
-    if not all(0 <= number <= 1 + _ROUNDING for number in numbers):
+    if not all(-_ROUNDING <= number <= 1 + _ROUNDING for number in numbers):
         raise ValueError(f"is {numbers!r:.60}, but a probability is from 0 to 1")
     if abs(sum(numbers) - 1) > _SUM_ROUNDING:
         raise ValueError(f"adds up to {sum(numbers):.6g}, and not to 1")
-    return array.astype(np.float64)
+    return np.maximum(array, 0, dtype=np.float64)
 
 
 def only(cell: Any) -> Any:
@@ -127,6 +159,7 @@ def checked_row(
     for name, cell in given.items():
         is_next = name.startswith("next_")
         unused = (is_last_event and (is_next or name in _BOUNDS)) or (terminated and is_next)
+        unused |= name in _BOUNDS and name != "ratio" and not is_missing(given.get("ratio"))
         if unused or (asked and asked.ignores(name)):
             continue
         try:
@@ -137,6 +170,10 @@ def checked_row(
     if "next_action" in cells and "next_action_probs" in cells:
         detail = "Give `next_action` or `next_action_probs`, and not both."
         raise InvalidData(detail, column="next_action")
+    logged = cells.get("action_prob") or math.exp(cells.get("action_logp", 0))
+    if cells.get("target_prob", 0) > _LARGEST_RATIO * logged:
+        detail = f"The logged probability is so small that the ratio is past {_LARGEST_RATIO:g}."
+        raise InvalidData(detail, column="action_prob" if "action_prob" in cells else "action_logp")
     # Only the server knows whether a row is at a terminal state, and so needs less.
     if asked and not is_last_event and not (asked.has_terminal_states and route == "events"):
         needs_next = route == "transitions" and not (terminated or asked.has_terminal_states)
@@ -146,20 +183,30 @@ def checked_row(
 
 def _checked(name: str, cell: Any, actions: Mapping[str, int]) -> Any:
     if name in CHANCES:
-        return chances(cell, len(actions))
+        if (named := _by_label(cell)) is None:
+            return chances(cell, len(actions))
+        labels = [str(_label(label, actions)) for label in named]
+        known = dict(zip(labels, chances(list(named.values()), None).tolist(), strict=True))
+        return np.array([known.get(label, 0.0) for label in actions]) if actions else known
     value = only(cell)
     if name in _BOUNDS:
         least, most, words = _BOUNDS[name]
         number = float(value) if hasattr(value, "__float__") and is_scalar(value) else math.nan
-        if not (least <= number <= most and math.isfinite(number)):
+        if not (least <= number <= most):
             raise ValueError(f"is {cell!r:.60}, which is not a number {words}")
         return number
+    return _label(value, actions)
+
+
+def _label(value: Any, actions: Mapping[str, int]) -> Any:
+    if type(value) is bool:
+        value = str(value) if str(value) in actions else str(value).lower()
     if type(value) is float and value.is_integer():
         value = int(value)
     if type(value) not in (str, int):
-        raise ValueError(f"is {cell!r:.60}, which is not a label: text or a whole number")
+        raise ValueError(f"is {value!r:.60}, which is not a label: text or a whole number")
     if actions and str(value) not in actions:
-        raise ValueError(f"is {value!r:.60}, but the session's actions are {listed([*actions])}")
+        raise ValueError(f"has {value!r:.60}, but the session's actions are {listed([*actions])}")
     return value
 
 

@@ -11,7 +11,7 @@ from tdserve_client.errors import InvalidData
 from tdserve_client.fields import Reader, with_names
 from tdserve_client.frames import as_frame, as_row, distinct_names
 from tdserve_client.names import action_columns, as_fields, as_role, plain, role_of
-from tdserve_client.policy import for_all_rows
+from tdserve_client.policy import for_all_rows, for_each_row, repeated
 from tdserve_client.rows import Column, Columns, Frame
 from tdserve_client.transport import Call
 
@@ -82,7 +82,7 @@ class Query:
         if self._weights is not None:
             rows["weights"] = to_column(self._weights, "weights")
         if not self._is_matrix:  # only the server can tell if [1, 2, 3] is a vector or three labels
-            actions = {n: v if is_scalar(v) else to_column(v, n) for n, v in self._actions.items()}
+            actions = {n: _for_json(v, n) for n, v in self._actions.items()}
             return Call.with_json("POST", path, {**rows, **actions, "confidence": confidence})
         rows |= {n: _for_each(v, n, len(rows["obs"])) for n, v in self._actions.items()}
         check_lengths(rows, "obs")
@@ -106,11 +106,17 @@ def _actions_in(obs: Any, fields: list[str]) -> dict[str, Any]:
     return {name: column for name, column in columns.items() if name not in fields}
 
 
+def _for_json(value: Any, name: str) -> Any:
+    if (one := for_all_rows(name, value)) is not None:
+        return one
+    return value if is_scalar(value) else to_column(for_each_row(name, value), name)
+
+
 def _for_each(value: Any, name: str, count: int) -> Column:
     """Arrow has no way to give one value for all rows."""
     if (one := for_all_rows(name, value)) is not None:
-        return np.broadcast_to(one, (count, len(one)))
-    return to_column(np.full(count, value) if is_scalar(value) else value, name)
+        return repeated(one, count)
+    return to_column(np.full(count, value) if is_scalar(value) else for_each_row(name, value), name)
 
 
 def _is_one_row(row: dict[Any, Any], reader: Reader) -> bool:
