@@ -111,7 +111,7 @@ def chances(cell: Any, count: int | None) -> NDArray[np.float64]:
         raise ValueError(f"is {numbers!r:.60}, but a probability is from 0 to 1")
     if abs(sum(numbers) - 1) > _SUM_ROUNDING:
         raise ValueError(f"adds up to {sum(numbers):.6g}, and not to 1")
-    return np.maximum(array, 0, dtype=np.float64)
+    return np.array(array.clip(min=0), np.float64)
 
 
 def only(cell: Any) -> Any:
