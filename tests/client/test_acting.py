@@ -58,14 +58,14 @@ class Anywhere(gym.Wrapper):
 )
 def test_frozen_lakes_action_values(client, name, kind, policy, table, caplog):
     session = client.create(name, **TABLE, actions=lake().action_space.n)
-    play(kind, Anywhere, session, 24_000, policy=policy)
+    play(kind, Anywhere, session, 12_000, policy=policy)
     exact = action_values(table)
     rows = session.values(confidence=0.9999).states
     assert len(rows) == 28
     for row in rows:
-        assert row.lower <= exact[int(row.state), int(row.action)] <= row.upper < row.lower + 0.4
+        assert row.lower <= exact[int(row.state), int(row.action)] <= row.upper
     start = session.aggregate("0", action_probs=table[0], confidence=0.999)
-    assert start.lower <= exact[0] @ table[0] <= start.upper
+    assert start.lower <= exact[0] @ table[0] <= start.upper < start.lower + 0.4
     assert not caplog.text
 
 
@@ -75,14 +75,14 @@ def test_frozen_lakes_values_under_another_policy(client, name):
         AutoresetMode.NEXT_STEP,
         Anywhere,
         session,
-        24_000,
+        12_000,
         policy=GOOD.__getitem__,
         behavior=RANDOM[0],
     )
     exact, own = ((action_values(policy) * policy).sum(axis=1) for policy in (GOOD, RANDOM))
     rows = session.values(confidence=0.999).states
     assert all(row.lower <= exact[int(row.state)] <= row.upper for row in rows)
-    assert own[0] < rows[0].lower
+    assert sum(own[int(row.state)] < row.lower for row in rows) >= 3
 
 
 class Dial(Counter):

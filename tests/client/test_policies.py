@@ -283,7 +283,7 @@ def test_values_have_a_row_for_each_action(client, name):
     )
     values = session.values()
     assert {(row.state, row.action): row.value for row in values.states} == pytest.approx(
-        {("a", "stay"): 1, ("a", "go"): 2, ("b", "stay"): None, ("b", "go"): 3}, rel=1e-4
+        {("a", "stay"): 1, ("a", "go"): 2, ("b", "stay"): None, ("b", "go"): 3}, abs=1e-4
     )
     frames = values.to_pandas(), values.to_polars(), pd.DataFrame(values), pl.DataFrame(values)
     for table in map(pa.table, (*frames, values)):
