@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tdserve.arrays import Sparse, take_rows
-from tdserve.learning import ALGORITHMS, Links, Transitions
+from tdserve.learning import ALGORITHMS, NO_CHOICES, Choices, Links, Transitions
 from tests.support.learners import compressed, dense_batch
 
 SCHEDULE = {"c0": 0.1, "c": 50.0, "alpha": 0.7}
@@ -82,6 +82,21 @@ def tangled(batch, ids=9, seed=0):
     rows = kept[owners.argsort(kind="stable").argsort()]
     mixed = Transitions(*(take_rows(column, rows) for column in batch[:5]))
     return mixed, Links(owners - 3, rng.random(len(rows)) < 0.03)
+
+
+ROUTES = {"ratios": {"off_policy": True}, "actions": {"actions": 3}}
+both_routes = pytest.mark.parametrize("route", ROUTES)
+
+
+def for_policy(batch, route, seed=0):
+    """The batch with ratios, some of them 0, or with actions and a policy that is often sure."""
+    rng, count = np.random.default_rng(seed), len(batch.reward)
+    if route == "ratios":
+        return batch._replace(ratio=rng.choice([0, 0.4, 1, 1.6, 2], count)), NO_CHOICES
+    action, probs = rng.integers(3, size=count + 1), rng.dirichlet([1] * 3, count)
+    follows, strays = rng.random((2, count)) < [[0.5], [0.1]]
+    probs[follows] = np.eye(3)[(action[1:] + strays)[follows] % 3]
+    return batch, Choices(action[:-1], probs)
 
 
 def laid_out(batch, sparse):

@@ -10,16 +10,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tdserve.arrays import Sparse
 from tdserve.errors import Diverged
-from tdserve.learning import Transitions
+from tdserve.learning import ALGORITHMS, NO_CHOICES, Transitions, spread
 from tdserve.learning.links import UNLINKED
 from tdserve.limits import Limits
 from tests.learning.streams import (
+    ROUTES,
     arbitrary,
     arrays_of,
     both_layouts,
+    both_routes,
     coded,
     copied,
     every_form,
+    for_policy,
     laid_out,
     tangled,
 )
@@ -41,16 +44,20 @@ def restarted(learner, size, sparse, form, capacity=None):
     return fresh
 
 
-def in_pieces(batch, size, form, links=UNLINKED):
+def in_pieces(batch, size, form, links=UNLINKED, choices=NO_CHOICES):
     sparse = isinstance(batch.obs, Sparse)
     learner = new_learner(size, sparse, **form)
     for turn, (start, stop) in enumerate(cuts(3, len(batch.reward))):
-        learner.update(batch.part(start, stop), links.part(start, stop))
+        learner.update(*(whole.part(start, stop) for whole in (batch, links, choices)))
         if turn % 8 == 0:
-            answers(learner, batch.obs)
+            answers(learner, asked(batch, choices))
         if turn % 3 == 0:
             learner = restarted(learner, size, sparse, form)
     return learner
+
+
+def asked(batch, choices):
+    return batch.obs if choices is NO_CHOICES else spread(batch.obs, choices.next_probs)
 
 
 def answers(learner, rows):
@@ -61,6 +68,7 @@ def answers(learner, rows):
         "theta": [learner.theta().tolist(), learner.iterate().tolist(), values.tolist()],
         "intervals": np.nan_to_num(bounds).tolist(),
         "returns": np.nan_to_num(learner.analysis().mean_returns()).tolist(),
+        "unknown": learner.unknown(rows).tolist(),
         "visits": learner.visits().tolist(),
         "diagnostics": learner.analysis().diagnostics().model_dump(),
         "history": [point.model_dump() for point in learner.history()],
@@ -120,6 +128,30 @@ def test_cuts_and_restarts_change_no_bit_of_interleaved_episodes(form, size, act
     whole = new_learner(size, bool(active), **form)
     whole.update(batch, links)
     assert answers(in_pieces(batch, size, form, links), batch.obs) == answers(whole, batch.obs)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *({"algorithm": name} for name in ALGORITHMS),
+        *({"algorithm": name, "trace_decay": 0.5, "half_life": 100} for name in ALGORITHMS),
+        {"statistics": False, "trace_decay": 0.5},
+        {"algorithm": "ctd", "statistics": False},
+        {"algorithm": "lstd", "half_life": 4},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    ("size", "active"), [(5, None), (40, 1), (1100, 4)], ids=["dense", "table", "tiles"]
+)
+@both_routes
+def test_cuts_and_restarts_change_no_bit_of_another_policys_values(form, size, active, route):
+    batch, links = tangled(coded(COUNT, size, active) if active else arbitrary(COUNT, size))
+    form, (batch, choices) = form | {"active": active} | ROUTES[route], for_policy(batch, route)
+    whole, rows = new_learner(size, bool(active), **form), asked(batch, choices)
+    whole.update(batch, links, choices)
+    assert whole.theta().any()
+    assert answers(in_pieces(batch, size, form, links, choices), rows) == answers(whole, rows)
 
 
 def test_cuts_and_restarts_change_no_bit_once_the_groups_fold_and_the_check_is_full():

@@ -99,7 +99,7 @@ def _gaps(tallies: Tallies, blueprint: Blueprint, mass: float) -> Gaps:
     cells, used = tallies.cells, tallies.cells[USED] > 0
     owners = np.unique(tallies.features // blueprint.copies, return_inverse=True)[1]
     # One over a feature's usual size, under all actions together. It is 0 if it was never seen.
-    seen, energy = (np.bincount(owners, cells[field])[owners] for field in (SEEN, ENERGY))
+    seen, energy = (np.bincount(owners, cells[f]).astype(float)[owners] for f in (SEEN, ENERGY))
     scale = seen * inverse(energy)
     rows = cells[SEEN] * scale
     had = np.minimum(cells[WEIGHED] * (cells[WEIGHED] * inverse(cells[SQUARE])), rows)
