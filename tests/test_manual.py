@@ -5,9 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.conftest import ROOT
+from tests.support.decisions import frozen_lake
 from tests.support.server import clean_environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,12 +17,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PRELUDE = 'curl() { command curl --silent --fail-with-body --noproxy "*" "$@"; }\n'
 
 
-def run_examples(page, server, folder):
+def run_examples(page, server, folder, namespace=None):
     """Run a page's blocks in order, Python in one namespace, and return what the shell printed."""
     text = page.read_text().replace("http://127.0.0.1:8000", server.url)
     environment = clean_environment(TDSERVE_URL=server.url)
     environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
-    namespace, printed = {}, ""
+    namespace, printed = {} if namespace is None else namespace, ""
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, namespace)
@@ -66,6 +68,20 @@ def test_the_page_on_episodes(start_server, tmp_path, capsys):
     assert "'ad' is valued at 0.4" in warning
     _, lower, upper = map(float, lift.split())
     assert 0.55 < lower < 0.6 < upper < 0.65
+
+
+def test_the_page_on_other_policies_reaches_frozen_lakes_best_value(start_server, tmp_path, capsys):
+    names = {}
+    run_examples(ROOT / "docs" / "off-policy.md", start_server(), tmp_path, names)
+    best, squares = frozen_lake()
+    found = best.with_(wants=np.eye(4)[names["policy"][squares]])
+    assert 0 < names["turn"] < 9
+    assert found.values[0] >= 0.95 * best.values[0]
+    lead = found.action_values[squares.index(4)] @ [1, 0, -1, 0]
+    lines = capsys.readouterr().out.splitlines()
+    for line, truth in zip(lines, [found.values[0], lead, found.values[0]], strict=True):
+        lower, upper = map(float, re.findall(r"-?\d\.\d+", line))
+        assert lower < truth < upper < lower + 0.25
 
 
 def anchors(page):

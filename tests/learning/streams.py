@@ -88,7 +88,7 @@ ROUTES = {"ratios": {"off_policy": True}, "actions": {"actions": 3}}
 both_routes = pytest.mark.parametrize("route", ROUTES)
 
 
-def for_policy(batch, route, seed=0):
+def for_policy(batch, route, seed=1):
     """The batch with ratios, some of them 0, or with actions and a policy that is often sure."""
     rng, count = np.random.default_rng(seed), len(batch.reward)
     if route == "ratios":

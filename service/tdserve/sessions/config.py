@@ -122,7 +122,11 @@ class Config(AlgorithmSettings):
     def episode_rules(self) -> EpisodeRules:
         terminal = frozenset(self.terminal_states or ())
         return EpisodeRules(
-            self.discount, terminal, seconds(self.period), seconds(self.episode_timeout)
+            self.discount,
+            terminal,
+            seconds(self.period),
+            seconds(self.episode_timeout),
+            self.policy,
         )
 
 

@@ -63,7 +63,7 @@ class Session:
         if state:
             self.learner.load(unnest("learner", state))
         self.events = OpenEpisodes(
-            config.episode_rules()._replace(policy=config.policy),
+            config.episode_rules(),
             limits.max_open_episodes,
             limits.open_episode_bytes,
         )

@@ -100,6 +100,10 @@ class Case:
         return effective_rows(self.seen.transitions, self.settings.half_life)
 
     @property
+    def mean_ratio(self) -> float:
+        return self.support.tallies.ratios.total / self.mass if self.support else 1.0
+
+    @property
     def effective_rows(self) -> float:
         if self.support and self.blueprint.ratios:
             return self.support.tallies.ratios.effective

@@ -138,7 +138,7 @@ def no_constant(case: Case, status: Status) -> str | None:
     if fit:  # Early TD errors are those of a θ that was still wild, and this bound is not.
         size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
         noise = min(noise, float(means.reward_spread + 2 * size))
-    noise /= math.sqrt(means.rows * case.effective_rows / case.even_rows)
+    noise /= np.sqrt(means.rows * case.effective_rows / case.even_rows)
     if not (abs(error) > 4 * noise and (abs(error) - noise) * horizon > _FAR_OFF * size):
         return None
     if not abs(error) > 1e-6 * case.seen.largest_reward or not _lacks_constant(case, means, error):
@@ -158,7 +158,7 @@ def _lacks_constant(case: Case, means: Means, error: float) -> bool:
     if fit := case.fit:
         # This is the share of a constant's energy that a regression on the features explains.
         whitened: Floats = fit.solution.whitened(means.features[None])
-        return bool(np.square(whitened).sum() * fit.mass < 1 - 1e-6)
+        return bool(np.square(whitened).sum() * fit.mass * case.mean_ratio < 1 - 1e-6)
     # An estimate that only lags shows as much error along the features as it does on the whole.
     level = case.shortfall
     return bool(level and level.rows >= WARM_UP and abs(level.mean_error) < abs(error) / 3)

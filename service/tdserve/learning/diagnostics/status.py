@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from tdserve.arrays import Floats
 from tdserve.learning.diagnostics.case import WARM_UP, Case
-from tdserve.learning.diagnostics.history import ERROR_RMS, TRANSITIONS
+from tdserve.learning.diagnostics.history import ERROR_RMS, THETA_NORM, TRANSITIONS
 from tdserve.learning.diagnostics.report import Status
 from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.statistics import Kept
@@ -34,8 +35,10 @@ def _diverging(case: Case) -> bool:
     steps = isinstance(case.settings, SteppedSettings)
     if not steps or seen.transitions < enough or case.at_fixed_point:
         return False
-    recent = case.history[case.history[:, TRANSITIONS] >= seen.transitions // 2, ERROR_RMS]
-    curve = np.append(recent, seen.error_rms)
+    recent = case.history[case.history[:, TRANSITIONS] >= seen.transitions // 2]
+    curve = np.append(recent[:, ERROR_RMS], seen.error_rms)
+    if case.blueprint.off_policy and _running_away(case, recent[:, THETA_NORM], curve):
+        return True
     rising = (np.diff(curve) >= 0).all() and curve[-1] > 1.25 * curve[0]
     repelled, by_rewards = case.curvature < 0, seen.largest_error
     if rising and (seen.error_rms > by_rewards or (repelled and seen.transitions >= WARM_UP)):
@@ -48,3 +51,15 @@ def _diverging(case: Case) -> bool:
         case.distance is None or case.distance > 1000
     )
     return bool(lasting or lost)
+
+
+def _running_away(case: Case, norms: Floats, errors: Floats) -> bool:
+    """Off-policy the largest errors come on a few rows, and so rise by fits. θ is steadier."""
+    if case.too_early or not (errors[-1] > 1.25 * errors[0] and norms[-1] > 1.05 * norms[0]):
+        return False
+    if not (np.diff(norms[::2]) > 0).all():
+        return False
+    if not case.fit:
+        return bool(errors[-1] > case.seen.largest_error)
+    beyond = norms[0] > np.linalg.norm(case.fit.solution.theta)
+    return bool(beyond and case.curvature < 0)

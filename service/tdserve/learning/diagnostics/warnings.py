@@ -98,6 +98,18 @@ def _gap(case: Case) -> str | None:
     return f"The estimate is {case.lag:,.1f} sampling errors from the data's own fixed point"
 
 
+def _repelled(case: Case, status: Status) -> str | None:
+    """Before TD errors have had the time to show it."""
+    if not (case.blueprint.off_policy and (gap := _gap(case)) and case.curvature < 0):
+        return None
+    if not case.schedule or case.settings.algorithm == "tdrc":
+        return None
+    return (
+        f"{gap}, and TD's steps now lead away from that. Off-policy they may do so for ever, "
+        "whatever their size. Send the data to a new session with tdrc or lstd."
+    )
+
+
 def _radius_too_small(case: Case, status: Status) -> str | None:
     settings, gap = case.settings, _gap(case)
     if not (gap and case.fit and isinstance(settings, CTDSettings) and settings.radius):
@@ -333,6 +345,7 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("step_too_large", _overflowing_steps),
         ("short_half_life", _short_half_life),
         ("unstable_data", _unstable_data),
+        ("unstable_data", _repelled),
         ("radius_too_small", _radius_too_small),
         ("step_too_small", _step_too_small),
         ("ctd_floor", _ctd_floor),

@@ -76,7 +76,7 @@ def _by_action(case: Case, gaps: Gaps, found: Ints) -> str:
     assert case.support
     tallies, actions = case.support.tallies, case.blueprint.actions
     if not actions:
-        mean = tallies.ratios.total / case.mass
+        mean = case.mean_ratio
         short = f", and the ratios average {mean:.2g} and not 1" if mean < 0.95 else ""
         return f"it does so at {len(found):,} of the {len(gaps.had):,} features in use{short}"
     owners = tallies.features % len(actions)
@@ -97,7 +97,7 @@ def dominant_ratios(case: Case, status: Status) -> str | None:
     tallies, rows = case.support.tallies, case.even_rows
     effective, needed = tallies.loads.effective, max(case.rows_needed, WARM_UP)
     skewed = tallies.ratios.effective < min(_SKEWED * rows, _AMPLE * needed)
-    too_few = effective < min(needed, rows / 5)
+    too_few = effective < min(WARM_UP, rows / 5)
     lopsided = tallies.peak_share > _MOST_FOR_ONE_ROW and effective < rows / 2
     if not (skewed or too_few or lopsided):
         return None
@@ -117,7 +117,7 @@ def inflated_ratios(case: Case, status: Status) -> str | None:
     if not (case.support and case.blueprint.ratios) or case.seen.transitions < _FEWEST_ROWS:
         return None
     ratios = case.support.tallies.ratios
-    mean = ratios.total / case.mass
+    mean = case.mean_ratio
     variance = max(ratios.squares / case.mass**2 - mean**2 / case.even_rows, 0)
     if mean - 1 <= max(0.05, 5 * math.sqrt(variance)):
         return None
