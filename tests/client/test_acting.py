@@ -13,8 +13,6 @@ from tests.client.test_gymnasium import DISCOUNT, KINDS, LAKE, Counter, play, se
 from tests.client.test_resets import Ending, Retold, run
 
 RANDOM = np.full((9, 4), 0.25)
-BEST = np.array([1, 2, 1, 1, 0, 1, 2, 2, 0])
-GOOD = 0.4 * RANDOM + 0.6 * np.eye(4)[BEST]
 TABLE = {"discount": DISCOUNT, "features": "table", "algorithm": "lstd"}
 
 
@@ -37,6 +35,10 @@ def action_values(policy):
                 moves[state, action, successor] += chance * (not terminated)
     onward = (moves[..., None] * policy).reshape(36, 36)
     return np.linalg.solve(np.eye(36) - DISCOUNT * onward, rewards.ravel()).reshape(9, 4)
+
+
+BEST = action_values(RANDOM).round(9).argmax(axis=1)
+GOOD = 0.4 * RANDOM + 0.6 * np.eye(4)[BEST]
 
 
 class Anywhere(gym.Wrapper):

@@ -185,6 +185,8 @@ def test_a_keyword_that_is_ignored_is_logged(session, caplog):
     assert_learnt(session, *ROWS)
     assert "without `off_policy`" in caplog.text
     assert "without `actions`" in caplog.text
+    with pytest.raises(InvalidRequest, match="without `actions`"):
+        session.predict(obs, action=0)
     with pytest.raises(TypeError, match="action_probs"):
         session.send(*ROWS, action_probs=[1])
 
@@ -249,6 +251,7 @@ def test_every_way_of_asking(learnt):
     theta, seen = action_weights(CHANCES), obs[:2]
     asks = [
         ({"action": "go"}, [0, 1]),
+        ({"action": ["go"]}, [0, 1]),
         ({"action": pd.Series(["go", "stay"])}, [[0, 1], [1, 0]]),
         ({"action_probs": [0.25, 0.75]}, [0.25, 0.75]),
         ({"action_probs": CHANCES[:2]}, CHANCES[:2]),

@@ -5,7 +5,7 @@ so in a frame they may hold anything.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
 
 import numpy as np
@@ -140,13 +140,10 @@ class Asked(NamedTuple):
     def ignores(self, name: str) -> bool:
         return not (self.ratios if name in _BOUNDS else self.actions)
 
-    def doubts(self, names: Iterable[str]) -> list[str]:
-        return [
-            f"`{name}` is ignored, because the session was created without "
-            f"`{'off_policy' if name in _BOUNDS else 'actions'}`."
-            for name in names
-            if self.ignores(name)
-        ]
+
+def ignored(name: str) -> str:
+    setting = "off_policy" if name in _BOUNDS else "actions"
+    return f"`{name}` is ignored, because the session was created without `{setting}`."
 
 
 def checked_row(

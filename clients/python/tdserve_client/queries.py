@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from tdserve_client import arrow, ipc
 from tdserve_client.columns import check_lengths, is_missing, is_scalar, is_sparse_matrix, to_column
 from tdserve_client.errors import InvalidData
@@ -116,7 +114,8 @@ def _for_each(value: Any, name: str, count: int) -> Column:
     """Arrow has no way to give one value for all rows."""
     if (one := for_all_rows(name, value)) is not None:
         return repeated(one, count)
-    return to_column(np.full(count, value) if is_scalar(value) else for_each_row(name, value), name)
+    column: Any = to_column([value] if is_scalar(value) else for_each_row(name, value), name)
+    return list(column) * count if len(column) == 1 else column
 
 
 def _is_one_row(row: dict[Any, Any], reader: Reader) -> bool:

@@ -15,7 +15,7 @@ from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
 from tdserve_client.fields import Reader, with_names
 from tdserve_client.frames import loaded
 from tdserve_client.names import listed
-from tdserve_client.policy import Asked, EventPolicy, StepPolicy, keywords
+from tdserve_client.policy import Asked, EventPolicy, StepPolicy, ignored, keywords
 from tdserve_client.queries import Query
 from tdserve_client.results import (
     Aggregate,
@@ -289,6 +289,11 @@ class BaseSession:
     ) -> Plan[R]:
         given = {name: loaded(value, name) for name, value in beside.items() if value is not None}
         query = Query(loaded(obs, "obs"), given, weighted=kind is Aggregate)
+        if unheeded := (yield from self._unheeded(sorted(given.keys() - {"weights"}))):
+            raise InvalidRequest(
+                "The session was created without `actions`, so it has no value for an action. "
+                f"Leave `{unheeded[0]}` out."
+            )
         if query.has_names:
             reader = yield from self._reader()
             query.read(reader)
@@ -307,6 +312,13 @@ class BaseSession:
         except TDServeError:
             return None
         return Asked.by(config) if config else None
+
+    def _unheeded(self, names: list[str]) -> Plan[list[str]]:
+        """The keywords that the session would ignore. Unlike a frame's columns, they are meant."""
+        if self._heeded.issuperset(names) or (asked := (yield from self._asked())) is None:
+            return []
+        self._heeded.update(name for name in names if not asked.ignores(name))
+        return list(filter(asked.ignores, names))
 
     def _order_doubts(self, reader: Reader) -> list[str]:
         sent, order = self._sent_order, reader.positions.get("obs", [])
@@ -346,10 +358,7 @@ class BaseSession:
         policy = keywords(route, policy)
         columns, doubts = gather(route, obs, **others, **policy)
         batch = Batch(columns, idempotency_key(key), route=route)
-        # A keyword is meant to count, unlike a frame's column. Asked until the session takes it.
-        if not self._heeded.issuperset(policy) and (asked := (yield from self._asked())):
-            doubts += asked.doubts(policy)
-            self._heeded.update(name for name in policy if not asked.ignores(name))
+        doubts += map(ignored, (yield from self._unheeded(list(policy))))
         return (yield from self._deliver(Unsent([batch]), doubts))
 
     def _deliver(self, unsent: Unsent, doubts: Sequence[str] = ()) -> Plan[Receipt]:

@@ -12,7 +12,7 @@ from typing import Any, Protocol, Self, Unpack
 from tdserve_client.connection import Connection
 from tdserve_client.errors import Closed
 from tdserve_client.outbox import Outbox
-from tdserve_client.policy import Asked, EventPolicy, StepPolicy, keywords
+from tdserve_client.policy import Asked, EventPolicy, StepPolicy, ignored, keywords
 from tdserve_client.results import Receipt
 from tdserve_client.rows import Route, Unsent
 from tdserve_client.transport import Plan
@@ -33,7 +33,7 @@ class _Session(Protocol):
 def _note(session: _Session, outbox: Outbox, policy: Mapping[str, Any]) -> None:
     outbox.has_asked = True
     if outbox.asked:
-        session._warn(outbox.asked.doubts(policy))
+        session._warn([ignored(name) for name in policy if outbox.asked.ignores(name)])
 
 
 class Stream:
