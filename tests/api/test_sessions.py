@@ -18,6 +18,8 @@ def test_two_settings_are_enough_and_the_defaults_are_filled_in(http, remote):
         "initial_theta": None,
         "trace_decay": 0,
         "half_life": None,
+        "off_policy": False,
+        "actions": None,
         "statistics": True,
         "terminal_states": None,
         "period": None,

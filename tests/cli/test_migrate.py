@@ -25,7 +25,7 @@ def test_everything_moves_to_postgres_once_and_back(start_server, new_database):
     before = everything(old)
     old.kill()
 
-    assert "17 sessions, 17 snapshots, 34 idempotency keys" in migrate(old.database, target).stdout
+    assert "19 sessions, 19 snapshots, 38 idempotency keys" in migrate(old.database, target).stdout
     again = migrate(old.database, target)
     assert (again.returncode, "Nothing was copied" in again.stderr) == (1, True)
 

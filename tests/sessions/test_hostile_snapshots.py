@@ -11,7 +11,7 @@ from tdserve.errors import InvalidSnapshot
 from tdserve.storage.encoding import decode, encode
 from tests.support.events import FEATURES, random_events
 from tests.support.requests import Remote
-from tests.support.specimens import SPECIMENS, batch_for
+from tests.support.specimens import SPECIMENS, batch_for, query_for
 
 NUMBERS = [-1, 0, 1, 2, 7, 65, 10**4, 2**31, 2**53, 1e-320, 1e150, -1e308, np.inf, np.nan]
 SETTINGS = [None, True, 0, 1, 5, 2**40, 0.5, "auto", "td", "lstd", "table", "pooled", [], {}]
@@ -62,7 +62,7 @@ def test_a_forged_snapshot_is_refused_or_harmless(server, specimen, data):
     batch = batch_for(specimen, 300, seed=1)
     for _ in range(2):
         replies = [target.get(route) for route in ("/theta", "/values", "/diagnostics", "/history")]
-        replies += [target.post("/predict", {"obs": batch["obs"]}), target.send(batch)]
+        replies += [target.post("/predict", query_for(specimen, 300)), target.send(batch)]
         assert {reply.status_code for reply in replies} <= {200, 422}
 
 

@@ -26,6 +26,8 @@ SPECIMENS = {
     "forgetful-tiles": {"features": {"kind": "tiles", **BOX, "tiles": 3}, "half_life": 4},
     "episodes-record": {"features": RECORD, "trace_decay": 0.5},
     "named-vector": {"features": {"kind": "vector", "size": 2, "names": ["y", "x"]}},
+    "episodes-ratios": {"algorithm": "tdrc", "features": 2, "off_policy": True, "trace_decay": 0.5},
+    "episodes-actions": {"features": "table", "actions": ["a", "b"], "trace_decay": 0.5},
 }
 
 
@@ -36,10 +38,15 @@ def has_episodes(specimen):
 def events_for(specimen, time):
     """One for each of three episodes."""
     batch = batch_for(specimen, 3, seed=time)
-    return {key: batch[key] for key in ("obs", "reward")} | {
+    return {key: batch[key] for key in ("obs", "reward", "ratio", "action") if key in batch} | {
         "episode": [1, 2, 3],
         "time": [time] * 3,
     }
+
+
+def query_for(specimen, rows):
+    batch = batch_for(specimen, rows)
+    return {key: batch[key] for key in ("obs", "action") if key in batch}
 
 
 def batch_for(specimen, rows, seed=0):
@@ -56,8 +63,13 @@ def batch_for(specimen, rows, seed=0):
         return [state / 10, state * 7 % 11 / 11]
 
     states = [pow(5, 1000 * seed + n + 9, 1_000_003) % 11 for n in range(rows + 1)]
-    ids = {"episode": [f"e{n // 9}" for n in range(rows)]} if has_episodes(specimen) else {}
-    return ids | {
+    extra = {"episode": [f"e{n // 9}" for n in range(rows)]} if has_episodes(specimen) else {}
+    if SPECIMENS[specimen].get("off_policy"):
+        extra["ratio"] = [n % 5 / 2 for n in range(rows)]
+    if "actions" in SPECIMENS[specimen]:
+        extra["action"] = ["ab"[n % 3 % 2] for n in range(rows)]
+        extra["next_action_probs"] = [[state % 5 / 4, 1 - state % 5 / 4] for state in states[1:]]
+    return extra | {
         "obs": [observe(state) for state in states[:-1]],
         "reward": [state % 4 for state in states[:-1]],
         "next_obs": [observe(state) for state in states[1:]],
