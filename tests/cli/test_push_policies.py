@@ -110,9 +110,7 @@ def refusal(command, client, name):
         (LOG.assign(ratio=LOG.target_prob / LOG.pscore, pscore=1), "--set off_policy=true"),
         (LOG.assign(w=LOG.target_prob / LOG.pscore, pscore=1), "--off-policy --ratio w"),
         (
-            LOG.assign(pscore=np.log(LOG.pscore)).rename(
-                columns={"pscore": "l", "target_prob": "p"}
-            ),
+            LOG.assign(l=np.log(LOG.pscore), p=LOG.target_prob, ratio=1, pscore=1, target_prob=1),
             "--off-policy --action-logp l --target-prob p",
         ),
     ],
@@ -156,14 +154,14 @@ def spread(stem, chances):
         (spread("next_action_probs", WANTS[LOG.next_state]), ""),
         (spread("p", WANTS[LOG.next_state]), "--next-action-probs p_*"),
         ({"action_probs": WANTS[LOG.state].tolist()}, ""),
-        (spread("p", WANTS[LOG.state]), "--action-probs p_*"),
+        (spread("p", WANTS[LOG.state]) | {"next_action": FOLLOWING}, "--action-probs p_*"),
     ],
 )
 @pytest.mark.parametrize("paired", [False, True])
 def test_the_policy_as_probabilities(command, action_values, columns, options, paired):
     frame = LOG[CORE + ["next_state"] * (not paired)].assign(**columns)
     command(csv(frame), f"{ACTIONS} {options}")
-    steps = LOG if "next" in f"{columns.keys()}{options}" and not paired else STEPS
+    steps = LOG if "next" in (options or str(columns.keys())) and not paired else STEPS
     assert action_values() == by_actions(steps, WANTS[steps.next_state])
 
 
@@ -178,6 +176,23 @@ def test_a_next_action_with_gaps_at_the_ends(command, action_values, form):
     )
     assert action_values() == by_actions(STEPS, hot(GREEDY[STEPS.next_state], MOVES))
     assert 'actions ["left", "right", "up"]' in said.out
+
+
+@pytest.mark.parametrize("form", ["jsonl", "parquet"])
+def test_probabilities_by_label(command, action_values, form):
+    chances = [dict(zip(MOVES, row, strict=True)) for row in WANTS[LOG.next_state].tolist()]
+    frame = LOG[[*CORE, "next_state"]].assign(next_action_probs=chances)
+    lines = frame.to_json(orient="records", lines=True)
+    command(lines if form == "jsonl" else frame.to_parquet(), f"{LSTD} --actions auto", called="l")
+    assert action_values() == by_actions(LOG, WANTS[LOG.next_state])
+
+
+def test_arrays_with_one_more_action(command):
+    np.savez(out := io.BytesIO(), obs=[0, 1, 2], actions=[1, 0, 1], rewards=[1, 2])
+    assert command(out.getvalue(), f"{LSTD} --dry-run", called="log.npz").err == ""
+    for query in ("", "--sql 'SELECT * FROM log'"):
+        said = command(out.getvalue(), f"{LSTD} --actions 2 {query} --dry-run", called="log.npz")
+        assert "gives 2 transitions" in said.out
 
 
 def with_closing_rows():
@@ -387,5 +402,23 @@ def test_warnings_about_next_actions(command):
     short = LOG.assign(episode=LOG.episode * 100 + LOG.groupby("episode").cumcount() // 3)
     said = command(csv(short[[*CORE, "next_state"]]), f"{ACTIONS} --dry-run")
     assert "of the rows were left out" in said.err
-    gappy = LOG[CORE].assign(next_action=FOLLOWING.mask(LOG.index == 5))
-    assert "1 step with a blank in 'next_action'" in command(csv(gappy), f"{ACTIONS} --dry-run").err
+    chances = pd.Series(WANTS[LOG.state].tolist()).mask(LOG.index == 300)
+    for gappy in (
+        LOG[CORE].assign(next_action=FOLLOWING.mask(LOG.index == 5)),
+        LOG[CORE].assign(action_probs=chances),
+        LOG[[*CORE, "next_state"]].assign(action_probs=chances),
+    ):
+        assert "1 step took the next row's" in command(csv(gappy), f"{ACTIONS} --dry-run").err
+
+
+def test_a_record_keeps_its_statistics_and_knows_its_room(command, client, name):
+    frame = LOG[CORE].assign(kind=LOG.action.str[0], action=LOG.index % 40)
+    command(csv(frame), f"--discount {DISCOUNT} --actions 40 --obs state,kind")
+    config = client.session(name).info().config
+    assert config["statistics"]
+    more = frame.assign(
+        kind=[f"k{n % (config['features']['max_categories'] - 3)}" for n in LOG.index]
+    )
+    command(csv(more), "--dry-run")
+    with pytest.raises(Problem, match="would take the record"):
+        command(csv(more.assign(kind=more.kind.mask(LOG.index == 0, "new"))), "--dry-run")

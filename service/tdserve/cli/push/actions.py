@@ -8,7 +8,7 @@ import numpy as np
 
 from tdserve.cli.push import cells
 from tdserve.cli.push.matching import Names, find
-from tdserve.cli.push.policy_columns import PROBS, by_label, no_action_column
+from tdserve.cli.push.policy_columns import PROBS, by_label, no_action_column, without_members
 from tdserve.errors import InvalidData
 from tdserve.formats.gather import read_each
 from tdserve.formats.names import listed, shortened
@@ -75,7 +75,9 @@ def _survey(texts: Mapping[str, str], table: Table) -> tuple[Table, set[str], in
 def _columns(table: Table, texts: Mapping[str, str], role: str, actions: Names = ()) -> Names:
     if role in texts:
         return find(role, texts[role], table.names)
-    return tuple(name for name in table.names if policy_role(name, actions) == role)
+    return tuple(
+        name for name in without_members(table.names) if policy_role(name, actions) == role
+    )
 
 
 def _width(table: Table, names: Names) -> int:

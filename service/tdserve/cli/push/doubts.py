@@ -201,10 +201,10 @@ def _next_actions(log: Log) -> Iterator[str]:
             f"{log.left_out / len(log):.0%} of the rows were left out for want of a next action, "
             f"and the values lean towards how the others ended. Give it with --next-action{order}."
         )
-    if log.idling and log.idling.mixed:
-        names = [name for role in NEXT_CHOICE for name in log.plan.roles.get(role, ())]
+    if (source := log.idling or log.following) and source.mixed:
+        names = [n for role in (*NEXT_CHOICE, "action_probs") for n in log.plan.roles.get(role, ())]
         yield (
-            f"{counted(log.idling.mixed, 'step')} with a blank in {listed(names)} took the next "
-            "row's action, which mixes the policy that acted into the one to be valued. Fill the "
-            "gaps with --sql."
+            f"{counted(source.mixed, 'step')} took the next row's action, for blanks in "
+            f"{listed(names or ['next_action'])}. That mixes the policy that acted into the one to "
+            "be valued. Fill the gaps with --sql."
         )

@@ -1,5 +1,6 @@
 """Next actions for rows that have their own next observation: those of the rows that follow on."""
 
+from collections.abc import Collection
 from contextlib import ExitStack
 from dataclasses import replace
 from tempfile import TemporaryFile
@@ -19,6 +20,7 @@ from tdserve.cli.push.endings import (
     successions,
     turn,
 )
+from tdserve.cli.push.policy_columns import NEXT_CHOICE
 from tdserve.cli.push.shelf import Part, Tape
 from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidData
@@ -39,11 +41,15 @@ _ENOUGH = 20
 
 
 class Following:
-    def __init__(self, rules: EpisodeRules, cleanup: ExitStack) -> None:
+    def __init__(self, rules: EpisodeRules, cleanup: ExitStack, roles: Collection[str]) -> None:
+        """The file has columns for these `roles`, though JSON rows may bring more."""
         self._rules, self._count = rules, len(rules.policy.actions)
         self._stored = bytearray()
         self._probs = cleanup.enter_context(TemporaryFile())  # noqa: SIM115
-        self._names_some = False
+        self._names_some = any(role in roles for role in NEXT_CHOICE)
+        self._has_probs = "action_probs" in roles
+        self.mixed = 0
+        """The steps that take the next row's action, in a file that tells of another policy."""
         self.breaks = 0
         """The steps whose episode goes on, but not from their next observation."""
 
@@ -60,6 +66,7 @@ class Following:
             self._probs.seek(8 * self._count * (len(self._stored) // _ROW.itemsize))
             self._probs.write(action_probs.data)
             self._probs.flush()
+            self._has_probs = True
         self._names_some |= bool(is_named.any())
         self._stored += new.tobytes()
 
@@ -72,10 +79,13 @@ class Following:
         successor = self.successors(tape, len(marks))
         goes_on = ~has(marks, ENDED) & (successor >= 0)
         follows = goes_on & (rows["next_obs"] == rows["obs"][successor])
-        if self._names_some and (gaps := lacks & follows & ~rows["has_probs"][successor]).any():
+        gaps = lacks & follows & ~rows["has_probs"][successor]
+        self.mixed = int(np.count_nonzero(gaps)) * self._has_probs
+        if self._names_some and gaps.any():
             raise InvalidData(
-                "The row has no next action, though others do and its episode goes on. Fill it in "
-                "with --sql, or leave such rows out with --skip-incomplete.",
+                "The row has no next action, though its episode goes on. Fill it in with --sql, "
+                "leave such rows out with --skip-incomplete or, to value the policy that acted, "
+                "give --next-action ''.",
                 row=int(gaps.argmax()),
             )
         self.breaks = int(np.count_nonzero(lacks & goes_on & ~follows))

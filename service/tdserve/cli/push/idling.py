@@ -29,10 +29,11 @@ _HAS_PROBS = 16
 
 
 class Idling:
-    def __init__(self, rules: EpisodeRules) -> None:
-        self._rules, self._traits = rules, bytearray()
+    def __init__(self, rules: EpisodeRules, *, is_told: bool) -> None:
+        """`is_told` says that the file has a column for the policy to be valued."""
+        self._rules, self._is_told, self._traits = rules, is_told, bytearray()
         self.mixed = 0
-        """The steps that take the next row's action, in a file where others name their own."""
+        """The steps that take the next row's action, in a file that tells of another policy."""
 
     def add(self, events: Events) -> None:
         terminal = self._rules.terminal(events.obs)
@@ -54,8 +55,9 @@ class Idling:
     def settle(self, tape: Tape, given: Marks, *, growing: bool) -> Marks:
         """The `given` endings, with each step that cannot be learnt made only an observation."""
         marks = given & ~np.uint8(LEFT_OUT)
-        idle, names_some = self._are(_IDLE, _TERMINAL)[: len(marks)], self._are(_LOOKS_AHEAD).any()
-        if not (idle.any() or names_some):
+        idle = self._are(_IDLE, _TERMINAL)[: len(marks)]
+        is_told = self._is_told or has(self._all, _LOOKS_AHEAD | _HAS_PROBS).any()
+        if not (idle.any() or is_told):
             return marks
         closers, self.mixed = self._closers(marks, idle, growing), 0
         silent = self._are(0, _TERMINAL | _HAS_PROBS)
@@ -65,7 +67,7 @@ class Idling:
             borrows = ~closes & silent[later] & ~has(self._all[earlier], _LOOKS_AHEAD)
             if self._rules.policy.actions:
                 turn(marks, earlier[borrows & idle[later]], on=TRUNCATED | LEFT_OUT)
-                self.mixed += int(np.count_nonzero(borrows & ~idle[later] & names_some))
+                self.mixed += int(np.count_nonzero(borrows & ~idle[later] & is_told))
         turn(marks, np.flatnonzero(closers), off=TERMINATED, on=TRUNCATED | BARE)
         return marks
 

@@ -29,7 +29,7 @@ from tdserve.cli.push.endings import (
 from tdserve.cli.push.following import Following
 from tdserve.cli.push.idling import Idling
 from tdserve.cli.push.matching import option
-from tdserve.cli.push.policy_columns import NEXT_CHOICE, roles_of
+from tdserve.cli.push.policy_columns import NEXT_CHOICE, roles_of, tells_of_another
 from tdserve.cli.push.reading import TableReader
 from tdserve.cli.push.sample import Sample
 from tdserve.cli.push.shelf import Part, Tape, sort
@@ -63,9 +63,12 @@ class Log:
         self._sorted: dict[Order, Tape] = {(): self._tape}
         self.unpaired = self.bare = 0
         """Once the transitions are made, the rows that start none: cut off, or with no reward."""
-        is_paired, policy = self.plan.pairs_rows, rules.policy
-        self.idling = Idling(rules) if is_paired and policy != AS_LOGGED else None
-        self.following = Following(rules, cleanup) if policy.actions and not is_paired else None
+        self.idling: Idling | None = None
+        self.following: Following | None = None
+        if self.plan.pairs_rows and rules.policy != AS_LOGGED:
+            self.idling = Idling(rules, is_told=tells_of_another(self.plan.layout))
+        elif rules.policy.actions:
+            self.following = Following(rules, cleanup, self.plan.roles)
         self.left_out = 0
         """Once the endings are found, the steps whose next action no later row can give."""
 

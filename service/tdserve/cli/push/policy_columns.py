@@ -15,6 +15,15 @@ PROBS = ("next_action_probs", "action_probs")
 
 # Logs have an `action` or an `action_prob` whatever they are for. These have one purpose.
 _TELLING = ("ratio", "target_prob", *NEXT_CHOICE)
+# A column that an option names is not overruled by one that only has the usual name.
+_RIVALS = {
+    "target_prob": ("ratio",),
+    "action_prob": ("ratio",),
+    "action_logp": ("ratio", "action_prob"),
+    "next_action": ("next_action_probs",),
+    "next_action_probs": ("next_action",),
+    "action_probs": NEXT_CHOICE,
+}
 
 
 def roles_of(policy: Policy) -> Names:
@@ -24,7 +33,15 @@ def roles_of(policy: Policy) -> Names:
 
 def with_policy_columns(layout: Layout, policy: Policy, named: Mapping[str, Names]) -> Layout:
     chosen = {role: named[role] for role in roles_of(policy) if role in named}
+    if policy.actions:
+        layout = Layout(layout.columns, without_members(layout.ignored))
     return with_policy(layout, policy, "events", chosen)
+
+
+def without_members(names: Names) -> Names:
+    """A file's objects also give a column for each member, which here would be a second copy."""
+    stems = tuple(f"{name}." for name in names if policy_role(name) in PROBS)
+    return tuple(name for name in names if not name.startswith(stems))
 
 
 def check_options(columns: Mapping[str, str], policy: Policy) -> None:
@@ -43,14 +60,16 @@ def completed(
     if not (roles := roles_of(policy)):
         return named
     named = dict(named)
-    if named.keys().isdisjoint(NEXT_CHOICE) and (
-        twins := with_twins(named.get("action", ()), names)
-    ):
-        named["next_action"] = twins["next_obs"]
+    for role, rivals in _RIVALS.items():
+        if named.get(role):
+            named = dict.fromkeys(rivals, ()) | named
+    is_spelt = any(policy_role(name, policy.actions) in NEXT_CHOICE for name in names)
+    if not is_spelt and (twins := with_twins(named.get("action", ()), names)):
+        named.setdefault("next_action", twins["next_obs"])
     for role in named.keys() & PROBS:
         named[role] = by_label(named[role], policy.actions) or named[role]
     own = {name for role in roles for name in named.get(role, ())}
-    own |= {name for name in names if policy_role(name, policy.actions) in set(roles) - set(named)}
+    own |= {name for name in names if policy_role(name, policy.actions) in roles}
     # A pattern or a range is not meant to take them into the observation.
     for role in named.keys() & OBSERVATIONS:
         spelt = set(map(plain, [texts[role], *texts[role].split(",")]))

@@ -1,6 +1,7 @@
 """The session that a file goes into: the one that exists, or the one that the file calls for."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -129,22 +130,24 @@ class Target:
                 first = known[: len(known) // len(actions)]
                 known = [label.removesuffix(f"|{actions[0]}") for label in first]
             labels = labels.union(known[self._spec.capacity - features[setting] :])
-        if len(labels) > features[setting]:
-            blocks = max(len(rules.policy.actions), 1)
-            most, with_sums = self._limits.max_features // blocks, STATISTICS_AT_MOST // blocks
-            if self.exists or setting in self._asked or len(labels) > most:
+        room, is_set = features[setting], self.exists or setting in self._asked
+        if len(labels) > room:
+            if is_set or len(labels) > self._limits.max_features:
                 raise TableFull(
                     f"The file would take the {self._spec.kind} to {len(labels):,} {noun}, and its "
-                    f"{setting} is {features[setting]:,}. Push it to a new session, which is given "
+                    f"{setting} is {room:,}. Push it to a new session, which is given "
                     "the room it needs."
                 )
-            fixed = self._spec.capacity - features[setting]
-            room = min(2 ** (len(labels).bit_length() + 1), most - fixed)
-            # Room to spare is not worth a record's statistics.
-            if self._spec.kind == "record" and fixed + len(labels) <= with_sums:
-                room = min(room, with_sums - fixed)
-            features[setting] = room
-        return features
+            room = 2 ** (len(labels).bit_length() + 1)
+        elif is_set or not rules.policy.actions:
+            return features
+        fixed, blocks = self._spec.capacity - features[setting], len(rules.policy.actions) or 1
+        # Room to spare is not worth a record's statistics.
+        has_sums = (
+            self._spec.kind == "record" and (fixed + len(labels)) * blocks <= STATISTICS_AT_MOST
+        )
+        most = min(self._limits.max_features, STATISTICS_AT_MOST if has_sums else math.inf)
+        return features | {setting: max(min(room, int(most) // blocks - fixed), len(labels))}
 
     def open(self, features: dict[str, Any]) -> Session | None:
         """The session, created if it is missing. A dry run only checks the settings."""

@@ -10,6 +10,7 @@ from tdserve.arrays import runs
 from tdserve.errors import InvalidData
 from tdserve.formats.files import Cast
 from tdserve.formats.names import Wanted, listed, plays, role_of
+from tdserve.formats.policy_names import policy_role
 from tdserve.formats.rollouts import remarks
 from tdserve.formats.rollouts.axes import ENDS, Axes, find_axes, named
 from tdserve.formats.rollouts.stored import Stored, table_of
@@ -33,7 +34,9 @@ def array_tables(
     id_name = "env_index" if "env_id" in arrays else "env_id"
     added = [id_name] if len(axes.steps) == 2 else []
     cast.added_ids.update(added if min(axes.steps) > 1 else ())
-    names = (*(n for n in arrays if n not in strays), *(f"next_{n}" for n in shifted), *added)
+    # A `next_action` that nobody saved or asked for would look like another policy's.
+    twins = [f"next_{n}" for n in shifted if n in used or policy_role(n) != "action"]
+    names = (*(n for n in arrays if n not in strays), *twins, *added)
     notes = list(remarks.notes(axes, [n for n in shifted if n in used], id_name))
     if strays:
         notes.append(f"Ignored {listed(strays)}: not one entry for each step.")
