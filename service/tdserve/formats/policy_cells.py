@@ -75,11 +75,11 @@ def normalised(probs: Floats) -> Floats:
 
 def action_numbers(actions: tuple[str, ...], column: Column) -> Ints:
     """Each cell's place among the actions. Empty text is `NO_ACTION`."""
-    codes, names = _labels(column)
+    codes, names = action_labels(column)
     known, numbers = _numbers(actions), np.full(len(names), len(actions))
     for code, name in enumerate(names):
         if (number := known.get(name, None if name else NO_ACTION)) is None:
-            number = known.get(_usual(name))
+            number = known.get(usual_form(name))
         if number is None:  # Names come in the order of their first rows.
             raise _unknown(name, actions, first_row(codes == code))
         numbers[code] = number
@@ -107,7 +107,7 @@ def _by_label(actions: tuple[str, ...], table: Table) -> Floats:
         column = table.column(name)
         if not len(rows := np.flatnonzero(given := ~column.missing())):
             continue
-        if (number := known.get(name, known.get(_usual(name)))) is None:
+        if (number := known.get(name, known.get(usual_form(name)))) is None:
             raise _unknown(name, actions, int(rows[0]))
         try:
             probs[rows, number] += column.filter(given).numbers()
@@ -117,7 +117,7 @@ def _by_label(actions: tuple[str, ...], table: Table) -> Floats:
     return probs
 
 
-def _labels(column: Column) -> Labels:
+def action_labels(column: Column) -> Labels:
     try:
         return column.categories()
     except InvalidData as problem:
@@ -139,12 +139,12 @@ def _numbers(actions: tuple[str, ...]) -> dict[str, int]:
     """By label, and by a label's usual form where no other shares that."""
     by_form: dict[str, list[int]] = {}
     for number, label in enumerate(actions):
-        by_form.setdefault(_usual(label), []).append(number)
+        by_form.setdefault(usual_form(label), []).append(number)
     forms = {form: numbers[0] for form, numbers in by_form.items() if len(numbers) == 1}
     return forms | {label: number for number, label in enumerate(actions)}
 
 
-def _usual(name: str) -> str:
+def usual_form(name: str) -> str:
     """`2.0`, `[2]` and `tensor([2.])` are `2`, and `True` is `true`."""
     if len(name) <= _LONGEST_WRAPPED and name.endswith(("]", ")")):
         name = match[2] if (match := _WRAPPED.fullmatch(name)) else name

@@ -12,7 +12,7 @@ from tdserve.cli.push.policy_columns import PROBS, by_label, no_action_column, w
 from tdserve.errors import InvalidData
 from tdserve.formats.gather import read_each
 from tdserve.formats.names import listed, shortened
-from tdserve.formats.policy_cells import _labels, _usual
+from tdserve.formats.policy_cells import action_labels, usual_form
 from tdserve.formats.policy_names import policy_role
 from tdserve.formats.table import Table
 from tdserve.sessions.action_settings import MOST_ACTIONS, labels_of
@@ -57,11 +57,11 @@ def _survey(texts: Mapping[str, str], table: Table) -> tuple[Table, set[str], in
     given = ~cells.absent(column, cells.NA)
     with cells.in_column(names[0], given):
         try:
-            codes, labels = _labels(column.filter(given)) if given.any() else (given, [])
+            codes, labels = action_labels(column.filter(given)) if given.any() else (given, [])
         except InvalidData as problem:
             problem.detail += f" {_CONTINUOUS}"
             raise
-        labels = list(map(_usual, labels))
+        labels = list(map(usual_form, labels))
         for code, label in enumerate(labels):
             if _MEASURE.fullmatch(label) or _SEVERAL.fullmatch(label):
                 raise InvalidData(
