@@ -23,7 +23,7 @@ def learn(request, client, name):
         return session
 
     # A last iterate keeps the noise that an average or a solve removes.
-    run.slack = 4 if request.param == "td" else 1
+    run.slack = 4 if request.param in ("td", "tdrc") else 1
     return run
 
 

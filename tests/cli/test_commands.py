@@ -78,6 +78,41 @@ def test_show_forgetting(client, server, name):
     assert "effective transitions: 2,885" in lines  # 2 · 1000 / ln 2
 
 
+def test_show_action_values(http, server, name):
+    session = Remote(http, name).create(features="table", algorithm="lstd", actions=["in", "o\nut"])
+    steps = {"obs": ["a", "a", "b"], "action": ["in", "o\nut", "in"], "reward": [1, 2, 3]}
+    session.send(steps | {"done": [1] * 3}).raise_for_status()
+    lines = output(tdserve("show", name, url=server.url)).splitlines()
+    assert lines[0].endswith("discount 0.9, actions in, o ut")
+    assert [line.split()[:3] for line in lines[-5:]] == [
+        ["state", "action", "value"],
+        ["a", "in", "1.000"],
+        ["a", r"o\nut", "2.000"],
+        ["b", "in", "3.000"],
+        ["b", r"o\nut", "-"],
+    ]
+    first = output(tdserve("show", name, "--limit", 1, url=server.url))
+    assert first.endswith("and 3 more rows; see --limit\n")
+
+
+def test_show_weights_by_action(http, server, name):
+    session = Remote(http, name).create(features=2, algorithm="lstd", actions=["in", "out"])
+    steps = {"obs": [[1, 0], [0, 1]] * 2, "action": ["in", "in", "out", "out"]}
+    session.send(steps | {"reward": [1, 2, 3, 4], "done": [1] * 4}).raise_for_status()
+    lines = output(tdserve("show", name, "--limit", 3, url=server.url)).splitlines()
+    assert [line.split() for line in lines[-4:-1]] == [["0|in", "1"], ["1|in", "2"], ["0|out", "3"]]
+
+
+def test_show_off_policy(http, server, name):
+    session = Remote(http, name).create(features="table", algorithm="lstd", off_policy=True)
+    steps = {"obs": ["a", "a", "b"], "reward": [1, 5, 9], "ratio": [3, 1, 0], "done": [1] * 3}
+    session.send(steps).raise_for_status()
+    lines = output(tdserve("show", name, url=server.url)).splitlines()
+    assert lines[0] == f"{name}: lstd off-policy, table features, discount 0.9"
+    assert "effective transitions: 2" in lines  # 4² / (3² + 1²)
+    assert [line.split()[:2] for line in lines[-2:]] == [["a", "2.000"], ["b", "-"]]
+
+
 def test_show_what_followed_beside_the_values(client, server, name):
     session = client.create(name, discount=1, features="table", algorithm="lstd")
     session.send(funnel())

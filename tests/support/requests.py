@@ -9,7 +9,9 @@ import httpx
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-ALGORITHMS = ["td", "averaged_td", "ctd", "lstd"]
+from tdserve import learning
+
+ALGORITHMS = list(learning.ALGORITHMS)
 ONE = {"obs": [1, 0, 0], "reward": 1, "next_obs": [0, 1, 0]}
 
 

@@ -4,6 +4,7 @@ import math
 import statistics
 import textwrap
 from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Annotated, Any, Literal
 
 import typer
@@ -19,6 +20,7 @@ OPTIONAL_SETTINGS = {
     "period": "period",
     "episode_timeout": "episode timeout",
     "terminal_states": "terminal states",
+    "actions": "actions",
 }
 
 Order = Literal["state", "value", "visits", "-state", "-value", "-visits"]
@@ -30,7 +32,7 @@ def show(
         int | None,
         typer.Option(
             min=1,
-            help="How many states or weights.",
+            help="How many rows of values, or weights.",
             show_default=f"{ROWS_BY_DEFAULT}, or all with --json",
         ),
     ] = None,
@@ -60,7 +62,7 @@ def show(
     if isinstance(answer, Values):
         print_values(answer)
     else:
-        print_weights(answer)
+        print_weights(answer, info.config.get("actions"))
 
 
 def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
@@ -69,7 +71,7 @@ def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
         f"status: {diagnostics.status}, after {counted(diagnostics.transitions, 'transition')}"
         + (f" and {counted(diagnostics.episodes, 'episode')}" if diagnostics.episodes else ""),
     ]
-    if info.config.get("half_life"):
+    if info.config.get("half_life") or info.config.get("off_policy"):
         lines.append(f"effective transitions: {diagnostics.effective_transitions:,.0f}")
     measures = {
         "TD error (rms)": diagnostics.td_error.rms,
@@ -94,7 +96,8 @@ def describe(config: dict[str, Any]) -> str:
     titles = {name: title for name, title in OPTIONAL_SETTINGS.items() if config.get(name)}
     titles = {"discount": "discount"} | titles
     settings = [f"{title} {spelt(config[name])}" for name, title in titles.items()]
-    return ", ".join([config["algorithm"], f"{config['features']['kind']} features", *settings])
+    method = config["algorithm"] + (" off-policy" if config.get("off_policy") else "")
+    return ", ".join([method, f"{config['features']['kind']} features", *settings])
 
 
 def spelt(setting: float | str | list[str]) -> str:
@@ -110,6 +113,7 @@ def print_values(values: Values) -> None:
     number = number_format(state.value for state in states)
     columns = {
         "state": [state.state for state in states],
+        "action": [state.action or "" for state in states],
         "value": [number(state.value) for state in states],
         f"{100 * values.confidence:g}% interval": [
             "-"
@@ -122,15 +126,25 @@ def print_values(values: Values) -> None:
     }
     if all(state.observed is None for state in states):
         del columns["observed"]
-    print_table(list(columns), zip(*columns.values(), strict=True))
-    print_remainder(values.total - len(states), "state")
+    if not (by_action := states[0].action is not None):
+        del columns["action"]
+    print_table(list(columns), zip(*columns.values(), strict=True), left=1 + by_action)
+    print_remainder(values.total - len(states), "row" if by_action else "state")
 
 
-def print_weights(estimate: Estimate) -> None:
-    labels = estimate.labels or map(str, range(len(estimate.theta)))
+def print_weights(estimate: Estimate, actions: int | list[str] | None) -> None:
+    labels = estimate.labels or islice(places(estimate.size, actions), len(estimate.theta))
     rows = ((label, f"{weight:.6g}") for label, weight in zip(labels, estimate.theta, strict=True))
-    print_table(("feature", "theta"), rows)
+    print_table(("feature|action" if actions else "feature", "theta"), rows)
     print_remainder(estimate.size - len(estimate.theta), "weight")
+
+
+def places(size: int, actions: int | list[str] | None) -> Iterable[str]:
+    """Names for weights that have none. With actions, each has a block of them."""
+    if not actions:
+        return map(str, range(size))
+    names = range(actions) if isinstance(actions, int) else actions
+    return (f"{feature}|{action}" for action in names for feature in range(size // len(names)))
 
 
 def print_remainder(count: int, noun: str) -> None:

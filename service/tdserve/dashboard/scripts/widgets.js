@@ -1,6 +1,6 @@
 // Small pieces that several views share.
 
-import { h } from "./dom.js";
+import { h, patch } from "./dom.js";
 import { count } from "./format.js";
 
 /** The server's address, with any path prefix and no final slash. */
@@ -8,6 +8,11 @@ export const SERVER = new URL(".", location.href).href.slice(0, -1);
 
 export function card(title, tools, ...body) {
   return h("section.card", { "aria-label": title }, h("header", h("h2", title), tools), body);
+}
+
+export function retitle(card, title) {
+  card.setAttribute("aria-label", title);
+  patch(card.querySelector("h2"), title);
 }
 
 export function notice(tone, title, ...body) {

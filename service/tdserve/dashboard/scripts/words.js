@@ -3,7 +3,8 @@
 import { h } from "./dom.js";
 import { counted } from "./format.js";
 
-const ALGORITHMS = { td: "TD", averaged_td: "Averaged TD", ctd: "CTD", lstd: "LSTD" };
+// Every other algorithm goes by its initials.
+const ALGORITHMS = { averaged_td: "Averaged TD" };
 
 const FEATURES = {
   vector: ({ size, bias }) => counted(size, "feature") + (bias ? " + bias" : ""),
@@ -50,12 +51,23 @@ const WARNINGS = {
   no_constant: "The features lack a constant",
   coarse_features: "The features are too coarse for the data",
   discount_overridden: "A column overrides the discount",
+  weak_overlap: "The data says little about this policy",
 };
 
 export function algorithm(config) {
   if (!config) return "–";
-  const name = ALGORITHMS[config.algorithm] ?? config.algorithm;
-  return config.trace_decay ? `${name} (λ = ${config.trace_decay})` : name;
+  const name = ALGORITHMS[config.algorithm] ?? config.algorithm.toUpperCase();
+  const manner = [
+    config.off_policy && "off-policy",
+    config.actions && counted(actionsOf(config).length, "action"),
+    config.trace_decay && `λ = ${config.trace_decay}`,
+  ].filter(Boolean);
+  return manner.length ? `${name} (${manner.join(", ")})` : name;
+}
+
+/** The labels of a session's actions, in order. A count stands for "0", "1" and so on. */
+export function actionsOf({ actions }) {
+  return Array.isArray(actions) ? actions : Array.from({ length: actions }, (_, i) => `${i}`);
 }
 
 export function features(config) {

@@ -13,9 +13,10 @@ export function detailsPanel() {
   function show(config, diagnostics) {
     const { step_size, theta_norm, mu, rank, clipped, assumptions } = diagnostics;
     const { return_gap, open_episodes, cut_episodes, effective_transitions } = diagnostics;
+    const weighted = config.half_life || config.off_policy;
     const facts = [
       config.half_life && ["Half-life", counted(config.half_life, "transition")],
-      config.half_life && ["Effective transitions", count(effective_transitions)],
+      weighted && ["Effective transitions", count(effective_transitions)],
       return_gap !== null && ["Gap to observed returns", percent(return_gap)],
       open_episodes > 0 && ["Open episodes", count(open_episodes)],
       cut_episodes > 0 && ["Episodes cut short", count(cut_episodes)],

@@ -3,23 +3,33 @@
 import { h, patch } from "../dom.js";
 import { aligned, counted } from "../format.js";
 import { card } from "../widgets.js";
+import { actionsOf } from "../words.js";
 
 // A longer vector is easier to paste as a list.
 const MOST_NAMED_BOXES = 32;
+const NO_VALUE =
+  "No value: the state or a category has not been seen, the data lacks the action there, " +
+  "or the value overflows.";
 
 export function predictPanel(api) {
   const form = h("form", { onsubmit: submit });
   const result = h("div.prediction", { role: "status" });
   let shown;
   let entry;
+  let choice;
   let newest;
 
-  function show({ features }) {
-    if (shown === JSON.stringify(features)) return; // Keep what has been typed.
-    shown = JSON.stringify(features);
+  function show(config) {
+    const { features } = config;
+    const actions = actionsOf(config);
+    const wanted = JSON.stringify([features, actions]);
+    if (shown === wanted) return; // Keep what has been typed.
+    shown = wanted;
     const fields = fieldsOf(features);
     entry = fields ? boxForEach(fields) : oneBox(notationOf(features));
-    form.replaceChildren(...entry.elements);
+    choice = actions.length ? actionList(actions) : null;
+    const asked = choice ? [h("label", { for: "action" }, "Action"), choice] : [];
+    form.replaceChildren(...asked, ...entry.elements);
   }
 
   async function submit(event) {
@@ -30,10 +40,16 @@ export function predictPanel(api) {
   }
 
   async function predict() {
-    return answer(await api.post("/predict", { obs: [entry.read()] }));
+    return answer(await api.post("/predict", { obs: [entry.read()], action: choice?.value }));
   }
 
   return { element: card("Predict", null, form, result), show };
+}
+
+function actionList(actions) {
+  // Without a `value`, an option's text would lose its outer spaces.
+  const options = actions.map((action) => h("option", { value: action }, action));
+  return h("select", { id: "action" }, options);
 }
 
 function textBox(id, placeholder) {
@@ -71,8 +87,7 @@ function boxForEach(fields) {
 }
 
 function answer({ values: [value], lower: [lower], upper: [upper], confidence, transitions }) {
-  if (value === null)
-    return h("p.hint", "No value: the state or a category has not been seen, or its value overflows.");
+  if (value === null) return h("p.hint", NO_VALUE);
   const format = aligned(Math.max(...[value, lower, upper].map(Math.abs)));
   const interval =
     lower === null

@@ -1,14 +1,16 @@
-// A table session's states, with their values and intervals. The server sorts and pages them.
+// A table's states, or states and actions, with their values and intervals.
+// The server sorts and pages them.
 
 import { h, patch } from "../dom.js";
 import { count } from "../format.js";
-import { button, card } from "../widgets.js";
+import { button, card, retitle } from "../widgets.js";
 import { barScale } from "./bars.js";
 import { pagedTable } from "./paged.js";
 
 export function valuesPanel(api, signal) {
   const complaint = h("p.complaint", { role: "alert" });
   let sort = "-value";
+  let byAction = false;
 
   const table = pagedTable(
     async (query) => ({ sort, ...(await api.get("/values", { ...query, sort })) }),
@@ -23,6 +25,7 @@ export function valuesPanel(api, signal) {
     const head = h(
       "tr",
       sorter("th", "State", "state", page.sort),
+      byAction && h("th", "Action"),
       sorter("th.number", "Value", "-value", page.sort),
       checked && h("th.number", { title: "The mean return that followed the state" }, "Observed"),
       h("th.number", `${100 * page.confidence}% interval`),
@@ -57,17 +60,27 @@ export function valuesPanel(api, signal) {
   }
 
   const csv = button("button.quiet", "Download CSV", download);
-  return { element: card("State values", csv, complaint, table.element), refresh: table.refresh };
+  const element = card("State values", csv, complaint, table.element);
+
+  function show({ actions }) {
+    byAction = Boolean(actions);
+    retitle(element, byAction ? "Action values" : "State values");
+    table.refresh();
+  }
+
+  return { element, show };
 }
 
-function row({ state, value, observed, lower, upper, visits }, { bar, format }, checked) {
+function row({ state, action, value, observed, lower, upper, visits }, { bar, format }, checked) {
+  const missing = value === null;
   return h(
     "tr",
     h("th.label", { scope: "row", title: state }, state),
-    h("td.number", format(value)),
+    action != null && h("th.label", { scope: "row", title: action }, action),
+    missing ? h("td.number.muted", "no data") : h("td.number", format(value)),
     checked && h("td.number.muted", format(observed)),
     h("td.number.muted", lower === null ? "none" : `${format(lower)} to ${format(upper)}`),
-    h("td.bars", bar(value, lower, upper)),
+    h("td.bars", !missing && bar(value, lower, upper)),
     h("td.number.muted", count(visits)),
   );
 }

@@ -3,6 +3,7 @@
 import { h } from "../dom.js";
 import { number } from "../format.js";
 import { card } from "../widgets.js";
+import { actionsOf } from "../words.js";
 import { barScale } from "./bars.js";
 import { pagedTable } from "./paged.js";
 
@@ -22,15 +23,24 @@ export function weightsPanel(api, signal) {
     return { ...page, total: page.size };
   }
 
-  const table = pagedTable(read, draw, signal);
-  return { element: card("Weights θ", jump, table.element), refresh: table.refresh };
+  let actions = [];
+  const table = pagedTable(read, (page, offset) => draw(page, offset, actions), signal);
+
+  function show(config) {
+    actions = actionsOf(config);
+    table.refresh();
+  }
+
+  return { element: card("Weights θ", jump, table.element), show };
 }
 
-function draw({ theta, iterate, labels }, offset) {
+function draw({ theta, iterate, labels, size }, offset, actions) {
+  const block = size / actions.length;
+  const place = (i) => (actions.length ? `${i % block}|${actions[Math.floor(i / block)]}` : i);
   const { bar } = barScale(theta);
   const head = h(
     "tr",
-    h("th", "Feature"),
+    h("th", actions.length ? "Feature|action" : "Feature"),
     h("th.number", "Estimate"),
     h("th.bars", h("span.unseen", "Chart")),
     h("th.number", "Last iterate"),
@@ -39,7 +49,7 @@ function draw({ theta, iterate, labels }, offset) {
   const rows = theta.map((weight, i) =>
     h(
       "tr",
-      h("th.label", { scope: "row" }, labels?.[i] ?? offset + i),
+      h("th.label", { scope: "row" }, labels?.[i] ?? place(offset + i)),
       h("td.number", number(weight, 4)),
       h("td.bars", bar(weight)),
       h("td.number.muted", number(iterate[i], 4)),

@@ -68,7 +68,7 @@ export function sessionView(name, signal) {
     const [shown, other] = config.features.kind === "table" ? [values, weights] : [weights, values];
     shown.element.hidden = false;
     other.element.hidden = true;
-    shown.refresh();
+    shown.show(config);
   }
 
   function render() {
