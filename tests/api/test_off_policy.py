@@ -144,6 +144,31 @@ def test_an_action_that_the_data_lacks_has_no_value(remote):
     assert "'left' was never taken at '3'" in found["weak_overlap"]
 
 
+@pytest.mark.parametrize(
+    ("features", "obs"),
+    [
+        ({"kind": "record", "fields": {"c": "category"}}, [{"c": "a"}, {"c": "b"}]),
+        ({"kind": "vector", "size": 2, "bias": True}, [[1, 0], [0, 1]]),
+        ({"kind": "tiles", "low": [0], "high": [1], "tiles": 4, "tilings": 8}, [[0.6], [0.5]]),
+    ],
+    ids=["record", "vector", "tiles"],
+)
+def test_shared_features_invent_no_value_for_it(remote, features, obs):
+    remote.create(features=features, actions=2)
+    rows = {"obs": [obs[0], obs[1], obs[1]], "action": [0, 0, 1], "reward": [-100, -100, -101]}
+    rows["terminated"] = [True] * 3
+    remote.send({name: column * 100 for name, column in rows.items()}).raise_for_status()
+    found = ask(remote, "/predict", obs=[obs[0], *obs], action=[0, 1, 1])["values"]
+    assert found == [pytest.approx(-100), None, pytest.approx(-101)]
+
+
+def test_events_that_give_the_policy_only_in_part_get_a_note(remote):
+    remote.create(features="table", actions=2)
+    events = {"episode": [1] * 3, "obs": ["s"] * 3, "action": [0, 1, 0], "reward": [0, 1, 0]}
+    for probs, notes in ([[0, 1]] * 3, 0), ([[0, 1], None, [0, 1]], 1), ([None] * 3, 0):
+        assert len(ask(remote, "/events", **events, action_probs=probs)["notes"]) == notes
+
+
 def test_faults_in_the_data_name_states_and_not_actions(remote):
     remote.create(features="table", actions=ACTIONS)
     rows = {

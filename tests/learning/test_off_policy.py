@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tdserve.errors import Diverged, InvalidSnapshot
-from tdserve.learning import ALGORITHMS, NO_CHOICES, Choices, Links
+from tdserve.learning import ALGORITHMS, NO_CHOICES, Choices, Links, Transitions
 from tests.learning import paper, plain_episodes
 from tests.learning.streams import (
     ROUTES,
@@ -20,7 +20,7 @@ from tests.learning.streams import (
     tangled,
 )
 from tests.support import decisions
-from tests.support.learners import densified, new_learner
+from tests.support.learners import compressed, dense_batch, densified, new_learner
 
 SIZE = 4
 
@@ -282,3 +282,51 @@ def test_a_forged_state_is_refused(route):
         for forged in np.full_like(state[name], -1), state[name][..., 1:]:
             with pytest.raises(InvalidSnapshot):
                 new_learner(5, True, **form).load(copied(state | {name: forged}))
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_a_missing_constant_shows_where_the_actions_errors_cancel(bias):
+    rng, count = np.random.default_rng(0), 5000
+    obs, action = rng.normal(size=(count + 1, 2)), rng.integers(2, size=count)
+    obs[:, 0] = 1 if bias else obs[:, 0]
+    learner = new_learner(2, actions=2)
+    batch = dense_batch(obs[:-1], 2.0 * action - 1, obs[1:], 0.9)
+    learner.update(batch, Links(), Choices(action, np.tile([0.0, 1.0], (count, 1))))
+    assert ("no_constant" in codes(learner)) != bias
+
+
+def table_of(obs, reward, next_obs, ratio, discount):
+    """Three states, with ratios."""
+    obs, ahead = (compressed(np.eye(3), np.array(states)) for states in (obs, next_obs))
+    discount = np.full(len(ratio), float(discount))
+    batch = Transitions(obs, np.array(reward, float), ahead, discount, discount == 0)
+    learner = new_learner(3, True, active=1, off_policy=True)
+    learner.update(batch._replace(ratio=np.array(ratio, float)))
+    return learner
+
+
+def test_ten_heavy_rows_give_no_interval():
+    rng = np.random.default_rng(0)
+    obs = rng.permutation([0] * 300 + [1] * 5000)
+    ratio = np.where(obs == 1, 1, 30 * (np.cumsum(obs == 0) % 30 == 0))
+    learner = table_of(obs, obs * (rng.random(5300) < 0.1), obs, ratio, 0)
+    rows = compressed(np.eye(3)[:2])
+    lower, _ = learner.analysis().intervals(rows, learner.values(rows), 0.95)
+    assert np.isnan(lower).tolist() == [True, False]
+
+
+def test_rows_that_the_policy_would_not_make_are_no_fault():
+    """They lead to a dead end, and one of them has a wild reward."""
+    rng = np.random.default_rng(0)
+    strays, reward = rng.random(4000) < 0.5, rng.random(4000)
+    reward[np.flatnonzero(strays)[1500]] = 1e6
+    learner = table_of([0] * 4000, reward, 1 * strays, 2 * ~strays, 0.9)
+    assert learner.theta()[0] == pytest.approx(5, abs=0.2)
+    assert not codes(learner)
+
+
+@pytest.mark.parametrize("ratio", [1e-4, 0.5])
+def test_ratios_that_fall_short_are_reported_whatever_the_features(ratio):
+    learner = new_learner(SIZE, off_policy=True)
+    learner.update(arbitrary(2000, SIZE)._replace(ratio=np.full(2000, ratio)))
+    assert "clipped" in codes(learner)["weak_overlap"]

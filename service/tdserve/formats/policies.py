@@ -36,6 +36,10 @@ _ADVICE = {
     "'next_action' or 'next_action_probs'; only a terminated row can do without.",
     "query": "With actions, give each observation an 'action' or 'action_probs'.",
 }
+_MIXED = (
+    "Only some events say what the policy to be valued does. For the others it does what was "
+    "logged, so the values are those of a mix of the two."
+)
 
 
 class PolicyReader:
@@ -72,9 +76,15 @@ class PolicyReader:
         self._make_room(2)
         action = self._actions("action", valued)
         self._require(leaving & (action == NO_ACTION), "action")
-        here, _ = self._probs("action_probs", valued)
-        ahead, _ = self._choice("next_action", leaving & ~events.terminated)
-        return replace(events, action=action, action_probs=here, next_action_probs=ahead)
+        here, says_here = self._probs("action_probs", valued)
+        ahead, says_ahead = self._choice("next_action", onward := leaving & ~events.terminated)
+        notes = events.notes
+        is_whole = says_here[valued].all() or says_ahead[onward].all()
+        if not is_whole and (says_here.any() or says_ahead.any()):
+            notes += (_MIXED,)
+        return replace(
+            events, action=action, action_probs=here, next_action_probs=ahead, notes=notes
+        )
 
     def query(self) -> Floats:
         """The chance of each action, at each observation."""

@@ -182,9 +182,10 @@ class Learner:
             )
         if self._level:
             self._level.update(piece)
-        self._monitor.update(piece, self._estimator.update(piece), self._census, self._spikes)
+        errors = self._estimator.update(piece)
+        self._monitor.update(piece, errors, self._census, self._spikes)
         if self._overlap:
-            self._overlap.update(piece, loads)
+            self._overlap.update(piece, loads, choices.action, errors)
         if self._forgetting:
             self._forgetting.publish()
         return len(piece.reward)

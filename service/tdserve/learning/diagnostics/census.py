@@ -69,7 +69,7 @@ def _add_arrivals(batch: Transitions, visits: Ints, arrivals: Floats) -> None:
         for k in range(width(batch.next_obs, i) if batch.discount[i] != 0 else 0):
             state, share = entry(batch.next_obs, i, k)
             if not visits[state]:
-                arrivals[state] += weight_of(batch, i) * min(abs(share), 1.0)
+                arrivals[state] += weight_of(batch, i) * min(abs(share) * ratio_of(batch, i), 1.0)
 
 
 class Discounts(NamedTuple):

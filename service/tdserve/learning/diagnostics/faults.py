@@ -8,6 +8,7 @@ import numpy as np
 from tdserve.arrays import Floats
 from tdserve.learning.diagnostics.case import WARM_UP, Case
 from tdserve.learning.diagnostics.census import Means
+from tdserve.learning.diagnostics.monitor import rate_of_recent
 from tdserve.learning.diagnostics.report import Status
 from tdserve.learning.diagnostics.slivers import Sliver, slivers_in
 from tdserve.learning.diagnostics.spikes import Outlier
@@ -143,14 +144,44 @@ def no_constant(case: Case, status: Status) -> str | None:
         return None
     if not abs(error) > 1e-6 * case.seen.largest_reward or not _lacks_constant(case, means, error):
         return None
+    return _needs_constant(
+        case,
+        f"the values are too {'low' if error > 0 else 'high'} for it: their mean is "
+        f"{rounded(mean)}, where a mean TD error of {error:.3g} over a horizon of {horizon:,.0f} "
+        f"puts the returns near {rounded(mean + error * horizon)}",
+    )
+
+
+def no_constant_for_an_action(case: Case, status: Status) -> str | None:
+    """The actions' errors can cancel in the mean of all rows."""
+    means, fit, actions = case.evidence.means, case.fit, case.blueprint.actions
+    if not (means and fit and actions and case.support) or case.evidence.outliers:
+        return None
+    if status in ("warming_up", "diverging", "unknown"):
+        return None
+    taken, errors = case.support.tallies.errors.T
+    noise = case.seen.error_rms * np.sqrt([*map(rate_of_recent, taken)])
+    excess = np.where((taken >= WARM_UP) & (abs(errors) > 5 * noise), abs(errors) - noise, 0)
+    theta, worst = fit.solution.theta, int(excess.argmax())
+    size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
+    if not excess[worst] * means.horizon > _FAR_OFF * size:
+        return None
+    if not _lacks_constant(case, means._replace(features=means.features[fit.system.features]), 0):
+        return None
+    return _needs_constant(
+        case,
+        f"the values of {name_of(actions, worst)} are too {'low' if errors[worst] > 0 else 'high'} "
+        f"for it: its mean TD error is {errors[worst]:.3g}, at each step that takes it",
+    )
+
+
+def _needs_constant(case: Case, finding: str) -> str:
     remedy = "Add a feature that is always 1"
     if not case.blueprint.sparse:
         remedy += ' (or set "bias": true in the features, or use "record" features)'
     return (
-        f"The features cannot express a constant, and the values are too "
-        f"{'low' if error > 0 else 'high'} for it: their mean is {rounded(mean)}, where a mean TD "
-        f"error of {error:.3g} over a horizon of {horizon:,.0f} puts the returns near "
-        f"{rounded(mean + error * horizon)}. {remedy}, and send the data to a new session."
+        f"The features cannot express a constant, and {finding}. {remedy}, and send the data to a "
+        "new session."
     )
 
 

@@ -55,6 +55,14 @@ class Observed(NamedTuple):
         return 2 * self.largest_reward * self.horizon
 
 
+def rate_of_recent(count: float) -> float:
+    """The share of a recent mean that goes to its newest term, after so many."""
+    return max(8 / (count + 8), 1 / _MEMORY)
+
+
+recent_rate = inlined(rate_of_recent)
+
+
 @inlined
 def _extent(rows: Rows, i: int) -> int:
     extent = 0
@@ -95,9 +103,9 @@ def _watch(
         if not (abs(error) <= LARGEST and energy <= LARGEST**2):
             return i
 
-        rate = 8 / (first + i + 8) if first + i < 8 * (_MEMORY - 1) else 1 / _MEMORY
+        rate = recent_rate(first + i)
         error_mean += rate * (ratio * error - error_mean)
-        error_square += rate * (error * error - error_square)
+        error_square += rate * (error * error - error_square) if ratio else 0.0
         endings += 1 - discount
         episodes += batch.terminated[i]
         largest_reward = max(largest_reward, abs(reward))

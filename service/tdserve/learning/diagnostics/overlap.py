@@ -7,6 +7,7 @@ import numpy as np
 from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse, count_rows
 from tdserve.kernels.cells import Cells
 from tdserve.kernels.compiled import entry, kernel, width
+from tdserve.learning.diagnostics.monitor import recent_rate
 from tdserve.learning.parts import Part, Progress
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
@@ -28,6 +29,21 @@ LOADS = _TOTALS.add("the sum of the weighted loads", 0, SUM_BOUND)
 RATIO_SQUARES = _TOTALS.add("the sum of (w ρ)²", 0, SUM_BOUND)
 LOAD_SQUARES = _TOTALS.add("the sum of the weighted loads' squares", 0, SUM_BOUND)
 LOAD_PEAK = _TOTALS.add("the largest term of that sum", 0, SUM_BOUND)
+
+_ERRORS = Fields()
+TAKEN = _ERRORS.add("the count of an action's rows", 0, 2**53)
+MEAN_ERROR = _ERRORS.add("their recent mean TD error", -SUM_BOUND, SUM_BOUND)
+
+_SPARED = 0.2
+"""Of a row's tiles or sparse features. At the edge of the data a few are always new."""
+
+
+@kernel
+def _add_errors(actions: Ints, errors: Floats, by_action: Floats) -> None:
+    for i in range(len(errors)):
+        own = by_action[actions[i]]
+        own[MEAN_ERROR] += recent_rate(own[TAKEN]) * (errors[i] - own[MEAN_ERROR])
+        own[TAKEN] += 1
 
 
 @kernel
@@ -75,6 +91,8 @@ class Tallies(NamedTuple):
     loads: Ratios
     peak_share: float
     """That of one row in the loads' squares."""
+    errors: Floats
+    """`errors[action, field]`"""
 
 
 class Overlap(Part):
@@ -82,6 +100,7 @@ class Overlap(Part):
         self._blueprint, self._progress = blueprint, progress
         self._cells = Cells(_CELLS, size, blueprint.sparse, np.zeros(0))
         self._totals = np.zeros(len(_TOTALS))
+        self._errors = np.zeros((len(blueprint.actions), len(_ERRORS)))
 
     @property
     def nbytes(self) -> int:
@@ -95,8 +114,9 @@ class Overlap(Part):
     def grow(self, size: int) -> None:
         self._cells.grow(size)
 
-    def update(self, batch: Transitions, loads: Floats) -> None:
+    def update(self, batch: Transitions, loads: Floats, actions: Ints, errors: Floats) -> None:
         _add(batch, loads, self._cells.array, self._totals)
+        _add_errors(actions, errors[: len(actions)], self._errors)
 
     def rescale(self, factor: float) -> None:
         sums = self._cells.array[SEEN:]
@@ -105,21 +125,22 @@ class Overlap(Part):
         self._totals[RATIO_SQUARES:] *= factor
 
     def unknown(self, rows: Rows) -> Flags:
-        """Which rows need an action that was never taken at any of their features."""
-        count, copies = count_rows(rows), self._blueprint.copies
-        if len(self._blueprint.initial):  # Then the value is the user's own guess.
+        """Which rows need an action that was never taken with some of their features."""
+        blueprint, count, cells = self._blueprint, count_rows(rows), self._cells.array
+        if len(blueprint.initial):  # Then the value is the user's own guess.
             return np.zeros(count, bool)
         if isinstance(rows, Sparse):
             owners = np.arange(count).repeat(np.diff(rows.indptr))[rows.values != 0]
             features = rows.indices[rows.values != 0]
         else:
             owners, features = rows.nonzero()
-        cells, places = self._cells.array, owners * copies + features % copies
-        lacking = np.zeros(count * copies, bool)
-        # With ratios, a state that has never been left fares as it does without them.
-        lacking[places[cells[SEEN, features] > 0] if self._blueprint.ratios else places] = True
-        lacking[places[cells[USED, features] > 0]] = False
-        return np.asarray(lacking.reshape(count, copies).any(axis=1))
+        lacking = cells[USED, features] == 0
+        if blueprint.ratios:  # A state that has never been left fares as it does without them.
+            lacking &= cells[SEEN, features] > 0
+        places = owners * blueprint.copies + features % blueprint.copies
+        spared = _SPARED if blueprint.sparse and not blueprint.is_record else 0
+        excess = np.bincount(places, lacking - spared, count * blueprint.copies)
+        return np.asarray((excess > 1e-9).reshape(count, blueprint.copies).any(axis=1))
 
     def tallies(self, features: Ints | None = None) -> Tallies:
         """For these features, or else for all that have been seen."""
@@ -132,12 +153,18 @@ class Overlap(Part):
             squares, load_squares, peak = (self._totals[RATIO_SQUARES:] / weight**2).tolist()
         peak_share = peak / load_squares if load_squares else 0.0
         return Tallies(
-            features, cells, Ratios(ratios, squares), Ratios(loads, load_squares), peak_share
+            features,
+            cells,
+            Ratios(ratios, squares),
+            Ratios(loads, load_squares),
+            peak_share,
+            self._errors.copy(),
         )
 
     def state(self) -> State:
-        return {"totals": self._totals, **self._cells.state()}
+        return {"totals": self._totals, "errors": self._errors, **self._cells.state()}
 
     def load(self, state: State) -> None:
         self._totals = _TOTALS.take(state, "totals")
+        self._errors = _ERRORS.take(state, "errors", [len(self._errors)])
         self._cells.load(state)

@@ -18,7 +18,7 @@ from tdserve.learning.diagnostics.stride import Sampling, is_sampled
 from tdserve.learning.parts import Part, Progress, until_multiple
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
-from tdserve.learning.transitions import Transitions, weight_of
+from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import Fields, State, take
 
 _CELLS = Fields()
@@ -65,6 +65,8 @@ def note_rows(
     stride, lowest_bar, looks_ahead, bars, cells = spikes
     has_features, doubtful, reward_bar = len(bars) > 1, longest > lowest_bar, bars[REWARD]
     for i in range(len(batch.reward)):
+        if ratio_of(batch, i) == 0:
+            continue
         row, reward = first + i, batch.reward[i]
         multiple = stride if is_sampled(row, stride) else 0
         times = 1 if reward * reward > reward_bar else multiple

@@ -23,7 +23,7 @@ from tdserve.learning.diagnostics.overlap import (
 from tdserve.learning.parts import once
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.fit import Fit
-from tdserve.learning.statistics.solvers.solution import inverse
+from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, inverse
 
 FEW = 8
 """With fewer effective rows, a feature's own noise is all but unmeasured."""
@@ -57,7 +57,7 @@ class Support:
         """The tallies go by the features of any `fit`. `noise` is the size of a TD error."""
         self.tallies, self._fit = tallies, fit
         self.gaps = gaps = once(lambda: _gaps(tallies, blueprint, mass))
-        self._is_table = blueprint.is_table
+        self._counts_ratios = blueprint.is_table and blueprint.ratios
         self._doubt = once(lambda: _doubt(gaps(), fit, blueprint, noise) if fit else None)
 
     @property
@@ -71,9 +71,8 @@ class Support:
             return np.zeros(len(halves), bool)
         matrix = self._fit.renumbered(rows)[0]
         found: Flags = abs(matrix @ doubt) > np.maximum(halves / 2, self._slight)
-        if self._is_table:
-            thin = (matrix * matrix) @ self.gaps().thin.astype(float)
-            found |= 2 * thin > (matrix * matrix).sum(axis=1)
+        if self._counts_ratios:  # One row with a ratio of 20 is not 20 visits.
+            found |= matrix @ (self.gaps().had < FEWEST_VISITS * (1 - 1e-9)).astype(float) > 0
         return found
 
     def undermines_sum(self, rows: Rows, weights: Floats, half: float) -> bool:

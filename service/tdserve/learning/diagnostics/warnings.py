@@ -362,9 +362,11 @@ _WARNINGS: list[list[tuple[WarningCode, Check]]] = [
         ("weak_overlap", weak_overlap.inflated_ratios),
         ("weak_overlap", weak_overlap.dominant_ratios),
         ("weak_overlap", weak_overlap.lacking_actions),
+        ("weak_overlap", weak_overlap.deflated_ratios),
         ("drift", drift),
     ],
     [
+        ("no_constant", faults.no_constant_for_an_action),
         ("no_constant", faults.no_constant),
         ("values_differ_from_returns", _values_differ_from_returns),
     ],
