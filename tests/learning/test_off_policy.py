@@ -1,5 +1,7 @@
 """Ratios and actions: the updates against plain NumPy, and problems whose answers are known."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -330,3 +332,11 @@ def test_ratios_that_fall_short_are_reported_whatever_the_features(ratio):
     learner = new_learner(SIZE, off_policy=True)
     learner.update(arbitrary(2000, SIZE)._replace(ratio=np.full(2000, ratio)))
     assert "clipped" in codes(learner)["weak_overlap"]
+
+
+def test_the_first_rows_of_bairds_example_are_not_taken_for_divergence():
+    baird = decisions.baird()
+    for seed, count in product(range(10), [12, 16, 24]):
+        form = {"algorithm": "tdrc", "step_size": 2**-6, "initial_theta": decisions.BAIRDS_START}
+        learner = baird.trained(baird.log(count, seed), "ratios", **form)
+        assert learner.analysis().diagnostics().status == "warming_up"

@@ -41,9 +41,11 @@ def _diverging(case: Case) -> bool:
         return True
     rising = (np.diff(curve) >= 0).all() and curve[-1] > 1.25 * curve[0]
     repelled, by_rewards = case.curvature < 0, seen.largest_error
-    if rising and (seen.error_rms > by_rewards or (repelled and seen.transitions >= WARM_UP)):
-        return True
     by_start = 2 * np.linalg.norm(case.blueprint.initial) * seen.largest_norm
+    # Off-policy, the first large errors wait for the first rows that the policy would make.
+    explained = by_rewards + by_start * (case.blueprint.off_policy and case.too_early)
+    if rising and (seen.error_rms > explained or (repelled and seen.transitions >= WARM_UP)):
+        return True
     if seen.error_rms <= 10 * (by_rewards + by_start):
         return False
     lasting = curve[-1] > curve[0] / 2 and (repelled or trusted is None)

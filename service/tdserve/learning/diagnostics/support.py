@@ -67,20 +67,23 @@ class Support:
 
     def undermines(self, rows: Rows, halves: Floats) -> Flags:
         """Which of these intervals leave out too much."""
-        if not self._fit or (doubt := self._doubt()) is None:
-            return np.zeros(len(halves), bool)
-        matrix = self._fit.renumbered(rows)[0]
-        found: Flags = abs(matrix @ doubt) > np.maximum(halves / 2, self._slight)
-        if self._counts_ratios:  # One row with a ratio of 20 is not 20 visits.
-            found |= matrix @ (self.gaps().had < FEWEST_VISITS * (1 - 1e-9)).astype(float) > 0
+        found: Flags = self._errors(rows) > np.maximum(halves / 2, self._slight)
         return found
 
     def undermines_sum(self, rows: Rows, weights: Floats, half: float) -> bool:
         """The same for Σ weight · value. Two guesses need not cancel, so their sizes add up."""
-        if not self._fit or (doubt := self._doubt()) is None:
-            return False
-        error = np.abs(weights) @ abs(self._fit.renumbered(rows)[0] @ doubt)
-        return bool(error > max(half / 2, self._slight * np.abs(weights).sum()))
+        errors, sizes = self._errors(rows)[weights != 0], np.abs(weights[weights != 0])
+        return bool(sizes @ errors > max(half / 2, self._slight * sizes.sum()))
+
+    def _errors(self, rows: Rows) -> Floats:
+        """The guess for each row."""
+        assert self._fit
+        matrix, doubt = self._fit.renumbered(rows)[0], self._doubt()
+        errors: Floats = np.zeros(matrix.shape[0]) if doubt is None else abs(matrix @ doubt)
+        if self._counts_ratios:  # One row with a ratio of 20 is not 20 visits.
+            few = self.gaps().had < FEWEST_VISITS * (1 - 1e-9)
+            errors[matrix @ few.astype(float) > 0] = np.inf
+        return errors
 
     @property
     def _slight(self) -> float:
