@@ -294,3 +294,28 @@ def test_values_have_a_row_for_each_action(client, name):
         assert table["value"].null_count == 1
     assert np.isnan(session.predict({"obs": "b", "action": "stay"}).values[0])
     assert session.aggregate(["a", "b"], action="stay").value is None
+
+
+def test_pandas_numbers_are_labels_where_the_session_has_them(client, name):
+    session = client.create(name, discount=1, features="table", actions=[1, 0, 2])
+    session.send(["b"] * 3, [10, 1, 0], terminated=True, action=[0, 1, 2])
+    mostly_0 = pd.Series([0] * 9 + [1]).value_counts(normalize=True)
+    for probs in mostly_0, pd.DataFrame({0: [0.9], 1: [0.1], 2: [0.0]}):
+        assert session.predict(["b"], action_probs=probs).values == pytest.approx([9.1])
+    session.send("a", 0, "b", action=0, next_action_probs=mostly_0)
+    with session.stream() as stream:
+        stream.add("a", 0, "b", action=1, next_action_probs=mostly_0)
+    assert session.predict(["a", "a"], action=[0, 1]).values == pytest.approx([9.1, 9.1])
+
+
+def test_a_keyword_overrules_the_columns_of_a_frame(client, name):
+    session = client.create(name, discount=1, features="table", actions=2)
+    events = {"episode": [1, 1, 2, 2], "obs": list("abab"), "reward": [0, 0, 0, 10]}
+    events |= {"action": [0, 0, 0, 1], "Next Action": [0, 0, 1, 0], "terminated": [0, 1, 0, 1]}
+    session.send_events(pd.DataFrame(events), action_probs=[0.1, 0.9])
+    assert session.predict(["a"], action=0).values == pytest.approx([9])
+
+    session = client.create(f"{name}-ratios", discount=1, features="table", off_policy=True)
+    rows = pd.DataFrame({"obs": "a", "reward": [0, 10], "terminated": True, "pscore": 0.5})
+    session.send(rows, target_prob=0.5, action_logp=np.log([0.8, 0.2]))
+    assert session.predict(["a"]).values == pytest.approx([8])

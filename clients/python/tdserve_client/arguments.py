@@ -18,7 +18,7 @@ from tdserve_client.columns import (
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import as_frame, as_row, distinct_names, loaded, reading
 from tdserve_client.names import OBSERVATIONS, role_of
-from tdserve_client.policy import KEYWORDS, for_all_rows, for_each_row, repeated
+from tdserve_client.policy import KEYWORDS, for_all_rows, for_each_row, repeated, without_rivals
 from tdserve_client.rows import OPTIONAL, Column, Columns, Route, Unreadable
 
 _SHARED_NAMES = ("terminated", *OPTIONAL, *KEYWORDS["events"])  # one value may serve every row
@@ -39,7 +39,7 @@ def gather(route: Route, obs: Any, **others: Any) -> tuple[Columns, list[str]]:
         if twice := given.keys() & frame.keys():
             detail = "The frame has this column already; give it once."
             raise InvalidData(detail, column=min(twice))
-        given = frame | given
+        given = without_rivals(frame, given) | given
     else:
         given = {"obs": obs, **given}
     given = {name: value for name, value in given.items() if name not in lists}

@@ -5,6 +5,7 @@ so in a frame they may hold anything.
 """
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from tdserve_client.columns import NUMERIC_KINDS, check_lengths, is_missing, is_scalar, to_column
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import as_frame, untracked
-from tdserve_client.names import CHANCES, listed
+from tdserve_client.names import CHANCES, listed, plain
 from tdserve_client.rows import Column, Records, Route
 
 
@@ -44,6 +45,14 @@ _BOUNDS = {
     "target_prob": (-_ROUNDING, 1 + _ROUNDING, "from 0 to 1"),
     "action_prob": (math.ulp(0), 1 + _ROUNDING, "above 0 and at most 1"),
     "action_logp": (-745, _ROUNDING, "from -745 to 0"),
+}
+_RIVALS = {
+    "target_prob": "ratio",
+    "action_prob": "ratio",
+    "action_logp": "ratio|actionprob|pscore|propensity",
+    "next_action": "nextactionprobs.*",
+    "next_action_probs": "nextactions?",
+    "action_probs": "nextactions?|nextactionprobs.*",
 }
 
 
@@ -85,6 +94,29 @@ def for_each_row(name: str, value: Any) -> Any:
     columns = {str(key): to_column(value[key], name) for key in frame.keys}
     check_lengths(columns, next(iter(columns)))
     return list(Records(columns))
+
+
+def is_numbered(name: str, value: Any) -> bool:
+    """Whether these are probabilities under pandas' own 0, 1, …, which may be places or labels."""
+    if name not in CHANCES or not hasattr(type(value), "iloc"):
+        return False
+    return 0 < value.shape[-1] <= _MOST_ACTIONS and _are_places(list(value.axes[-1]))
+
+
+def as_labelled(value: Any, actions: Mapping[str, int]) -> Any:
+    """Such a frame or series, going by label if its numbers are the session's labels."""
+    names = list(map(str, value.axes[-1]))
+    if names == list(actions) or not actions.keys() >= set(names):
+        return value
+    return value.set_axis(names, axis=value.ndim - 1)
+
+
+def without_rivals(frame: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A keyword is meant, so no column that happens to be in the frame may overrule it."""
+    if not (rivals := [_RIVALS[name] for name in given.keys() & _RIVALS]):
+        return dict(frame)
+    pattern = re.compile("|".join(rivals))
+    return {name: c for name, c in frame.items() if not pattern.fullmatch(plain(name))}
 
 
 def _by_label(value: Any) -> dict[str, Any] | None:
@@ -180,6 +212,7 @@ def checked_row(
 
 def _checked(name: str, cell: Any, actions: Mapping[str, int]) -> Any:
     if name in CHANCES:
+        cell = as_labelled(cell, actions) if is_numbered(name, cell) else cell
         if (named := _by_label(cell)) is None:
             return chances(cell, len(actions))
         labels = [str(_label(label, actions)) for label in named]

@@ -15,7 +15,15 @@ from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
 from tdserve_client.fields import Reader, with_names
 from tdserve_client.frames import loaded
 from tdserve_client.names import listed
-from tdserve_client.policy import Asked, EventPolicy, StepPolicy, ignored, keywords
+from tdserve_client.policy import (
+    Asked,
+    EventPolicy,
+    StepPolicy,
+    as_labelled,
+    ignored,
+    is_numbered,
+    keywords,
+)
 from tdserve_client.queries import Query
 from tdserve_client.results import (
     Aggregate,
@@ -288,6 +296,7 @@ class BaseSession:
         self, kind: type[R], route: str, confidence: float, obs: Any, beside: dict[str, Any]
     ) -> Plan[R]:
         given = {name: loaded(value, name) for name, value in beside.items() if value is not None}
+        given = yield from self._labelled(given)
         query = Query(loaded(obs, "obs"), given, weighted=kind is Aggregate)
         if unheeded := (yield from self._unheeded(sorted(given.keys() - {"weights"}))):
             raise InvalidRequest(
@@ -312,6 +321,13 @@ class BaseSession:
         except TDServeError:
             return None
         return Asked.by(config) if config else None
+
+    def _labelled(self, given: dict[str, Any]) -> Plan[dict[str, Any]]:
+        names = [name for name, value in given.items() if is_numbered(name, value)]
+        if not names:
+            return given
+        asked = Asked.by((yield from self._get(SessionInfo, "")).config or {})
+        return given | {name: as_labelled(given[name], asked.actions) for name in names}
 
     def _unheeded(self, names: list[str]) -> Plan[list[str]]:
         """The keywords that the session would ignore. Unlike a frame's columns, they are meant."""
@@ -355,7 +371,7 @@ class BaseSession:
         others: dict[str, Any],
         policy: Mapping[str, Any],
     ) -> Plan[Receipt]:
-        policy = keywords(route, policy)
+        policy = yield from self._labelled(keywords(route, policy))
         columns, doubts = gather(route, obs, **others, **policy)
         batch = Batch(columns, idempotency_key(key), route=route)
         doubts += map(ignored, (yield from self._unheeded(list(policy))))
