@@ -399,7 +399,8 @@ def test_a_policy_that_is_ignored(command, columns, options, remedy):
 
 
 def test_warnings_about_next_actions(command):
-    short = LOG.assign(episode=LOG.episode * 100 + LOG.groupby("episode").cumcount() // 3)
+    pieces = np.sqrt(LOG.groupby("episode").cumcount()).astype(int)
+    short = LOG.assign(episode=LOG.episode * 100 + pieces)
     said = command(csv(short[[*CORE, "next_state"]]), f"{ACTIONS} --dry-run")
     assert "of the rows were left out" in said.err
     chances = pd.Series(WANTS[LOG.state].tolist()).mask(LOG.index == 300)
@@ -422,3 +423,118 @@ def test_a_record_keeps_its_statistics_and_knows_its_room(command, client, name)
     command(csv(more), "--dry-run")
     with pytest.raises(Problem, match="would take the record"):
         command(csv(more.assign(kind=more.kind.mask(LOG.index == 0, "new"))), "--dry-run")
+
+
+def limited():
+    """One state that pays 1, and a chance of just 1 in 4 to terminate at each step."""
+    limit, lengths = 3, np.repeat([1, 2, 3, 4], [64, 48, 36, 108])
+    rows = [
+        (episode, step, "s", "up", 1, "s", step == length, step == limit)
+        for episode, length in enumerate(lengths)
+        for step in range(1, min(length, limit) + 1)
+    ]
+    names = ["episode", "step", "state", "action", "reward", "next_state", *CORE[-2:]]
+    return pd.DataFrame(rows, columns=names).sort_values(["step", "episode"], ignore_index=True)
+
+
+LIMITED = limited()
+WORTH = pytest.approx(1 / (1 - DISCOUNT * 0.75), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dropped", "cuts"),
+    [([], []), ("truncated", []), ([], [448, 500, 592]), ("truncated", [448, 592])],
+)
+def test_a_time_limit_does_not_make_ends_likelier(command, action_values, dropped, cuts):
+    frame = LIMITED.drop(columns=dropped)
+    if not cuts:
+        said = command(csv(frame), ACTIONS)
+        assert "Left out 144 steps" in said.out
+        assert said.err == ""
+    for rows in cuts:
+        command(csv(frame[:rows]), f"{ACTIONS} --append")
+    assert action_values()["s", "up"] == WORTH
+
+
+def test_ends_that_all_come_at_the_limit_stay(command):
+    frame = LIMITED.assign(terminated=LIMITED.terminated & LIMITED.truncated)
+    said = command(csv(frame[frame.episode >= 112]), f"{ACTIONS} --dry-run")
+    assert "Left out 108 steps" in said.out
+    assert "25% of the rows were left out" in said.err
+
+
+@pytest.mark.parametrize("column", ["next_action", "next_state"])
+def test_skipping_only_steps_that_go_on(command, column):
+    frame = LIMITED.assign(next_action="up")
+    frame.loc[frame.index[~frame.terminated][:40], column] = None
+    said = command(csv(frame), f"{ACTIONS} --skip-incomplete --dry-run")
+    assert f"about {40 / (len(frame) - 40):.0%} more likely" in said.err
+
+
+@pytest.mark.parametrize(
+    ("changes", "warns"),
+    [
+        ({}, True),
+        ({"terminated": False}, False),
+        ({"state": LIMITED.state.mask(LIMITED.terminated, "end")}, False),
+        ({"reward": LIMITED.reward.mask(LIMITED.truncated, 0)}, False),
+    ],
+)
+def test_paired_rows_at_a_time_limit(command, changes, warns):
+    frame = LIMITED[CORE].assign(**changes)
+    said = command(csv(frame), f"{LSTD} --obs state --dry-run")
+    assert ("want of a next observation" in said.err) == warns
+
+
+def with_chances(names):
+    return f"state,action,reward,next_state,{names}\na,wait,1,a,0.9,0.1\n"
+
+
+@pytest.mark.parametrize(
+    ("names", "text"),
+    [
+        ("wait_p,call_p", "*_p"),
+        ("pWaitNew,pCallNew", "p*"),
+        ("p(wait),p(call)", "p*"),
+        ("p00,p01", "p*"),
+        ("p_1_new,p_2_new", "p*"),
+        ("x_wait,call_y", "call_y,x_wait"),
+        ("z,y", "z,y"),
+    ],
+)
+def test_chances_find_their_actions(command, names, text):
+    options = f"{LSTD} --actions wait,call --next-action-probs {text} --dry-run"
+    assert "wait: 0.9, call: 0.1" in command(with_chances(names), options).out
+
+
+@pytest.mark.parametrize(
+    ("names", "text"), [("p_wait,p_ring", "p_*"), ("p2,p5", "p*"), ("p_call,p_x", "p_call..p_x")]
+)
+def test_chances_that_show_no_order(refusal, names, text):
+    options = f"{LSTD} --actions wait,call --next-action-probs {text}"
+    assert "do not show which is for each" in refusal(with_chances(names), options)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize("option", ["--action-probs p_*", "--next-action best"])
+def test_an_append_that_forgets_the_policy(command, option, paired):
+    frame = LOG[CORE + ["next_state"] * (not paired)]
+    frame = frame.assign(best=GREEDY[LOG.next_state], **spread("p", WANTS[LOG.state]))
+    command(csv(frame[:100]), f"{ACTIONS} {option} --append")
+    with pytest.raises(Problem, match="read in another way"):
+        command(csv(frame), "--append")
+    assert "first 100 rows came" in command(csv(frame), f"{option} --append").out
+
+
+@pytest.mark.parametrize("options", ["--actions x,y", "--off-policy"])
+@pytest.mark.parametrize("extra", [{}, {"next_state": "z"}, {"truncated": True}])
+@pytest.mark.parametrize("more", ["", "--append --skip-incomplete"])
+def test_a_bandits_rows_all_count(command, values, action_values, options, extra, more):
+    columns = {"state": "a", "action": list("xyx"), "reward": [1, 2, 6], "ratio": [1, 2, 1]}
+    frame = pd.DataFrame(columns | extra | {"next_action": None})
+    said = command(csv(frame), f"--discount 0 --algorithm lstd {options} {more}")
+    assert said.err == ""
+    if options == "--off-policy":
+        assert values()["a"] == pytest.approx(11 / 4, abs=1e-3)
+    else:
+        assert [action_values()["a", move] for move in "xy"] == pytest.approx([3.5, 2], abs=1e-3)

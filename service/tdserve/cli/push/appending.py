@@ -84,7 +84,7 @@ class Appending:
         if log.idling:
             # A row to come may end the episode with no action, and its step is then left out.
             may_be_cut = log.rules.policy.actions and log.plan.roles.keys() & {"truncated", "last"}
-            looks_ahead = bool(looks_ahead or may_be_cut or log.idling.has_idle_rows)
+            looks_ahead = bool(looks_ahead or may_be_cut or log.idling.idle.any())
         return bool(
             log.following or (log.plan.pairs_rows and looks_ahead and not log.rules.timeout)
         )
@@ -92,11 +92,11 @@ class Appending:
     def describe(self) -> Iterator[str]:
         if sent := self._last.sent:
             yield f"The first {counted(sent.rows, 'row')} came with {self._last.file!r} before."
-        if self._log.plan.pairs_rows:
+        if self._log.plan.pairs_rows and not self._log.reader.is_bandit:
             yield "An episode stays open until a flag, a terminal state or a timeout ends it."
         if self._waiting:
             yield f"Kept back {counted(self._waiting, 'step')} until a next row gives its action."
-        yield from describe_left_out(self._left_out)
+        yield from describe_left_out(self._left_out, at_limit=self._log.at_limit > 0)
 
     def doubts(self) -> Iterator[str]:
         return iter(self._doubts)

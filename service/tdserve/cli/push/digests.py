@@ -7,9 +7,10 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from tdserve.arrays import NO_EPISODE, Labels, Observations, Records, Sparse
+from tdserve.arrays import NO_EPISODE, Floats, Labels, Observations, Records, Sparse
 from tdserve.cli.push.shelf import Part
 from tdserve.formats.ids import ids_of_strings
+from tdserve.formats.roles import POLICY_ROLES
 
 Bits: TypeAlias = NDArray[np.uint64]
 
@@ -18,12 +19,20 @@ class Digests:
     """Each is the sum of its rows' hashes. Bookmarks hold them, so they must never change."""
 
     def __init__(self, lengths: Iterable[int]) -> None:
-        self._wanted = np.unique([1, *lengths])
+        self._wanted = np.unique(np.fromiter(lengths, np.int64))
         self._sums = {0: 0}
         self._rows = 0
+        self.head: str | None = None
+        """Of the first row without its policy, so that a log is known however that is read."""
 
-    def add(self, part: Part) -> None:
-        sums = np.cumsum(_hashes(part))
+    def add(self, part: Part, action_probs: Floats | None) -> None:
+        columns = part.batch.by_name() | {"time": part.keys["time"]}
+        if action_probs is not None:
+            columns["action_probs"] = action_probs
+        if self.head is None and len(part.keys):
+            others = {name: c for name, c in columns.items() if name not in POLICY_ROLES}
+            self.head = f"{int(_hashes(part, others)[0]):016x}"
+        sums = np.cumsum(_hashes(part, columns))
         start, before = self._rows, self._sums[self._rows]
         self._rows += len(sums)
         wanted = self._wanted[(self._wanted > start) & (self._wanted < self._rows)].tolist()
@@ -31,13 +40,12 @@ class Digests:
             self._sums[rows] = (before + int(sums[rows - start - 1])) % 2**64
 
     def of(self, rows: int) -> str | None:
-        """For one row, all rows, or a length that was asked for. None if the file is shorter."""
+        """For all rows, or a length that was asked for. None if the file is shorter."""
         return f"{self._sums[rows]:016x}" if rows in self._sums else None
 
 
-def _hashes(part: Part) -> Bits:
+def _hashes(part: Part, columns: dict[str, Any]) -> Bits:
     """A blank cell adds nothing, since a column that is all blanks may as well be missing."""
-    columns = part.batch.by_name() | {"time": part.keys["time"]}
     hashes = part.keys["row"].astype(np.uint64)
     for name, column in columns.items():
         bits = _bits(column)

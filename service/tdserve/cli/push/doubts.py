@@ -6,7 +6,7 @@ import numpy as np
 
 from tdserve.arrays import Labels
 from tdserve.cli.push.boundaries import is_environment
-from tdserve.cli.push.endings import ENDED, TERMINATED, has
+from tdserve.cli.push.endings import BARE, ENDED, LAST, TERMINATED, TRUNCATED, has
 from tdserve.cli.push.log import Log
 from tdserve.cli.push.policy_columns import NEXT_CHOICE
 from tdserve.cli.push.unused import doubt_unused
@@ -20,8 +20,10 @@ _FEW, _ENOUGH = 4, 20
 def doubts(log: Log) -> Iterator[str]:
     yield from log.source.doubts
     yield from log.times.doubts(log.span) if log.times else ()
+    yield from _missing_values(log)
+    if log.reader.is_bandit:  # The rest are about which row follows which.
+        return
     for doubt in (
-        _missing_values,
         _ties,
         _discount,
         _ids,
@@ -29,7 +31,8 @@ def doubts(log: Log) -> Iterator[str]:
         _final_rewards,
         _still_states,
         _endless,
-        _next_actions,
+        _likely_ends,
+        _mixed_policies,
     ):
         yield from doubt(log)
     yield from doubt_unused(
@@ -191,20 +194,61 @@ def _endless(log: Log) -> Iterator[str]:
         )
 
 
-def _next_actions(log: Log) -> Iterator[str]:
-    """A step that terminates is never left out, nor is one that happens to match the next row."""
-    breaks = log.following.breaks if log.following else 0
-    is_selective = 10 * breaks > len(log) or has(log.marks, TERMINATED).any()
-    if log.left_out >= _ENOUGH and 10 * log.left_out > len(log) and is_selective:
-        order = ", or the rows' order with --episode and --time" if breaks else ""
-        yield (
-            f"{log.left_out / len(log):.0%} of the rows were left out for want of a next action, "
-            f"and the values lean towards how the others ended. Give it with --next-action{order}."
+def _likely_ends(log: Log) -> Iterator[str]:
+    """Steps were lost that would have been kept if they had terminated.
+
+    The chance of an end is then too high by their share of the rows. That is told where it is
+    large, or stands out of the noise in the number of ends.
+    """
+    marks, skipped = log.settled, log.reader.skipped.going_on
+    ended = has(marks, TERMINATED)
+    if log.rules.terminal_states and not log.plan.pairs_rows:
+        ended |= has(marks, LAST)
+    unknown = log.left_out - log.at_limit
+    cut_off = 0 if log.left_out else _cut_off(log)
+    lost, ends = unknown + skipped + cut_off, int(ended.sum())
+    share = lost / (len(log) + skipped)
+    is_telling = share > 0.1 or (share >= 0.01 and share**2 * ends >= 0.25)
+    # A step that happens to match the next row is kept too.
+    if lost < _ENOUGH or not (is_telling if ends else 10 * log.breaks > len(log)):
+        return
+    if cut_off:
+        lack, remedy = "next observation", "Log it for each step, and name it with --next-obs"
+    elif skipped > unknown:
+        lack, remedy = "next action or observation", "Fill the gaps with --sql"
+    else:
+        lack, remedy = "next action", "Give it with --next-action"
+        if log.reader.skipped.rows:
+            remedy += ", or fill the gaps of the skipped rows with --sql"
+        elif log.breaks:
+            remedy += ", or the rows' order with --episode and --time"
+    effect = "The values lean towards where the others led"
+    if ends:
+        effect = (
+            "Those that terminated were kept, so an end that comes by chance seems about "
+            f"{lost / max(len(log) + skipped - lost, 1):.0%} more likely than it is, and values "
+            "may be off by as much"
         )
-    if (source := log.idling or log.following) and source.mixed:
+    yield f"{share:.0%} of the rows were left out for want of a {lack}. {effect}. {remedy}."
+
+
+def _cut_off(log: Log) -> int:
+    """The truncated rows that pairing loses, if states are seen both to terminate and to go on."""
+    sample, obs = log.sample, log.sample.part.batch.obs
+    if not (log.plan.pairs_rows and isinstance(obs, Labels)) or has(log.settled, BARE).any():
+        return 0
+    ends = obs.codes[has(sample.marks, TERMINATED)]
+    by_chance = 2 * np.isin(ends, obs.codes[sample.paired.earlier]).sum() > len(ends)
+    # Rows that never pay may be there only for their observation.
+    are_steps = sample.part.batch.reward[(sample.marks & ENDED) == TRUNCATED].any()
+    return int(np.count_nonzero((log.settled & ENDED) == TRUNCATED) * (by_chance and are_steps))
+
+
+def _mixed_policies(log: Log) -> Iterator[str]:
+    if log.mixed:
         names = [n for role in (*NEXT_CHOICE, "action_probs") for n in log.plan.roles.get(role, ())]
         yield (
-            f"{counted(source.mixed, 'step')} took the next row's action, for blanks in "
+            f"{counted(log.mixed, 'step')} took the next row's action, for blanks in "
             f"{listed(names or ['next_action'])}. That mixes the policy that acted into the one to "
             "be valued. Fill the gaps with --sql."
         )

@@ -7,7 +7,7 @@ from tempfile import TemporaryFile
 
 import numpy as np
 
-from tdserve.arrays import Columns, Floats, Ints, one_hot
+from tdserve.arrays import Columns, Flags, Floats, Ints, one_hot
 from tdserve.cli.push.digests import short_hashes
 from tdserve.cli.push.endings import (
     ENDED,
@@ -31,6 +31,7 @@ _ROW = np.dtype(
         ("next_obs", np.uint32),
         ("action", np.int16),
         ("lacks", np.bool_),
+        ("ended", np.bool_),
         ("has_probs", np.bool_),
     ]
 )
@@ -52,6 +53,8 @@ class Following:
         """The steps that take the next row's action, in a file that tells of another policy."""
         self.breaks = 0
         """The steps whose episode goes on, but not from their next observation."""
+        self.at_limit: Ints = np.empty(0, np.int64)
+        """The steps that were left out at a time limit, whether or not they terminated."""
 
     def add(self, rows: Columns, action_probs: Floats) -> None:
         assert rows.next_action_probs is not None
@@ -61,7 +64,7 @@ class Following:
         new = np.empty(len(rows), _ROW)
         new["obs"], new["next_obs"] = short_hashes(rows.obs), short_hashes(rows.next_obs)
         new["action"], new["lacks"] = rows.action, ~(is_named | ended)
-        new["has_probs"] = action_probs.any(axis=1)
+        new["ended"], new["has_probs"] = ended, action_probs.any(axis=1)
         if new["has_probs"].any():
             self._probs.seek(8 * self._count * (len(self._stored) // _ROW.itemsize))
             self._probs.write(action_probs.data)
@@ -83,9 +86,9 @@ class Following:
         self.mixed = int(np.count_nonzero(gaps)) * self._has_probs
         if self._names_some and gaps.any():
             raise InvalidData(
-                "The row has no next action, though its episode goes on. Fill it in with --sql, "
-                "leave such rows out with --skip-incomplete or, to value the policy that acted, "
-                "give --next-action ''.",
+                "The row has no next action, though its episode goes on. Fill it in with --sql "
+                "or, to value the policy that acted, give --next-action ''. If such rows are very "
+                "few, --skip-incomplete will do; it makes the episodes seem to end sooner.",
                 row=int(gaps.argmax()),
             )
         self.breaks = int(np.count_nonzero(lacks & goes_on & ~follows))
@@ -98,6 +101,14 @@ class Following:
             )
         unknown = lacks & ~follows
         waits = unknown & ~has(marks, ENDED) & (successor < 0)
+        ended = rows["ended"] | has(marks, TERMINATED)
+        cut = unknown & ~waits
+        cut = cut if cut.sum() > 1 else unknown  # With no flag, a limit only shows as a stop.
+        last = _at_limit(successor, follows & ~ended, cut, ended)
+        # If some of them name their next action, those that terminated are needed beside them.
+        self.at_limit = last = last if (unknown | ended)[last].all() else last[:0]
+        waits[last[ended[last]]] = (waits | ended)[last].all()
+        unknown[last] = True
         turn(marks, np.flatnonzero(unknown), on=LEFT_OUT)
         turn(marks, np.flatnonzero(waits), on=WAITS)
         # Or a trace could run on from the step before it, into another episode.
@@ -128,3 +139,22 @@ class Following:
     @property
     def _rows(self) -> np.ndarray:
         return np.frombuffer(self._stored, _ROW)
+
+
+def _at_limit(successor: Ints, goes_on: Flags, cut: Flags, ended: Flags) -> Ints:
+    """The last steps of the longest episodes, if those are where most are cut off.
+
+    To keep only the ones that terminated would make ends too likely. But if most ends are there,
+    little else tells of them, and they stay.
+    """
+    none = np.empty(0, np.int64)
+    if cut.sum() < 2 or not ended.any():
+        return none
+    back = np.arange(len(successor), dtype=successor.dtype)
+    depth = np.zeros_like(back)
+    back[successor[goes_on]], depth[successor[goes_on]] = back[goes_on], 1
+    while (further := depth[back]).any():  # Each round doubles how far `back` reaches.
+        depth, back = depth + further, back[back]
+    last = np.flatnonzero(depth == depth.max())
+    is_limit = 2 * cut[last].sum() > cut.sum() and 2 * ended[last].sum() <= ended.sum()
+    return last if is_limit else none

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from tdserve.arrays import Flags, Ints, Shape
 from tdserve.cli.push import cells
 from tdserve.cli.push.plan import FLAGS, Plan
+from tdserve.cli.push.policy_columns import NEXT_CHOICE
 from tdserve.formats.names import Layout
 from tdserve.formats.table import Column, Table
 
@@ -19,6 +20,8 @@ class Skipped:
         self.by_column: Counter[str] = Counter()
         self.bounds = 0
         """Those that started or ended an episode, or look as if they did."""
+        self.going_on = 0
+        """Those that would have been kept if they had terminated."""
         self._places: list[Ints] = []
         """Their numbers in the file, in order."""
 
@@ -34,6 +37,9 @@ class Skipped:
                 gaps[name] for name in layout.next_obs if name in gaps and not layout.terminated
             ]
             bounds = np.any(last, axis=0)
+        ahead = {n for role in ("next_obs", *NEXT_CHOICE) for n in layout.columns.get(role, ())}
+        anyway = np.any([rows for name, rows in gaps.items() if name not in ahead], axis=0)
+        self.going_on += int((left_out & ~anyway).sum())
         self.rows += int(left_out.sum())
         self.by_column.update({name: int(rows.sum()) for name, rows in gaps.items()})
         self.bounds += int((bounds & left_out).sum())

@@ -49,13 +49,13 @@ class Idling:
         self._traits += packed.data
 
     @property
-    def has_idle_rows(self) -> bool:
-        return bool(self._are(_IDLE, _TERMINAL).any())
+    def idle(self) -> Flags:
+        return self._are(_IDLE, _TERMINAL)
 
     def settle(self, tape: Tape, given: Marks, *, growing: bool) -> Marks:
         """The `given` endings, with each step that cannot be learnt made only an observation."""
         marks = given & ~np.uint8(LEFT_OUT)
-        idle = self._are(_IDLE, _TERMINAL)[: len(marks)]
+        idle = self.idle[: len(marks)]
         is_told = self._is_told or has(self._all, _LOOKS_AHEAD | _HAS_PROBS).any()
         if not (idle.any() or is_told):
             return marks

@@ -90,13 +90,15 @@ def _reading(log: Log) -> Iterator[str]:
     yield from log.times.notes() if log.times else ()
     if log.times and log.order:
         yield f"Sorted the rows by {log.times.name!r}."
-    if plan.pairs_rows:
+    if log.reader.is_bandit:
+        yield "At discount 0 each row is a step by itself, and needs no next one."
+    elif plan.pairs_rows:
         successor = "the next of its episode" if plan.layout.episode else "the one after it"
         yield (
             f"There is no next observation, so each row is paired with {successor}. A row's "
             "reward goes with the step from that row to the next."
         )
-    if plan.policy.actions and not tells_of_another(plan.layout):
+    if plan.policy.actions and not (tells_of_another(plan.layout) or log.reader.is_bandit):
         yield (
             "The next action is the one that the episode's next row took, so the values are those "
             "of the policy that acted."

@@ -79,7 +79,7 @@ class Ledger:
         return Entry(
             file=path.name[-_LONGEST_NAME:].encode(errors="replace").decode(),
             place=xxhash.xxh3_64_hexdigest(bytes(path.resolve())),
-            head=log.digests.of(1),
+            head=log.digests.head,
             fingerprint=log.source.fingerprint(),
             has_elders=self.has_gaps,
         )

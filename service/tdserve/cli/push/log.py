@@ -17,6 +17,7 @@ from tdserve.cli.push.endings import (
     BARE,
     ENDED,
     FOLLOWED,
+    LAST,
     LEFT_OUT,
     TERMINATED,
     TRUNCATED,
@@ -71,6 +72,10 @@ class Log:
             self.following = Following(rules, cleanup, self.plan.roles)
         self.left_out = 0
         """Once the endings are found, the steps whose next action no later row can give."""
+        self.at_limit = self.mixed = self.breaks = 0
+        """Likewise, as `Following` and `Idling` count them."""
+        self.settled: Marks = np.empty(0, np.uint8)
+        """And the marks that were found."""
 
     def read(self, lengths: Iterable[int]) -> Iterator[int]:
         """Check the file, and give the number of rows so far. `lengths` are to have digests."""
@@ -84,7 +89,7 @@ class Log:
             source.doubts |= dict.fromkeys(filter(self._is_open, table.doubts))
             self._doubt_late_columns(table)
             self._tape.add(part)
-            self.digests.add(part)
+            self.digests.add(part, probs)
             self.sample.add(part, found, table, suspects)
             if self.idling:
                 self.idling.add(part.batch)
@@ -148,13 +153,32 @@ class Log:
         if self.idling:
             with self.locating(*roles_of(self.rules.policy)):
                 marks = self.idling.settle(self.tape(order), marks, growing=closing.growing)
+        if self.reader.is_bandit:
+            marks = self._each_alone(marks)
         if self.following:
             with self.locating(*NEXT_CHOICE, "next_obs"):
                 marks = self.following.settle(self.tape(order), marks)
-        if self.rules.policy.actions and rows == len(self):
-            may_come = has(marks, WAITS) & self.source.options.append
-            self.left_out = int(np.count_nonzero(has(marks, LEFT_OUT) & ~may_come))
+        if rows == len(self):
+            self._count(marks)
         return marks
+
+    def _each_alone(self, marks: Marks) -> Marks:
+        """Every row that has a reward and an action ends there, but for RLDS's padding."""
+        alone = ~has(marks, BARE)
+        if self.idling:
+            alone &= ~self.idling.idle[: len(marks)]
+            if self.plan.chosen["first"] and self.plan.chosen["last"]:
+                alone &= ~has(self.marks[: len(marks)], LAST)
+        return np.where(alone, np.uint8(TERMINATED), marks)
+
+    def _count(self, marks: Marks) -> None:
+        self.settled = marks
+        if self.rules.policy.actions and (source := self.idling or self.following):
+            out = has(marks, LEFT_OUT) & ~(has(marks, WAITS) & self.source.options.append)
+            self.left_out, self.mixed = int(np.count_nonzero(out)), source.mixed
+            if self.following:
+                self.at_limit = int(np.count_nonzero(out[self.following.at_limit]))
+                self.breaks = self.following.breaks
 
     @contextmanager
     def locating(self, *roles: str) -> Iterator[None]:
@@ -220,9 +244,9 @@ class Log:
         return min(open_rows, len(marks) - open_rows)
 
 
-def describe_left_out(steps: int) -> Iterator[str]:
+def describe_left_out(steps: int, *, at_limit: bool) -> Iterator[str]:
     if steps:
         yield (
             f"Left out {counted(steps, 'step')} whose next action is unknown, as no row with an "
             "action follows on."
-        )
+        ) + " Any that terminated at the time limit are among them, for balance." * at_limit

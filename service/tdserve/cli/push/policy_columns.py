@@ -67,7 +67,7 @@ def completed(
     if not is_spelt and (twins := with_twins(named.get("action", ()), names)):
         named.setdefault("next_action", twins["next_obs"])
     for role in named.keys() & PROBS:
-        named[role] = by_label(named[role], policy.actions) or named[role]
+        named[role] = _in_order(role, texts.get(role, ""), named[role], policy.actions)
     own = {name for role in roles for name in named.get(role, ())}
     own |= {name for name in names if policy_role(name, policy.actions) in roles}
     # A pattern or a range is not meant to take them into the observation.
@@ -77,13 +77,45 @@ def completed(
     return named
 
 
+def _in_order(role: str, text: str, names: Names, actions: Names) -> Names:
+    """A list or a range has an order of its own, but a pattern's matches have none."""
+    if found := names if len(names) < 2 else by_label(names, actions):
+        return found
+    if "*" in text and len(names) > len(text.split(",")):
+        for start in (0, 1):
+            if found := by_label(names, tuple(str(start + n) for n in range(len(actions)))):
+                return found
+    elif not any(
+        not _has_word(name, own) and any(_has_word(name, a) for a in actions if not a.isdigit())
+        for name, own in zip(names, actions, strict=False)
+    ):
+        return names
+    raise InvalidData(
+        f"{option(role)} names {listed(names)}, which do not show which is for each of the actions "
+        f"{listed(actions)}. List one column for each action, in that order."
+    )
+
+
 def by_label(names: Names, actions: Names) -> Names:
-    """Columns such as `p_left`, in the order of their actions. Nothing unless each has one."""
-    ordered = []
-    for label in actions:
-        ending = re.compile(rf"(?i)(^|[\s_.\[-]|(?<=\D)(?=\d)){re.escape(label)}\]?$")
-        ordered += sorted(filter(ending.search, names), key=len)[:1]
-    return tuple(ordered) if sorted(ordered) == sorted(names) else ()
+    """Columns such as `p_left` or `leftP`, in their actions' order. Nothing unless each has one."""
+    for spell in (str, _loosely):
+        spelt, labels = {spell(name): name for name in names}, list(map(spell, actions))
+        for name in spelt:
+            for at in re.finditer(f"(?={re.escape(labels[0])})", name):
+                start, end = name[: at.start()], name[at.start() + len(labels[0]) :]
+                found = tuple(spelt.get(start + label + end, "") for label in labels)
+                if sorted(found) == sorted(names):
+                    return found
+    shortest = (min((n for n in names if _has_word(n, a)), key=len, default="") for a in actions)
+    return found if sorted(found := tuple(shortest)) == sorted(names) else ()
+
+
+def _loosely(text: str) -> str:
+    return plain(re.sub(r"(?<![0-9])0+(?=[0-9])", "", text))
+
+
+def _has_word(name: str, label: str) -> bool:
+    return bool(re.search(rf"(?i)(?<![^\W_]){re.escape(label)}(?![^\W_])", name))
 
 
 def require_columns(layout: Layout, policy: Policy, names: Names) -> None:

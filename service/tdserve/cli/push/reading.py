@@ -54,6 +54,9 @@ class TableReader:
         self._source, self._plan, self._shape = source, source.plan, shape
         self._times, self._rules, self._traced = times, rules, traced
         self._rows = 0
+        looks_ahead = rules.discount or rules.period or self._plan.layout.columns["discount"]
+        self.is_bandit = rules.policy != AS_LOGGED and not looks_ahead
+        """Whether what follows a row is of no account. With no policy, rows are paired even so."""
         self.skipped = Skipped()
         self.with_na: dict[str, str] = {}
         """For each column of ids or labels that has a word such as NA, its role."""
@@ -110,7 +113,8 @@ class TableReader:
         if isinstance(batch, Events):
             found = rows.gaps(goes_on)
         else:
-            found = rows.gaps(np.ones_like(goes_on)) | rows.gaps_ahead(goes_on & ~batch.terminated)
+            goes_on &= ~(batch.terminated | self.is_bandit)
+            found = rows.gaps(np.ones_like(goes_on)) | rows.gaps_ahead(goes_on)
         places = np.flatnonzero(~np.any([np.zeros(length), *others.values()], axis=0))
         return {name: np.isin(np.arange(length), places[gaps]) for name, gaps in found.items()}
 

@@ -35,8 +35,8 @@ def find_start(log: Log, ledger: Ledger, new: Entry, session: Session) -> Start:
     if any((entry.place, entry.head) == (new.place, new.head) for entry in entries):
         raise InvalidRequest(
             f"Rows of {new.file!r} that were pushed before have changed, are gone or are now read "
-            "in another way, so the new ones cannot be told. Push it to a new session or, if all "
-            "its rows are new, add --again."
+            "in another way, so the new ones cannot be told. Give the same column options as "
+            "before, push it to a new session or, if all its rows are new, add --again."
         )
     if ledger.has_gaps and _was_pushed(session, new.fingerprint):
         cut = Cut(

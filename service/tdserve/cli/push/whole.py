@@ -37,7 +37,8 @@ class Whole:
 
     def describe(self) -> Iterator[str]:
         plan, closing = self._log.plan, self._closing
-        if plan.pairs_rows and (plan.layout.episode or plan.is_marked):
+        has_episodes = (plan.layout.episode or plan.is_marked) and not self._log.reader.is_bandit
+        if plan.pairs_rows and has_episodes:
             is_terminated = closing.marked if plan.is_marked else closing.trailing
             end, other = ("terminated", "truncated")[:: 1 if is_terminated else -1]
             timeout = " or has timed out" if self._log.rules.timeout else ""
@@ -47,7 +48,7 @@ class Whole:
             )
         if unpaired := self._log.unpaired:
             yield f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off."
-        yield from describe_left_out(self._log.left_out)
+        yield from describe_left_out(self._log.left_out, at_limit=self._log.at_limit > 0)
 
     def doubts(self) -> Iterator[str]:
         if self._again or self._same():
