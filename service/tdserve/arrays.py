@@ -64,6 +64,11 @@ class Policy(NamedTuple):
     actions: tuple[str, ...] = ()
     """Their labels. An action's number is its place here."""
 
+    @property
+    def copies(self) -> int:
+        """How many weights each feature has."""
+        return len(self.actions) or 1
+
 
 AS_LOGGED = Policy()
 NO_ACTION = -1

@@ -47,14 +47,14 @@ class Table(Labelled):
         self.order = LabelOrder(self.labels)
 
     def lookup(self, obs: Observations) -> Sparse:
-        return _one_hot(self._number(self._labels_of(obs)))
+        return state_rows(self._number(self._labels_of(obs)))
 
     def expanded_bytes(self, rows: int) -> int:
         return sparse_bytes(rows, 1)
 
     def expand(self, columns: Columns) -> tuple[Sparse, Sparse]:
         here, there = self._learn(columns.obs, columns.next_obs, columns.terminated)
-        return _one_hot(here), _one_hot(there)
+        return state_rows(here), state_rows(there)
 
     def _labels_of(self, obs: Observations) -> Labels:
         return cast("Labels", obs)
@@ -68,7 +68,7 @@ class Table(Labelled):
         )
 
 
-def _one_hot(numbers: Ints) -> Sparse:
+def state_rows(numbers: Ints) -> Sparse:
     """A row with a single 1 for each state, and an empty row where there is none."""
     known = numbers >= 0
     indices = numbers[known]

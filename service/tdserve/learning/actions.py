@@ -12,7 +12,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints, Rows, Sparse, read_only
+from tdserve.arrays import Floats, Ints, Rows, Sparse, one_hot, read_only
 from tdserve.kernels.compiled import entry, kernel, width
 from tdserve.learning.links import Links, fingerprints
 from tdserve.learning.transitions import Transitions, frozen_rows
@@ -64,8 +64,7 @@ def with_actions(batch: Transitions, links: Links, choices: Choices) -> tuple[Tr
     if not len(links.origin):
         here, there = (read_only(fingerprints(rows)) for rows in (batch.obs, batch.next_obs))
         links = links._replace(origin=here, destination=there)
-    taken = np.zeros(choices.next_probs.shape)
-    taken[np.arange(len(taken)), choices.action] = 1
+    taken = one_hot(choices.action, choices.next_probs.shape[1])
     obs, ahead = spread(batch.obs, taken), spread(batch.next_obs, choices.next_probs)
     return batch._replace(obs=obs, next_obs=ahead, trace=obs), links
 

@@ -49,13 +49,13 @@ class Weights(Question):
 
     def own_bytes(self, session: Session) -> int:
         label = session.features.nbytes // max(session.features.size, 1)
-        size = session.features.size * session.copies
+        size = session.features.size * session.policy.copies
         return len(range(size)[self.offset :][: self.limit]) * (2 * _NUMBER_BYTES + label)
 
     def ask(self, session: Session) -> Finish:
         learner, features = session.learner, session.features
         transitions, actions, width = session.transitions, session.policy.actions, features.size
-        size = width * session.copies
+        size = width * session.policy.copies
         page = slice(self.offset, self.limit and self.offset + self.limit)
         shown = _readable(session)
         estimate = later(learner, session.analysis, lambda of: shown(of.theta())[page].copy())
@@ -114,7 +114,7 @@ class Predictions(Question):
         rows = self._rows or len(self.body) // (8 * width)
         expanded = min(session.features.expanded_bytes(rows), session.limits.max_expanded_bytes)
         if session.policy.actions:
-            spread_out = session.copies * (expanded + 2 * len(self.body) + 8 * rows)
+            spread_out = session.policy.copies * (expanded + 2 * len(self.body) + 8 * rows)
             expanded += min(spread_out, session.limits.max_expanded_bytes)
         return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
 
@@ -132,7 +132,7 @@ class Predictions(Question):
         session.check_expansion(self._rows, columns=1)
         rows = session.features.lookup(query.obs)
         if query.action_probs is not None:
-            session.check_expansion(self._rows, 1, beside=session.copies * nbytes(rows))
+            session.check_expansion(self._rows, 1, beside=session.policy.copies * nbytes(rows))
             rows = spread(rows, query.action_probs)
         unknown = session.learner.unknown(rows)
         read_values = later(session.learner, session.analysis, lambda source: source.values(rows))
@@ -184,7 +184,7 @@ class States(Question):
 
     def own_bytes(self, session: Session) -> int:
         table = _table_of(session)
-        total = table.size * session.copies
+        total = table.size * session.policy.copies
         rows = len(range(total)[self.offset :][: self.limit])
         row_bytes = 5 * _NUMBER_BYTES + table.nbytes // max(table.size, 1)
         return bytes_to_rank(table, total, session.listed, self.order) + rows * row_bytes
@@ -215,7 +215,7 @@ def history(journal: Journal) -> History:
 
 def _readable(session: Session) -> Callable[[Floats], Floats]:
     """What turns the learner's θ into the one that users see, with a block for each action."""
-    features, visits, copies = session.features, session.learner.visits, session.copies
+    features, visits, copies = session.features, session.learner.visits, session.policy.copies
     if copies == 1:
         return features.readable(visits)
     counts = visits()

@@ -94,11 +94,11 @@ class Config(AlgorithmSettings):
     def _share_categories(cls, fields: Any, validate: Callable[[Any], Self]) -> Self:
         """By default a record takes no more categories than leave room for its statistics."""
         config = validate(fields)
-        record, copies = config.features, len(labels_of(config.actions))
+        record = config.features
         if not isinstance(record, RecordFeatures) or "max_categories" in record.model_fields_set:
             return config
-        room = STATISTICS_AT_MOST // (copies or 1) - record.first_category
-        if not (copies and 0 < room < record.max_categories):
+        room = STATISTICS_AT_MOST // config.policy.copies - record.first_category
+        if not (config.actions and 0 < room < record.max_categories):
             return config
         fewer = record.model_copy(update={"max_categories": room})
         return config.model_copy(update={"features": fewer})
@@ -117,7 +117,7 @@ class Config(AlgorithmSettings):
     @property
     def capacity(self) -> int:
         """The most weights that there can come to be."""
-        return self.features.capacity * (len(labels_of(self.actions)) or 1)
+        return self.features.capacity * self.policy.copies
 
     def episode_rules(self) -> EpisodeRules:
         terminal = frozenset(self.terminal_states or ())

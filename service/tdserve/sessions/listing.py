@@ -1,13 +1,14 @@
 """One version of a table, from which any number of pages are cut."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints, Sparse, runs
+from tdserve.arrays import Floats, Ints, runs
 from tdserve.features import Table
+from tdserve.features.table import state_rows
 from tdserve.learning import Analysis, Learner
 from tdserve.learning.parts import once
 
@@ -24,17 +25,15 @@ _ROWS_AT_ONCE = 256
 class Listing:
     """It is made in the session's queue, and then serves any thread."""
 
-    def __init__(
-        self, table: Table, actions: Sequence[str], learner: Learner, analysis: Analysis
-    ) -> None:
-        self._actions, self._copies = actions, len(actions) or 1
+    def __init__(self, table: Table, learner: Learner, analysis: Analysis) -> None:
+        self._actions, self._copies = analysis.blueprint.actions, analysis.blueprint.copies
         self.size = table.size * self._copies
         """In rows, which are numbered as the learner's weights are."""
         self._table, self._analysis, self._visits = table, analysis, learner.visits()
         self._values = later(learner, lambda: analysis, lambda source: source.theta())
         self._unknown = np.zeros(0, np.int64)
         if analysis.blueprint.off_policy:
-            self._unknown = np.flatnonzero(learner.unknown(_one_hot(np.arange(self.size))))
+            self._unknown = np.flatnonzero(learner.unknown(state_rows(np.arange(self.size))))
         self._observed = once(analysis.mean_returns) if analysis.returns else None
         self._ranked: dict[str, Ints] = {}
 
@@ -62,7 +61,7 @@ class Listing:
         """A few at a time."""
         labels, values, visits = self._table.labels, self._values()[states], self._visits[states]
         values[np.isin(states, self._unknown)] = np.nan
-        lower, upper = self._analysis.intervals(_one_hot(states), values, confidence)
+        lower, upper = self._analysis.intervals(state_rows(states), values, confidence)
         observed = self._observed()[states] if self._observed else np.full(len(states), np.nan)
         for run in runs(len(states), _ROWS_AT_ONCE):
             names = [[labels[state] for state in (states[run] // self._copies).tolist()]]
@@ -71,10 +70,6 @@ class Listing:
             estimates = _nullable(values[run]), _nullable(lower[run]), _nullable(upper[run])
             evidence = visits[run].tolist(), _nullable(observed[run])
             yield list(zip(*names, *estimates, *evidence, strict=True))
-
-
-def _one_hot(states: Ints) -> Sparse:
-    return Sparse(np.arange(len(states) + 1), states.copy(), np.ones(len(states)))
 
 
 def bytes_to_rank(table: Table, rows: int, listing: Listing | None, order: Order) -> int:

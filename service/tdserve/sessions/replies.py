@@ -83,8 +83,7 @@ class Theta(BaseModel):
     labels: list[str] | None = Field(
         description="What each weight stands for: a table's state, a vector's name, or a "
         "record's `constant`, `lines` or `country=France`. With `actions` there is a block for "
-        "each, as in `start|left`. Null "
-        "where features have no names."
+        "each, as in `start|left`. Null where features have no names."
     )
 
 

@@ -104,20 +104,13 @@ class Session:
         )
 
     def listing(self, table: Table) -> Listing:
-        self.listed = self.listed or Listing(
-            table, self.policy.actions, self.learner, self.analysis()
-        )
+        self.listed = self.listed or Listing(table, self.learner, self.analysis())
         return self.listed
 
     def state(self) -> State:
         learnt = nest("features", self.features.state()) | nest("learner", self.learner.state())
         marks = bookmarks.pack(self.bookmarks.by_name)
         return learnt | nest("events", self.events.state()) | nest("bookmarks", marks)
-
-    @property
-    def copies(self) -> int:
-        """How many weights each feature has."""
-        return len(self.policy.actions) or 1
 
     def check_expansion(self, rows: int, columns: int, beside: int = 0) -> None:
         expanded = columns * self.features.expanded_bytes(rows) + beside

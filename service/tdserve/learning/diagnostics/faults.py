@@ -13,6 +13,7 @@ from tdserve.learning.diagnostics.report import Status
 from tdserve.learning.diagnostics.slivers import Sliver, slivers_in
 from tdserve.learning.diagnostics.spikes import Outlier
 from tdserve.learning.diagnostics.wording import NAMED, name_of, rounded, some_of
+from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.solvers.chain import ends_of
 
 _FADED = 0.01
@@ -137,7 +138,7 @@ def no_constant(case: Case, status: Status) -> str | None:
     noise = case.seen.error_rms
     size = 2 * abs(mean)  # Without G, that is a guess.
     if fit:  # Early TD errors are those of a θ that was still wild, and this bound is not.
-        size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
+        size = _size_of_values(fit)
         noise = min(noise, float(means.reward_spread + 2 * size))
     noise /= np.sqrt(means.rows * case.effective_rows / case.even_rows)
     if not (abs(error) > 4 * noise and (abs(error) - noise) * horizon > _FAR_OFF * size):
@@ -162,9 +163,8 @@ def no_constant_for_an_action(case: Case, status: Status) -> str | None:
     taken, errors = case.support.tallies.errors.T
     noise = case.seen.error_rms * np.sqrt([*map(rate_of_recent, taken)])
     excess = np.where((taken >= WARM_UP) & (abs(errors) > 5 * noise), abs(errors) - noise, 0)
-    theta, worst = fit.solution.theta, int(excess.argmax())
-    size = math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
-    if not excess[worst] * means.horizon > _FAR_OFF * size:
+    worst = int(excess.argmax())
+    if not excess[worst] * means.horizon > _FAR_OFF * _size_of_values(fit):
         return None
     if not _lacks_constant(case, means._replace(features=means.features[fit.system.features]), 0):
         return None
@@ -173,6 +173,12 @@ def no_constant_for_an_action(case: Case, status: Status) -> str | None:
         f"the values of {name_of(actions, worst)} are too {'low' if errors[worst] > 0 else 'high'} "
         f"for it: its mean TD error is {errors[worst]:.3g}, at each step that takes it",
     )
+
+
+def _size_of_values(fit: Fit) -> float:
+    """Their root-mean-square at the fixed point. Unlike `fit.norm`, it may be 0."""
+    theta = fit.solution.theta
+    return math.sqrt(max(float(theta @ fit.weighted(theta)), 0) / fit.mass)
 
 
 def _needs_constant(case: Case, finding: str) -> str:
