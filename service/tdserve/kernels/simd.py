@@ -9,11 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+TILE_ROWS = 4
+WIDE_TILE = LANES * (4 if binding.get_host_cpu_features().get("avx512f") else 1)
+"""The most columns of a tile that the host's registers hold."""
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDICES = ir.VectorType(cgutils.int32_t, LANES)
 
@@ -52,9 +55,9 @@ def _alike(builder: Any, values: Any) -> list[Any]:
     return [value if value.type == _VECTOR else _repeat(builder, value) for value in values]
 
 
-def _repeat(builder: Any, number: Any) -> Any:
+def _repeat(builder: Any, number: Any, times: int = LANES) -> Any:
     first = builder.insert_element(_VECTOR(None), number, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, first, _INDICES(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, times)(None))
 
 
 def _signature(*kinds: Any) -> Any:
@@ -171,3 +174,41 @@ def prefetch(_typing: Any, matrix: Any, i: Any, k: Any) -> Any:
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, into_second_level, data)
 
     return numba.void(matrix, numba.intp, numba.intp), generate
+
+
+def _tile_adder(columns: int) -> Callable[..., Any]:
+    vector = ir.VectorType(ir.DoubleType(), columns)
+
+    @_operation
+    def add_tile(_typing: Any, sums: Any, j: Any, k: Any, lines: Any, left: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            def at(matrix: int, row: Any, column: Any, kind: Any) -> Any:
+                shape = numba.void(signature.args[matrix])
+                return _address(context, builder, shape, (arguments[matrix], row, column), kind)
+
+            _, j, k, _, left, count = arguments
+            rows = [j.type(row) for row in range(TILE_ROWS)]
+            homes = [at(0, builder.add(j, row), k, vector) for row in rows]
+            totals = [cgutils.alloca_once_value(builder, builder.load(h, align=8)) for h in homes]
+            with cgutils.for_range(builder, count) as loop:
+                y = builder.load(at(3, loop.index, k, vector), align=8)
+                for row, total in zip(rows, totals, strict=True):
+                    x = builder.load(at(3, loop.index, builder.add(left, row), ir.DoubleType()))
+                    terms = _repeat(builder, x, columns), y, builder.load(total)
+                    builder.store(
+                        _call(builder, f"llvm.fmuladd.v{columns}f64", vector, *terms), total
+                    )
+            for home, total in zip(homes, totals, strict=True):
+                builder.store(builder.load(total), home, align=8)
+
+        return numba.void(sums, numba.intp, numba.intp, lines, numba.intp, numba.intp), generate
+
+    return add_tile
+
+
+add_tile, add_wide_tile = _tile_adder(LANES), _tile_adder(WIDE_TILE)
+"""`add_tile(sums, j, k, lines, left, count)` keeps a tile in registers while it does
+
+    for line in lines[:count]:
+        sums[j : j + 4, k : k + 8] += outer(line[left : left + 4], line[k : k + 8])
+"""

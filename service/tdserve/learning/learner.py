@@ -83,7 +83,7 @@ class Learner:
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
         self._size, self._labels, self._twins = size, labels, Twins(labels)
-        self._piece = _PIECE // copies if sparse else max(_PIECE // max(size, 1), 32)
+        self._piece = _PIECE // copies if sparse else max(_PIECE // max(size, 1), 128)
         self._monitor = monitor = Monitor(size, sparse)
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
         self._forgetting = Forgetting(settings.half_life, monitor) if settings.half_life else None

@@ -13,7 +13,7 @@ import numpy as np
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.cells import aligned
 from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
-from tdserve.kernels.simd import LANES, add_product, load, store
+from tdserve.kernels.simd import LANES, TILE_ROWS, WIDE_TILE, add_tile, add_wide_tile, prefetch
 from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.share import padded
@@ -21,9 +21,10 @@ from tdserve.learning.statistics.sums import Product, Sums, System
 from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import State, require, take
 
-_TILE = 4
-_PANEL = 32
+_PANEL = 64
 """Dense rows added in one pass over the sums."""
+_BAND = 64
+"""Rows of the sums that take a strip of the panel while it is in the nearest cache."""
 
 
 @kernel
@@ -51,15 +52,21 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
 
 
 @inlined
-def _add_tile(sums: Floats, j: int, k: int, lines: Floats, column: int, count: int) -> None:
-    """Add to four rows and eight columns of the sums, which stay in registers meanwhile."""
-    a, b, c, d = load(sums, j, k), load(sums, j + 1, k), load(sums, j + 2, k), load(sums, j + 3, k)
-    for t in range(count):
-        x, y = lines[t, column:], load(lines, t, k)
-        a, b = add_product(a, x[0], y), add_product(b, x[1], y)
-        c, d = add_product(c, x[2], y), add_product(d, x[3], y)
-    for row, total in enumerate((a, b, c, d)):
-        store(sums, j + row, k, total)
+def _add_products(sums: Floats, lines: Floats, left: int, first: int, last: int) -> None:
+    """sums[j, k] += Σ line[left + j] line[k], from column `first` to `last` or G's diagonal."""
+    gram = 1 + len(sums)
+    for band in range(0, len(sums), _BAND):
+        for k in range(first, min(last, gram + band + _BAND), WIDE_TILE):
+            for j in range(band, min(band + _BAND, len(sums)), TILE_ROWS):
+                stop = min(last, gram + j + TILE_ROWS, k + WIDE_TILE)
+                for row in range(j, j + TILE_ROWS):
+                    for column in range(k, k + WIDE_TILE, LANES):
+                        prefetch(sums, row, column + WIDE_TILE)
+                if stop > k + WIDE_TILE - LANES:
+                    add_wide_tile(sums, j, k, lines, left + j, len(lines))
+                else:
+                    for column in range(k, stop, LANES):
+                        add_tile(sums, j, column, lines, left + j, len(lines))
 
 
 @inlined
@@ -86,9 +93,7 @@ def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
             for k in range(size):
                 features[k] = x = root * entry(batch.obs, i, k)[1]
                 drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
-        for j in range(0, size, _TILE):
-            for k in range(0, gram + j + _TILE, LANES):
-                _add_tile(sums, j, k, lines, gram + j, count)
+        _add_products(sums, lines[:count], gram, 0, sums.shape[1])
 
 
 @kernel
@@ -106,11 +111,8 @@ def _add_traced(batch: Transitions, sums: Floats, lines: Floats, squares: Floats
                 squares[t, gram + k] = ratio_root * x
                 lines[t, 1 + k] = x - discount * entry(batch.next_obs, i, k)[1]
                 lines[t, beyond + k] = root * entry(batch.trace, i, k)[1]
-        for j in range(0, size, _TILE):
-            for k in range(0, gram, LANES):
-                _add_tile(sums, j, k, lines, beyond + j, count)
-            for k in range(gram - gram % LANES, gram + j + _TILE, LANES):
-                _add_tile(sums, j, k, squares, gram + j, count)
+        _add_products(sums, lines[:count], beyond, 0, gram)
+        _add_products(sums, squares[:count], gram, gram - gram % LANES, beyond)
 
 
 def _product(stores: list[Floats], theta: Floats) -> Floats:
@@ -128,7 +130,7 @@ def _extent(batch: Transitions) -> int:
 
 def _shape(size: int) -> tuple[int, int]:
     """Space for `size` features, in whole tiles."""
-    capacity = -(-size // _TILE) * _TILE
+    capacity = -(-size // TILE_ROWS) * TILE_ROWS
     return capacity, -(-(1 + 2 * capacity) // LANES) * LANES
 
 
@@ -174,9 +176,9 @@ class DenseSums(Sums):
             if self._width < self._size:
                 self._width = max(self._width, _extent(batch))
             return
-        lines = np.zeros((min(len(rows), _PANEL), self._sums.shape[1]))
+        lines = aligned(min(len(rows), _PANEL), self._sums.shape[1])
         if self._traced:
-            wider = np.zeros((len(lines), sum(self._sums.shape)))
+            wider = aligned(len(lines), sum(self._sums.shape))
             _add_traced(batch, self._sums, wider, lines)
         else:
             _add_dense(batch, self._sums, lines)

@@ -16,7 +16,7 @@ from tdserve.learning.algorithms.ctd import epoch
 from tdserve.learning.parts import Progress, spacing
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics import Statistics
-from tdserve.learning.statistics.solvers.dense import Basis
+from tdserve.learning.statistics.solvers.basis import Basis
 from tdserve.learning.statistics.sparse_sums import SparseSums
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Sums, System
 from tdserve.learning.transitions import Transitions

@@ -2,76 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
 
 from tdserve.arrays import Flags, Floats
 from tdserve.kernels.compiled import LARGEST
+from tdserve.learning.parts import once
+from tdserve.learning.statistics.solvers.basis import MARGIN, Basis
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, Solution
-from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix
+from tdserve.learning.statistics.sums import Matrix
 
-
-def tolerance(size: int, mass: float) -> float:
-    """How small an eigenvalue of the scaled sums is mere rounding, which builds up over time."""
-    return float(np.finfo(np.float64).eps * (16 * size + 10 * mass**0.75))
-
-
-class Basis:
-    """Coordinates for the span of the features seen, in which G is the identity: Wᵀ G W = I.
-
-    Features are scaled to unit energy first, so the rank does not depend on their units.
-    """
-
-    def __init__(self, lower_gram: Floats, mass: float) -> None:
-        energy = lower_gram.diagonal()
-        self.seen = np.flatnonzero(energy > SMALLEST_ENERGY)
-        self.scale: Floats = np.zeros(len(energy))
-        self.scale[self.seen] = energy[self.seen] ** -0.5
-        self.tolerance = tolerance(len(self.seen), mass)
-        self.whitener: Floats | None = None
-        """W, where it is more than a scaling."""
-        self.spectrum: Floats = np.ones(len(self.seen))
-        """The scaled G's eigenvalues within the span, from the smallest."""
-        self.blind: Floats = np.zeros((len(energy), 0))
-        """Combinations of seen features that have always been zero."""
-        self.overlapping = bool(np.count_nonzero(lower_gram) > np.count_nonzero(energy))
-        if self.overlapping:  # A table's G is diagonal.
-            self._diagonalise(lower_gram)
-
-    def _diagonalise(self, lower_gram: Floats) -> None:
-        scaled = lower_gram * self.scale * self.scale[:, None]
-        # Correlations lie in [-1, 1]; the clip only keeps a forged snapshot's from overflowing.
-        values, vectors = np.linalg.eigh(scaled[self.seen][:, self.seen].clip(-2, 2))
-        directions = np.zeros((len(scaled), len(values)))
-        directions[self.seen] = vectors * self.scale[self.seen, None]
-        kept = values > self.tolerance * values.max(initial=0)
-        self.spectrum, self.blind = values[kept], directions[:, ~kept]
-        self.whitener = directions[:, kept] / np.sqrt(self.spectrum)
-
-    @property
-    def rank(self) -> int:
-        return len(self.spectrum)
-
-    def whiten(self, rows: Floats) -> Floats:
-        """rows · W"""
-        if self.whitener is None:
-            return rows.take(self.seen, axis=-1) * self.scale[self.seen]
-        return rows @ self.whitener
-
-    def weights(self, coordinates: Floats) -> Floats:
-        """coordinates · Wᵀ"""
-        if self.whitener is not None:
-            return coordinates @ self.whitener.T
-        weights = np.zeros((*coordinates.shape[:-1], len(self.scale)))
-        weights[..., self.seen] = coordinates
-        return weights * self.scale
-
-    def leverage(self, rows: Matrix) -> Floats:
-        """φᵀ G⁻¹ φ for each row: for a table, one over the state's visits."""
-        if self.whitener is None:
-            return np.asarray((rows * rows) @ self.scale**2)
-        return np.asarray(np.square(rows @ self.whitener).sum(axis=1))
+Solver: TypeAlias = Callable[[Floats], Floats]
+"""A⁻¹ times each row."""
 
 
 class DenseSolution(Solution):
@@ -79,25 +23,20 @@ class DenseSolution(Solution):
 
     def __init__(self, a: Floats, b: Floats, gram: Floats, mass: float, start: Floats) -> None:
         self._energy = gram.diagonal()
-        self._basis = basis = Basis(gram, mass)
+        self._basis = basis = Basis(gram, mass, any_axes=True)
         self.rank = basis.rank
         self.tame = not basis.overlapping or mass >= 2 * basis.rank
-        self._whitened = basis.whiten(basis.whiten(a).T).T
-        self._solve, regular = _factorise(self._whitened, basis)
+        self._whitened = once(lambda: basis.whiten(basis.whiten(a).T).T)
+        direct = _direct(a, basis) if basis.triangular else None
+        self._solve, regular = (direct, True) if direct else _careful(self._whitened(), basis)
         self._adopt(start + self.correction(b - a @ start), start, unique=regular, usable=regular)
 
     def correction(self, residuals: Floats) -> Floats:
-        return self._basis.weights(self._solve(self._basis.whiten(residuals).T).T)
+        return self._solve(residuals)
 
     def covers(self, rows: Matrix) -> Flags:
         basis = self._basis
-        outside = np.square(rows @ basis.blind).sum(axis=1)
-        covered: Flags = (
-            (basis.leverage(rows) * FEWEST_VISITS <= 1 + 1e-9)
-            & (outside <= 1e-6 * ((rows * rows) @ basis.scale**2))
-            & (abs(rows) @ (basis.scale == 0).astype(float) == 0)
-        )
-        return covered
+        return (basis.leverage(rows) * FEWEST_VISITS <= 1 + 1e-9) & basis.spans(rows)
 
     def whitened(self, residuals: Floats) -> Floats:
         return self._basis.whiten(residuals)
@@ -105,11 +44,12 @@ class DenseSolution(Solution):
     def stable(self) -> bool | None:
         if not (self.unique and self.rank):
             return None
+        whitened = self._whitened()
         # A positive definite A is stable, and that is far quicker to see.
         with suppress(np.linalg.LinAlgError):  # SciPy's Cholesky would hold the GIL.
-            np.linalg.cholesky(self._whitened + self._whitened.T)
+            np.linalg.cholesky(whitened + whitened.T)
             return True
-        return bool(np.linalg.eigvals(self._whitened).real.min() > 0)
+        return bool(np.linalg.eigvals(whitened).real.min() > 0)
 
     def entangled(self) -> Flags:
         found: Flags = np.square(self._basis.blind).sum(axis=1) * self._energy > 1e-4
@@ -132,13 +72,36 @@ class DenseSolution(Solution):
         return float(1 / np.linalg.eigvalsh(whitener.T @ whitener)[-1])
 
 
+def _direct(a: Floats, basis: Basis) -> Solver | None:
+    """If A is plainly regular it needs no whitening, which would cost six times its factors."""
+    scaled = basis.scaled(a)
+    if not max(scaled.max(), -scaled.min()) <= LARGEST:
+        return None
+    factors, pivots, singular = lapack.dgetrf(scaled.T, overwrite_a=True)  # No copy, transposed.
+    if singular or not lapack.dgecon(factors, 1.0)[0] > MARGIN * basis.tolerance * basis.largest:
+        return None
+    seen, scale = basis.seen, basis.scale
+
+    def solve(residuals: Floats) -> Floats:
+        found, right = np.zeros(residuals.shape), (residuals * scale)[..., seen]
+        found[..., seen] = lapack.dgetrs(factors, pivots, right.T, trans=1)[0].T
+        return found * scale
+
+    return solve
+
+
+def _careful(whitened: Floats, basis: Basis) -> tuple[Solver, bool]:
+    """A solver, and whether A is regular. If not, it gives least squares."""
+    solve, regular = _factorise(whitened, basis)
+    return lambda residuals: basis.weights(solve(basis.whiten(residuals).T).T), regular
+
+
 def _factorise(matrix: Floats, basis: Basis) -> tuple[Callable[[Floats], Floats], bool]:
-    """A solver for the whitened A, and whether A is regular. If not, it gives least squares."""
     if not basis.rank or not np.abs(matrix).max() <= LARGEST:
         return np.zeros_like, not basis.rank
     # Whitened, A is the identity less a discounted transition matrix, so 1 is its natural size.
     # Whitening has magnified the rounding in the sums by up to G's condition number.
-    noise = min(basis.tolerance / basis.spectrum[0], 1e-7)
+    noise = min(basis.tolerance / basis.smallest, 1e-7)
     factors, pivots, singular = lapack.dgetrf(matrix)
     if not singular and lapack.dgecon(factors, 1.0)[0] > noise / basis.rank:
         return lambda right: lapack.dgetrs(factors, pivots, right)[0], True
