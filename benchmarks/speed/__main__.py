@@ -7,7 +7,15 @@ from pathlib import Path
 
 from benchmarks import kernels
 from benchmarks.report import Report
-from benchmarks.speed import baselines, events, forgetting, responsiveness, stages, throughput
+from benchmarks.speed import (
+    baselines,
+    events,
+    forgetting,
+    online,
+    responsiveness,
+    stages,
+    throughput,
+)
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
@@ -28,6 +36,8 @@ CASES = {
         throughput.scaling,
         throughput.postgres,
         throughput.check,
+        online.online,
+        online.online_large,
         events.events,
         forgetting.forgetting,
         forgetting.forgetting_sparse,

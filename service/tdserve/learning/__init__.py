@@ -3,7 +3,7 @@
 from tdserve.learning.actions import NO_CHOICES, Choices, spread
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Estimator
-from tdserve.learning.diagnostics.analysis import Analysis, Depth
+from tdserve.learning.diagnostics.analysis import Analysis, Depth, Shift
 from tdserve.learning.diagnostics.case import Intake
 from tdserve.learning.diagnostics.history import HistoryPoint
 from tdserve.learning.diagnostics.report import Diagnostics, DiagnosticWarning
@@ -29,6 +29,7 @@ __all__ = [
     "Intake",
     "Learner",
     "Links",
+    "Shift",
     "StepSchedule",
     "Transitions",
     "fingerprints",

@@ -18,6 +18,7 @@ from tdserve.learning.actions import (
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.diagnostics.analysis import Analysis, Depth
+from tdserve.learning.diagnostics.baseline import FEWEST_FEATURES, Baseline, Prediction
 from tdserve.learning.diagnostics.case import UNEVENTFUL, Evidence, Intake
 from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.history import History, HistoryPoint
@@ -116,6 +117,7 @@ class Learner:
         optional = self._traces, self._statistics, self._level, self._overlap
         self._optional = [part for part in optional if part]
         self._analysis: Analysis | None = None
+        self._baseline: Baseline | None = None
 
     def _check_memory(self, size: int) -> None:
         needed, limit = self._feature_bytes(size), self._blueprint.limits.max_session_bytes
@@ -188,12 +190,16 @@ class Learner:
             self._overlap.update(piece, loads, choices.action, errors)
         if self._forgetting:
             self._forgetting.publish()
+        if self._baseline and self._baseline.recent:
+            self._baseline.note(piece)
+        else:
+            self._baseline = None
         return len(piece.reward)
 
     def shed(self, excess: int) -> None:
         """Save this many bytes less, if giving up statistics can do that."""
         if self._statistics:
-            self._analysis = None
+            self._analysis = self._baseline = None
             self._statistics.shed(self._statistics.saved_bytes - excess)
 
     @property
@@ -214,6 +220,9 @@ class Learner:
         held = self._feature_bytes(self._size) + self._blueprint.initial.nbytes
         held += sum(part.nbytes for part in self._optional)
         held += self._census.nbytes + self._spikes.nbytes + self._twins.nbytes
+        if self._baseline and self._statistics:
+            outlived = self._baseline.analysis is not self._analysis
+            held += self._baseline.nbytes + outlived * self._statistics.fit_bytes
         return held + self._history.rows.nbytes + self._estimator.buffered_bytes
 
     @property
@@ -280,6 +289,28 @@ class Learner:
             )
         return self._analysis
 
+    def keep_baseline(self) -> None:
+        """Let later predictions start from the analysis, once its intervals are worked out."""
+        analysis = self._analysis
+        if analysis and analysis.fit and len(analysis.fit.energy) >= FEWEST_FEATURES:
+            self._baseline = Baseline(analysis, self._size, self._monitor)
+
+    @property
+    def can_refine(self) -> bool:
+        """Whether `refine` is worth a try. Where this version has been solved, it is not."""
+        baseline, statistics = self._baseline, self._statistics
+        if not (baseline and statistics and statistics.kept == baseline.analysis.kept):
+            return False
+        return baseline.ready and not (self._analysis and self._analysis.depth >= Depth.INTERVALS)
+
+    def refine(self, rows: Rows) -> Prediction | None:
+        """A few rows' values without a solve. After None, `can_refine` is false."""
+        baseline, self._baseline = self._baseline, None
+        if baseline and (prediction := baseline.predict(rows, self._estimator, self._size)):
+            self._baseline = baseline
+            return prediction
+        return None
+
     def bytes_to_reach(self, depth: Depth) -> int:
         """About the memory that it would take to work the analysis out so far."""
         reached = self._analysis.depth if self._analysis else Depth.NOTHING
@@ -317,7 +348,7 @@ class Learner:
 
     def load(self, state: State) -> None:
         """Adopt an untrusted state. This learner must be fresh, and of the size that saved it."""
-        self._analysis = None
+        self._analysis = self._baseline = None
         self._monitor.load(state, self._size)
         for prefix, part in self._parts.items():
             part.load({k.removeprefix(prefix): a for k, a in state.items() if k.startswith(prefix)})

@@ -8,6 +8,7 @@ from scipy.sparse import eye_array
 
 from tdserve.arrays import Rows, Sparse
 from tdserve.learning.algorithms import ALGORITHMS
+from tdserve.learning.diagnostics.baseline import FEWEST_FEATURES
 from tdserve.learning.learner import Learner
 from tdserve.learning.links import Links, fingerprints
 from tdserve.learning.settings import RULES
@@ -42,9 +43,23 @@ def warm_up() -> None:
         Learner(weighted, size=2, sparse=rows is one_hot, limits=Limits()).update(batch)
     forgetful = ALGORITHMS["lstd"].Settings.model_validate({"half_life": 10}).resolve(2)
     Learner(forgetful, size=2, sparse=True, limits=Limits()).update(batch)
+    _refine_a_table()
     fingerprints(dense)
     fingerprints(one_hot)
     matrix = eye_array(2, format="csr")
     sweeps(matrix)(np.ones(2))
     thin_order(matrix)
     by_breadth(matrix)
+
+
+def _refine_a_table() -> None:
+    states, ones = np.arange(FEWEST_FEATURES), np.ones(FEWEST_FEATURES)
+    rows = Sparse(np.arange(len(states) + 1), states, ones)
+    batch = Transitions(rows, ones, rows, ones / 2, ones == 0)
+    settings = ALGORITHMS["lstd"].Settings.model_validate({}).resolve(len(states))
+    learner = Learner(settings, size=len(states), sparse=True, active=1, limits=Limits())
+    learner.update(batch)
+    learner.analysis()
+    learner.keep_baseline()
+    learner.update(batch.part(0, 1))
+    learner.refine(rows)

@@ -15,8 +15,9 @@ from tdserve.arrays import Floats, Rows, Sparse, count_rows, nbytes, runs
 from tdserve.errors import InvalidData, NotATable
 from tdserve.features import Labelled, Table
 from tdserve.formats import Body, read_query, write_csv, write_json
-from tdserve.learning import Analysis, Depth, spread
+from tdserve.learning import Analysis, Depth, Shift, spread
 from tdserve.sessions.journal import Journal
+from tdserve.sessions.lanes import LIGHT
 from tdserve.sessions.listing import Order, bytes_to_rank, later
 from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
 from tdserve.sessions.session import Session
@@ -33,12 +34,17 @@ class Question(ABC):
     depth: ClassVar[Depth]
     """How much of the solve that all questions share it takes."""
 
+    def shared_bytes(self, session: Session) -> int:
+        """About the memory that the rest of that solve takes."""
+        return session.learner.bytes_to_reach(self.depth)
+
     def own_bytes(self, session: Session) -> int:
         """About the memory that it takes beyond that solve, which also stands for its time."""
         return 0
 
     @abstractmethod
-    def ask(self, session: Session) -> Finish: ...
+    def ask(self, session: Session) -> Finish | None:
+        """None where it has turned out to weigh more, and is to be asked again as such."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +113,13 @@ class Predictions(Question):
     confidence: float
     _rows: int | None = None
 
+    def _refines(self, session: Session) -> bool:
+        """That is done in the session's queue, so it is for a few observations."""
+        return session.learner.can_refine and self.own_bytes(session) <= LIGHT
+
+    def shared_bytes(self, session: Session) -> int:
+        return 0 if self._refines(session) else super().shared_bytes(session)
+
     def own_bytes(self, session: Session) -> int:
         """Until the body has been parsed, guess that a number in it takes 8 bytes."""
         shape = session.config.features.shape
@@ -118,8 +131,12 @@ class Predictions(Question):
             expanded += min(spread_out, session.limits.max_expanded_bytes)
         return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
 
-    def ask(self, session: Session) -> Finish:
-        shape = session.config.features.shape
+    def ask(self, session: Session) -> Finish | None:
+        shape, learner, refines = (
+            session.config.features.shape,
+            session.learner,
+            self._refines(session),
+        )
         query = read_query(
             self.body,
             self.content_type,
@@ -134,9 +151,16 @@ class Predictions(Question):
         if query.action_probs is not None:
             session.check_expansion(self._rows, 1, beside=session.policy.copies * nbytes(rows))
             rows = spread(rows, query.action_probs)
-        unknown = session.learner.unknown(rows)
-        read_values = later(session.learner, session.analysis, lambda source: source.values(rows))
-        analysis, transitions = session.analysis(), session.transitions
+        read_values: Callable[[], Floats]
+        if not refines:
+            read_values = later(learner, session.analysis, lambda source: source.values(rows))
+            analysis, shift = session.analysis(), None
+            learner.keep_baseline()
+        elif self._refines(session) and (refined := learner.refine(rows)):
+            read_values, analysis, shift = refined.values.copy, refined.analysis, refined.shift
+        else:
+            return None
+        unknown, transitions = learner.unknown(rows), session.transitions
         confidence = query.confidence or self.confidence
         is_labelled = isinstance(session.features, Labelled)
 
@@ -145,16 +169,21 @@ class Predictions(Question):
             values[unknown] = np.nan
             if is_labelled and isinstance(rows, Sparse):
                 values[np.diff(rows.indptr) == 0] = np.nan
-            fields = self._fields(analysis, rows, values, query.weights, confidence)
+            fields = self._fields(analysis, shift, rows, values, query.weights, confidence)
             return write_json(**fields, confidence=confidence, transitions=transitions)
 
         return finish
 
     @staticmethod
     def _fields(
-        analysis: Analysis, rows: Rows, values: Floats, weights: Floats | None, confidence: float
+        analysis: Analysis,
+        shift: Shift | None,
+        rows: Rows,
+        values: Floats,
+        weights: Floats | None,
+        confidence: float,
     ) -> dict[str, Any]:
-        lower, upper = analysis.intervals(rows, values, confidence)
+        lower, upper = analysis.intervals(rows, values, confidence, shift)
         return {"values": _in_runs(values), "lower": _in_runs(lower), "upper": _in_runs(upper)}
 
 
@@ -163,14 +192,20 @@ class WeightedSum(Predictions):
 
     @staticmethod
     def _fields(
-        analysis: Analysis, rows: Rows, values: Floats, weights: Floats | None, confidence: float
+        analysis: Analysis,
+        shift: Shift | None,
+        rows: Rows,
+        values: Floats,
+        weights: Floats | None,
+        confidence: float,
     ) -> dict[str, Any]:
         if not len(values):
             raise InvalidData("There is no observation. Give one or more.", column="obs")
         weights = np.full(len(values), 1 / len(values)) if weights is None else weights
         with np.errstate(all="ignore"):
             value = float(weights[weights != 0] @ values[weights != 0])
-        return {"value": value, **analysis.combined(rows, weights, value, confidence)._asdict()}
+        bounds = analysis.combined(rows, weights, value, confidence, shift)
+        return {"value": value, **bounds._asdict()}
 
 
 @dataclass(frozen=True)

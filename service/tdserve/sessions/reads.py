@@ -95,13 +95,16 @@ def _attempt(questions: list[Question], most: float, journal: Journal) -> _Attem
     shared = own = 0
 
     def fits(question: Question) -> bool:
+        nonlocal shared
+        shared = max(shared, question.shared_bytes(session))
         total = own + question.own_bytes(session)
         return shared + total <= most and (total <= MEDIUM or not asked)
 
     for question in questions:
         try:
-            shared = max(shared, session.learner.bytes_to_reach(question.depth))
-            finish = question.ask(session) if fits(question) else None
+            finish = None
+            while finish is None and fits(question):
+                finish = question.ask(session)
             if finish is None or not fits(question):  # Asking may have shown it to be heavier.
                 # After a round, try the light lane first: that round's solve may serve the rest.
                 weight = LIGHT if asked else shared + question.own_bytes(session)

@@ -89,6 +89,10 @@ class AveragedTD(TD):
         mean, steady = self.estimate(fit.system.features), self._context.progress.steady
         return partial(_better, fit, mean, steady, self._context.blueprint)
 
+    def adopts(self, fit: Fit) -> bool:
+        context = self._context
+        return self.solves_on_read and _is_tame(fit, context.progress.mass, context.blueprint)
+
     @property
     def due_in(self) -> int:
         if self._anchors and self.solves_on_read:
@@ -120,11 +124,14 @@ class AveragedTD(TD):
 
 def _trusted(fit: Fit, steady: bool, blueprint: Blueprint) -> bool:
     """Where the data drives TD away from its fixed point, that is left to show."""
-    solution = fit.solution
+    solution, is_tame = fit.solution, _is_tame(fit, fit.mass, blueprint)
+    return solution.usable and is_tame and bool(steady or solution.stable())
+
+
+def _is_tame(fit: Fit, mass: float, blueprint: Blueprint) -> bool:
     # A record's categories are like a table's states, whose values stand from the first visit.
     slopes = blueprint.first_category
-    is_tame = solution.tame or (slopes is not None and fit.mass >= 2 * slopes)
-    return solution.usable and is_tame and bool(steady or solution.stable())
+    return mass >= fit.solution.tame_from or (slopes is not None and mass >= 2 * slopes)
 
 
 def _better(fit: Fit, mean: Floats, steady: bool, blueprint: Blueprint) -> Floats:

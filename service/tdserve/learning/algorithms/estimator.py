@@ -67,6 +67,10 @@ class Estimator(Part):
         """How to get θ for the fit's features, later and from any thread."""
         return lambda: fit.solution.theta
 
+    def adopts(self, fit: Fit) -> bool:
+        """Whether a read of a steady stream would now give a usable solution of this fit's rank."""
+        return self.solves_on_read
+
     def iterate(self, features: slice | Ints) -> Floats:
         """Like `estimate`, before any averaging."""
         return self.estimate(features)

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
-from tdserve.arrays import Floats, Ints, Rows
+from tdserve.arrays import Flags, Floats, Ints, Rows
 from tdserve.learning.algorithms.estimator import Epoch
 from tdserve.learning.diagnostics.case import Case, Evidence, Intake, ends_by_visits, ends_in
 from tdserve.learning.diagnostics.footing import Footing
@@ -28,6 +29,8 @@ from tdserve.learning.statistics.level import Level
 from tdserve.learning.statistics.returns import Sample
 from tdserve.learning.transitions import values_of
 
+Width = TypeVar("Width", float, Floats)
+
 _ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.
 
 
@@ -44,6 +47,15 @@ class Bounds(NamedTuple):
     lower: float
     upper: float
     standard_error: float
+
+
+class Shift(NamedTuple):
+    """What the transitions since an analysis have done to some rows."""
+
+    centres: Floats
+    """Their values at today's fixed point."""
+    covered: Flags
+    """Whether there is enough data like them by now."""
 
 
 @dataclass
@@ -91,30 +103,48 @@ class Analysis:
     def values(self, rows: Rows) -> Floats:
         return values_of(rows, self.theta().__getitem__)
 
-    def intervals(self, rows: Rows, values: Floats, confidence: float) -> tuple[Floats, Floats]:
+    def intervals(
+        self, rows: Rows, values: Floats, confidence: float, shift: Shift | None = None
+    ) -> tuple[Floats, Floats]:
         """Bounds on each row's true value, widened to take in `values`; NaN where unknown."""
         if not (self.fit and self._footing):
             return np.full(len(values), np.nan), np.full(len(values), np.nan)
         with np.errstate(all="ignore"):
-            centre, half = self.fit.intervals(rows, confidence)
-            lower, upper = np.minimum(centre - half, values), np.maximum(centre + half, values)
-            known = np.isfinite(upper - lower) & ~self._footing.unfounded(rows, centre, half)
+            centre, half = self.fit.intervals(rows, confidence, shift.covered if shift else None)
+            known = ~self._footing.unfounded(rows, centre, half)
             if self._support:
                 known &= ~self._support.undermines(rows, half)
+            if shift:
+                centre, half = shift.centres, _widened(half, shift.centres - centre, confidence)
+            lower, upper = np.minimum(centre - half, values), np.maximum(centre + half, values)
+            known &= np.isfinite(upper - lower)
         self.depth = max(self.depth, Depth.INTERVALS)
         return np.where(known, lower, np.nan), np.where(known, upper, np.nan)
 
-    def combined(self, rows: Rows, weights: Floats, value: float, confidence: float) -> Bounds:
+    def combined(
+        self,
+        rows: Rows,
+        weights: Floats,
+        value: float,
+        confidence: float,
+        shift: Shift | None = None,
+    ) -> Bounds:
         """Like `intervals`, for the `value` that is Σ weight · each row's."""
         if not (self.fit and self._footing):
             return Bounds(np.nan, np.nan, np.nan)
         with np.errstate(all="ignore"):
-            centre, half, error = self.fit.combined(rows, weights, confidence)
-            lower, upper = np.minimum(centre - half, value), np.maximum(centre + half, value)
-            known = np.isfinite(upper - lower)
+            covered = shift.covered if shift else None
+            centre, half, error = self.fit.combined(rows, weights, confidence, covered)
+            known = np.isfinite(centre + half)
             known = known and not self._footing.unfounded_sum(rows, weights, centre, half)
             if known and self._support:
                 known = not self._support.undermines_sum(rows, weights, half)
+            if shift:
+                move = weights[weights != 0] @ shift.centres[weights != 0] - centre
+                centre, half = centre + move, _widened(half, move, confidence)
+                error = np.hypot(error, move)
+            lower, upper = np.minimum(centre - half, value), np.maximum(centre + half, value)
+            known = known and np.isfinite(upper - lower)
         self.depth = max(self.depth, Depth.INTERVALS)
         return (
             Bounds(*map(float, (lower, upper, error))) if known else Bounds(np.nan, np.nan, np.nan)
@@ -180,6 +210,12 @@ class Analysis:
             evidence=self.evidence(),
             support=self._support or self._new_support(),
         )
+
+
+def _widened(half: Width, move: Width, confidence: float) -> Width:
+    """Later rows count as one more block, so a surprise among them widens the interval at once."""
+    widened: Width = np.hypot(half, special.ndtri((1 - confidence) / 2) * move)
+    return widened
 
 
 def _report(case: Case) -> Diagnostics:

@@ -125,7 +125,7 @@ def _doubt(gaps: Gaps, fit: Fit, blueprint: Blueprint, noise: float) -> Floats |
     by_chance = np.minimum(noise / np.sqrt(gaps.had.clip(1e-9)), size)
     own: Floats = gaps.unit * (size * (gaps.absent + gaps.missing) + by_chance * gaps.thin)
     pull = np.where(own > 0, 0, -(a @ own))
-    if solution.tame and not blueprint.sparse:  # Dense rows can lack a place and no feature.
+    if fit.tame and not blueprint.sparse:  # Dense rows can lack a place and no feature.
         pull -= a @ solution.beyond(a) * (size * np.sqrt(fit.mass))
     if not (own.any() or pull.any()):
         return None

@@ -153,7 +153,7 @@ def _restless_steps(case: Case, status: Status) -> str | None:
 def _slow_progress(case: Case, status: Status) -> str | None:
     if not (gap := _gap(case)):
         return None
-    if case.fit and not case.fit.solution.tame:
+    if case.fit and not case.fit.tame:
         return f"{gap}, which is itself erratic with so few rows for each feature. Send more data."
     cause = "Strongly correlated features, a long horizon or rarely seen states slow it down."
     if isinstance(case.settings, TDSettings):

@@ -117,8 +117,12 @@ class Statistics(Part):
     def nbytes(self) -> int:
         held = self.reference.nbytes + sum(part.nbytes for part in self._extras)
         held += self._holding.nbytes if self._holding else 0
-        # A fit copies the sums, and its factors weigh about as much again.
-        return held + (self.sums.nbytes * (3 if self._fit else 1) if self.sums else 0)
+        return held + (self.sums.nbytes if self.sums else 0) + (self.fit_bytes if self._fit else 0)
+
+    @property
+    def fit_bytes(self) -> int:
+        """A fit copies the sums, and its factors weigh about as much again."""
+        return 2 * self.sums.nbytes if self.sums else 0
 
     @property
     def saved_bytes(self) -> int:

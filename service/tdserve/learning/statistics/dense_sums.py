@@ -2,7 +2,7 @@
 
 Row j is [bⱼ | Aⱼ | Gⱼ], with only the lower triangle of G, so that where z is φ one pass adds to
 all three. Each entry takes its terms one at a time, in the order of the stream. Its bits therefore
-do not depend on how the stream was cut, which a BLAS product would not give.
+do not depend on how the stream was cut, which a BLAS product would not give. See `panel.py`.
 """
 
 import math
@@ -12,19 +12,18 @@ import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.cells import aligned
-from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
-from tdserve.kernels.simd import LANES, TILE_ROWS, WIDE_TILE, add_tile, add_wide_tile, prefetch
+from tdserve.kernels.compiled import LARGEST, entry, kernel, width
+from tdserve.kernels.simd import LANES, TILE_ROWS
 from tdserve.learning.parts import Progress
 from tdserve.learning.settings import Blueprint
+from tdserve.learning.statistics.panel import Panel
 from tdserve.learning.statistics.share import padded
 from tdserve.learning.statistics.sums import Product, Sums, System
 from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import State, require, take
 
-_PANEL = 64
-"""Dense rows added in one pass over the sums."""
-_BAND = 64
-"""Rows of the sums that take a strip of the panel while it is in the nearest cache."""
+_WIDE = 128
+"""From so many features on, a pass over the sums is dear, so rows wait for a full panel."""
 
 
 @kernel
@@ -49,70 +48,6 @@ def _add_sparse(batch: Transitions, sums: Floats) -> None:
                 other, y = entry(obs, i, m)
                 if other <= j:
                     sums[j, gram + np.int64(other)] += x * y
-
-
-@inlined
-def _add_products(sums: Floats, lines: Floats, left: int, first: int, last: int) -> None:
-    """sums[j, k] += Σ line[left + j] line[k], from column `first` to `last` or G's diagonal."""
-    gram = 1 + len(sums)
-    for band in range(0, len(sums), _BAND):
-        for k in range(first, min(last, gram + band + _BAND), WIDE_TILE):
-            for j in range(band, min(band + _BAND, len(sums)), TILE_ROWS):
-                stop = min(last, gram + j + TILE_ROWS, k + WIDE_TILE)
-                for row in range(j, j + TILE_ROWS):
-                    for column in range(k, k + WIDE_TILE, LANES):
-                        prefetch(sums, row, column + WIDE_TILE)
-                if stop > k + WIDE_TILE - LANES:
-                    add_wide_tile(sums, j, k, lines, left + j, len(lines))
-                else:
-                    for column in range(k, stop, LANES):
-                        add_tile(sums, j, column, lines, left + j, len(lines))
-
-
-@inlined
-def _root_of_weight(batch: Transitions, i: int) -> float:
-    """Both factors of each product take this, so that one line can serve as either."""
-    return math.sqrt(batch.weight[i]) if len(batch.weight) else 1.0
-
-
-@inlined
-def _root_of_ratio(batch: Transitions, i: int) -> float:
-    return math.sqrt(batch.ratio[i]) if len(batch.ratio) else 1.0
-
-
-@kernel
-def _add_dense(batch: Transitions, sums: Floats, lines: Floats) -> None:
-    """At λ = 0, where z is ρ φ."""
-    size, gram = width(batch.obs, 0), 1 + len(sums)
-    for start in range(0, len(batch.reward), len(lines)):
-        count = min(len(lines), len(batch.reward) - start)
-        for t in range(count):  # lines[t] = √(w ρ) [r | φ − β φ′ | φ]
-            i, drop, features = start + t, lines[t, 1:], lines[t, gram:]
-            root = _root_of_weight(batch, i) * _root_of_ratio(batch, i)
-            lines[t, 0], discount = root * batch.reward[i], root * batch.discount[i]
-            for k in range(size):
-                features[k] = x = root * entry(batch.obs, i, k)[1]
-                drop[k] = x - discount * entry(batch.next_obs, i, k)[1]
-        _add_products(sums, lines[:count], gram, 0, sums.shape[1])
-
-
-@kernel
-def _add_traced(batch: Transitions, sums: Floats, lines: Floats, squares: Floats) -> None:
-    """One pass for b and A, and one for G. Zeros keep each out of the other's columns."""
-    size, gram, beyond = width(batch.obs, 0), 1 + len(sums), sums.shape[1]
-    for start in range(0, len(batch.reward), len(lines)):
-        count = min(len(lines), len(batch.reward) - start)
-        for t in range(count):  # lines[t] = [r | φ − β φ′ | 0 | z] and squares[t] = [0 | 0 | φ]
-            i, root = start + t, _root_of_weight(batch, start + t)
-            lines[t, 0], discount = root * batch.reward[i], root * batch.discount[i]
-            ratio_root = _root_of_ratio(batch, i)
-            for k in range(size):
-                x = root * entry(batch.obs, i, k)[1]
-                squares[t, gram + k] = ratio_root * x
-                lines[t, 1 + k] = x - discount * entry(batch.next_obs, i, k)[1]
-                lines[t, beyond + k] = root * entry(batch.trace, i, k)[1]
-        _add_products(sums, lines[:count], beyond, 0, gram)
-        _add_products(sums, squares[:count], gram, gram - gram % LANES, beyond)
 
 
 def _product(stores: list[Floats], theta: Floats) -> Floats:
@@ -140,6 +75,7 @@ class DenseSums(Sums):
         self._width = progress.extent if blueprint.is_record else size
         """Of `stores`. A record's size runs ahead of the stream, as far as a batch reaches."""
         self._sums = aligned(*_shape(size))
+        self._panel: Panel | None = None
 
     @staticmethod
     def bytes_for(size: int) -> int:
@@ -147,7 +83,7 @@ class DenseSums(Sums):
 
     @property
     def nbytes(self) -> int:
-        return self._sums.nbytes
+        return self._sums.nbytes + (self._panel.nbytes if self._panel else 0)
 
     @property
     def saved_bytes(self) -> int:
@@ -176,12 +112,16 @@ class DenseSums(Sums):
             if self._width < self._size:
                 self._width = max(self._width, _extent(batch))
             return
-        lines = aligned(min(len(rows), _PANEL), self._sums.shape[1])
-        if self._traced:
-            wider = aligned(len(lines), sum(self._sums.shape))
-            _add_traced(batch, self._sums, wider, lines)
-        else:
-            _add_dense(batch, self._sums, lines)
+        self._panel = self._panel or Panel(self._sums, self._traced)
+        self._panel.add(batch)
+        if self._size < _WIDE:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """It changes no bit of what the sums will come to, so anyone may call it at any time."""
+        if self._panel:
+            self._panel.finish()
+            self._panel = None
 
     def system(self) -> System:
         if self._progress.weight != 1:
@@ -193,6 +133,7 @@ class DenseSums(Sums):
         return System(self.features, a, b, np.tril(gram))
 
     def rescale(self, factor: float) -> None:
+        self._catch_up()
         self._sums *= factor
 
     def stores(self) -> list[Floats]:
@@ -203,6 +144,7 @@ class DenseSums(Sums):
         return _product
 
     def _parts(self, extent: int) -> tuple[Floats, Floats, Floats]:
+        self._catch_up()
         rows, gram = self._sums[:extent], 1 + len(self._sums)
         return rows[:, 1 : 1 + extent], rows[:, 0], rows[:, gram : gram + extent]
 

@@ -1,5 +1,6 @@
 """What the statistics said at one moment: the fixed point, and how far off it may be."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from tdserve.learning.statistics.blocks import FEWEST, Measure, Measures, Moves,
 from tdserve.learning.statistics.solvers import Solution, solve
 from tdserve.learning.statistics.solvers.solution import inverse
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
+from tdserve.learning.transitions import row_sums
 
 _CHUNK = 2**20  # numbers held at once while intervals are worked out
 _LEAST_SHOWN = 2 / 3
@@ -73,6 +75,10 @@ class Fit:
         return self._solution()
 
     @property
+    def tame(self) -> bool:
+        return self.mass >= self.solution.tame_from
+
+    @property
     def independent(self) -> int:
         """The rank, or where that is unknown a bound on it."""
         rank = self.solution.rank
@@ -99,6 +105,12 @@ class Fit:
         spread = self._spread()
         return None if spread is None else spread.relative
 
+    def standard_errors(self) -> Floats:
+        """Roughly, for each weight; 0 where there is no spread."""
+        if (spread := self._spread()) is None:
+            return np.zeros(len(self.energy))
+        return np.sqrt(np.vecdot(spread.deviations, spread.deviations))
+
     def timeline(self) -> Timeline | None:
         spread = self._spread()
         if spread is None or spread.timeline or self._timeline is None:
@@ -106,8 +118,13 @@ class Fit:
         moves = self._timeline(self.system, self.solution)
         return _timeline(moves, self._norm()) if moves else None
 
-    def intervals(self, rows: Rows, confidence: float) -> tuple[Floats, Floats]:
-        """The centre and the half-width for each row; NaN where the data cannot say."""
+    def intervals(
+        self, rows: Rows, confidence: float, covered: Flags | None = None
+    ) -> tuple[Floats, Floats]:
+        """The centre and the half-width for each row; NaN where the data cannot say.
+
+        `covered` tells which rows have enough data like them, if later rows are to count for that.
+        """
         centre, half = np.full((2, count_rows(rows)), np.nan)
         if (spread := self._spread()) is None:
             return centre, half
@@ -119,18 +136,19 @@ class Fit:
             known = matrix[part]
             centre[part] = known @ solution.theta
             error, factor = spread.errors(known, confidence)
-            half[part] = np.where(solution.covers(known) & ~beyond[part], factor * error, np.nan)
+            enough = solution.covers(known) if covered is None else covered[part]
+            half[part] = np.where(enough & ~beyond[part], factor * error, np.nan)
         return centre, half
 
     def combined(
-        self, rows: Rows, weights: Floats, confidence: float
+        self, rows: Rows, weights: Floats, confidence: float, covered: Flags | None = None
     ) -> tuple[float, float, float]:
         """The centre, the half-width and the standard error of Σ weight · value.
 
         They are NaN unless each row that has a weight has an interval of its own.
         """
-        spread = self._spread()
-        if spread is None or np.isnan(self.intervals(rows, confidence)[1][weights != 0]).any():
+        spread, halves = self._spread(), self.intervals(rows, confidence, covered)[1]
+        if spread is None or np.isnan(halves[weights != 0]).any():
             return np.nan, np.nan, np.nan
         row = (weights @ self.renumbered(rows)[0])[None]
         (error,), (factor,) = spread.errors(row, confidence)
@@ -142,11 +160,14 @@ class Fit:
         if not isinstance(rows, Sparse):
             return rows, np.zeros(len(rows), bool)
         numbers = self._places().take(rows.indices, mode="clip")
-        shape = len(rows.indptr) - 1, len(features) + 1
-        matrix = sparse.csr_array((rows.values, numbers, rows.indptr), shape)
-        return matrix[:, 1:], abs(matrix[:, :1]).sum(axis=1) != 0
+        known = numbers > 0
+        indptr = np.append(0, known.cumsum())[rows.indptr]
+        entries = rows.values[known], numbers[known] - 1, indptr
+        beyond = row_sums(rows, abs(rows.values) * ~known) != 0
+        return sparse.csr_array(entries, (len(beyond), len(features))), beyond
 
 
+@lru_cache(256)
 def _factors(blocks: int, confidence: float) -> tuple[Floats, Floats]:
     """Half-widths in standard errors, against the share of a row's noise that the blocks show.
 

@@ -51,6 +51,11 @@ def position(table: Table, row: int, column: int) -> np.uint64:
 
 
 @inlined
+def row_at(table: Table, at: int) -> int:
+    return int(table.keys[at] >> _HALF)
+
+
+@inlined
 def space(table: Table) -> int:
     return int(len(table.keys) - table.used[0])
 

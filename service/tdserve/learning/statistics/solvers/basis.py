@@ -48,6 +48,11 @@ class Basis:
             if not (any_axes and self.rank > _NARROW and self._factorise(correlations)):
                 self._diagonalise(correlations)
 
+    @property
+    def rounding(self) -> float:
+        """The energy, once scaled, that a direction must pass to be part of the span."""
+        return self.tolerance * self.largest
+
     def scaled(self, sums: Floats) -> Floats:
         """A matrix of sums over the features seen, had each of them an energy of 1."""
         scaled = sums * self.scale
@@ -74,7 +79,7 @@ class Basis:
         directions = np.zeros((len(self.scale), len(values)))
         directions[self.seen] = vectors * self.scale[self.seen, None]
         self.largest = values.max(initial=0)
-        kept = values > self.tolerance * self.largest
+        kept = values > self.rounding
         self.rank, self.smallest = int(kept.sum()), values[kept].min(initial=self.largest)
         self.blind, whitener = directions[:, ~kept], directions[:, kept] / np.sqrt(values[kept])
         self._whitener = lambda: whitener
@@ -104,8 +109,15 @@ class Basis:
             return np.asarray((rows * rows) @ self.scale**2)
         return np.asarray(np.square(rows @ whitener).sum(axis=1))
 
+    def inverse_gram(self) -> Floats:
+        """Within the span, and for features that have been scaled."""
+        if (whitener := self.whitener) is None:
+            return np.diag(np.sign(self.scale))
+        scaled = whitener / np.where(self.scale, self.scale, 1)[:, None]
+        return scaled @ scaled.T
+
     def outside(self, rows: Matrix) -> Floats:
-        """Each scaled row's squared distance from the span. It is infinite with an unseen feature."""
+        """Each scaled row's squared distance from the span, or infinity for an unseen feature."""
         unseen = abs(rows) @ (self.scale == 0).astype(float) != 0
         return np.where(unseen, np.inf, np.square(rows @ self.blind).sum(axis=1))
 

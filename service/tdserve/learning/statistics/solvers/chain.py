@@ -8,9 +8,9 @@ from scipy import sparse
 from tdserve.arrays import Flags, Floats
 from tdserve.learning.statistics.solvers.graphs import strong_components
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
-from tdserve.learning.statistics.sums import SMALLEST_ENERGY, System
+from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
 
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 _FAINT = 1 / 32
 """Of a rare state's visits. Only what has faded can be a smaller share."""
 
@@ -40,7 +40,7 @@ def ends_of(system: System) -> Ends:
     a, visits = sparse.csr_array(system.a), system.energy
     final = visits <= SMALLEST_ENERGY
     # A row of A adds up to Σ (1 − β).
-    lets_go = a.sum(axis=1) > _ROUNDING * visits
+    lets_go = a.sum(axis=1) > ROUNDING * visits
     if not (lets_go | final).all():
         component = strong_components(a)
         sources, targets = (component[side] for side in a.nonzero())
@@ -55,6 +55,11 @@ def ends_of(system: System) -> Ends:
     return Ends(final, arrivals, busiest, int(earning.sum()) if established else 0)
 
 
+def usual_leak(a: Matrix, visits: Floats, final: Flags) -> float:
+    """One over the horizon: the share of rows that end, are discounted or reach a final state."""
+    return float((a @ (~final).astype(float)).sum() / max(visits.sum(), SMALLEST_ENERGY))
+
+
 def _trapped(a: sparse.csr_array, visits: Floats, final: Flags) -> Flags:
     """With a half-life: rare states that have lately circled, and whose ways out have faded.
 
@@ -62,11 +67,9 @@ def _trapped(a: sparse.csr_array, visits: Floats, final: Flags) -> Flags:
     over. To solve them would give a huge value to every state that leads there.
     """
     rare, edges = (visits < FEWEST_VISITS) & ~final, a.tocoo()
-    # One over the horizon: the share of rows that end, are discounted or reach a final state.
-    usual = (a @ (~final).astype(float)).sum() / max(visits.sum(), SMALLEST_ENERGY)
-    least = min(usual / 20, _FAINT)
+    least = min(usual_leak(a, visits, final) / 20, _FAINT)
     inner = rare[edges.row] & rare[edges.col] & (abs(edges.data) >= _FAINT * visits[edges.row])
-    if not (rare.any() and least > _ROUNDING):
+    if not (rare.any() and least > ROUNDING):
         return np.zeros(len(rare), bool)
     links = sparse.csr_array((edges.data[inner], (edges.row[inner], edges.col[inner])), a.shape)
     component = strong_components(links)
@@ -88,5 +91,5 @@ def is_chain(system: System, endings: float) -> bool:
         (gram.row == gram.col).all()
         and (a.data[a.row != a.col] <= 0).all()
         and np.isclose(a.sum(), endings, atol=1e-6)
-        and (a.sum(axis=1) >= -_ROUNDING * system.energy).all()
+        and (a.sum(axis=1) >= -ROUNDING * system.energy).all()
     )

@@ -23,9 +23,9 @@ class DenseSolution(Solution):
 
     def __init__(self, a: Floats, b: Floats, gram: Floats, mass: float, start: Floats) -> None:
         self._energy = gram.diagonal()
-        self._basis = basis = Basis(gram, mass, any_axes=True)
+        self.basis = basis = Basis(gram, mass, any_axes=True)
         self.rank = basis.rank
-        self.tame = not basis.overlapping or mass >= 2 * basis.rank
+        self.tame_from = 2 * basis.rank if basis.overlapping else 0
         self._whitened = once(lambda: basis.whiten(basis.whiten(a).T).T)
         direct = _direct(a, basis) if basis.triangular else None
         self._solve, regular = (direct, True) if direct else _careful(self._whitened(), basis)
@@ -35,11 +35,11 @@ class DenseSolution(Solution):
         return self._solve(residuals)
 
     def covers(self, rows: Matrix) -> Flags:
-        basis = self._basis
+        basis = self.basis
         return (basis.leverage(rows) * FEWEST_VISITS <= 1 + 1e-9) & basis.spans(rows)
 
     def whitened(self, residuals: Floats) -> Floats:
-        return self._basis.whiten(residuals)
+        return self.basis.whiten(residuals)
 
     def stable(self) -> bool | None:
         if not (self.unique and self.rank):
@@ -52,12 +52,12 @@ class DenseSolution(Solution):
         return bool(np.linalg.eigvals(whitened).real.min() > 0)
 
     def entangled(self) -> Flags:
-        found: Flags = np.square(self._basis.blind).sum(axis=1) * self._energy > 1e-4
+        found: Flags = np.square(self.basis.blind).sum(axis=1) * self._energy > 1e-4
         return found
 
     def beyond(self, a: Matrix) -> Floats:
-        blind = self._basis.blind
-        pulls = self._basis.whiten((a @ blind).T)
+        blind = self.basis.blind
+        pulls = self.basis.whiten((a @ blind).T)
         if not (pulls.size and np.isfinite(pulls).all()):
             return super().beyond(a)
         found: Floats = blind @ np.linalg.svd(pulls, full_matrices=False)[0][:, 0]
@@ -66,7 +66,7 @@ class DenseSolution(Solution):
     def smallest_eigenvalue(self) -> float:
         if self.rank != len(self._energy) or not self.rank:
             return 0.0
-        if (whitener := self._basis.whitener) is None:
+        if (whitener := self.basis.whitener) is None:
             return float(self._energy.min())
         # 1 / ‖W‖² stays accurate where features differ so much in scale that eig(G) would not.
         return float(1 / np.linalg.eigvalsh(whitener.T @ whitener)[-1])
@@ -78,7 +78,7 @@ def _direct(a: Floats, basis: Basis) -> Solver | None:
     if not max(scaled.max(), -scaled.min()) <= LARGEST:
         return None
     factors, pivots, singular = lapack.dgetrf(scaled.T, overwrite_a=True)  # No copy, transposed.
-    if singular or not lapack.dgecon(factors, 1.0)[0] > MARGIN * basis.tolerance * basis.largest:
+    if singular or not lapack.dgecon(factors, 1.0)[0] > MARGIN * basis.rounding:
         return None
     seen, scale = basis.seen, basis.scale
 

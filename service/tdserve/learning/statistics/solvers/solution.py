@@ -25,8 +25,8 @@ class Solution(ABC):
     """Whether θ is right for all but the states that have no finite value."""
     rank: int | None
     """Of G. None where that would take a dense factorisation."""
-    tame: bool = True
-    """False while overlapping features all but interpolate the few rows, which makes θ wild."""
+    tame_from = 0
+    """With fewer rows, overlapping features all but interpolate them, which makes θ wild."""
 
     def _adopt(self, theta: Floats, start: Floats, *, unique: bool, usable: bool) -> None:
         sane = bool((np.abs(theta) <= LARGEST).all())
@@ -71,7 +71,7 @@ class Solution(ABC):
 class SparseSolution(Solution):
     def _restrict(self, system: System, free: Flags) -> sparse.csr_array:
         """A for the features to be solved for. The others stay at their start."""
-        self._gram, self._energy, self._free = system.gram, system.energy, free
+        self._gram, self._energy, self.free = system.gram, system.energy, free
         self._coverage = np.column_stack([np.ones(len(free)), inverse(self._energy), ~free])
         return sparse.csr_array(system.a if free.all() else system.a[free][:, free])
 

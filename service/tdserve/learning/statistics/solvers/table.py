@@ -16,7 +16,7 @@ class TableSolution(SparseSolution):
         matrix = self._restrict(system, ~ends.final)
         self.rank = int(np.count_nonzero(self._energy > SMALLEST_ENERGY))
         # With each row divided by its visits, residuals are mean TD errors.
-        self._scale = inverse(self._energy[self._free])
+        self._scale = inverse(self._energy[self.free])
         scaled = matrix.data * self._scale[matrix.tocoo().row]  # `repeat` would hold the GIL.
         self._solver = LinearSolver(
             sparse.csr_array((scaled, matrix.indices.copy(), matrix.indptr), matrix.shape)
@@ -24,12 +24,12 @@ class TableSolution(SparseSolution):
         # An error can be as many times its residual as the horizon is long.
         self._rough = float(np.clip(matrix.sum() / max(self._energy.sum(), 1) / 10, 1e-7, 1e-3))
         forgets = system.visits is not None  # Then a state that cannot be solved keeps its value.
-        theta = self._refined(system, np.where(self._free | forgets, guess, start))
+        theta = self._refined(system, np.where(self.free | forgets, guess, start))
         self._adopt(theta, start, unique=not ends.unbounded, usable=True)
 
     def _refined(self, system: System, theta: Floats) -> Floats:
         """A few huge values set the first pass's tolerance, and the rest then need a second."""
-        free = self._free
+        free = self.free
         for repeated in False, True:
             errors = (system.b - system.a @ theta)[free] * self._scale
             sizes = np.abs(theta[theta != 0])
@@ -39,9 +39,9 @@ class TableSolution(SparseSolution):
         return theta
 
     def correction(self, residuals: Floats) -> Floats:
-        if self._free.all():
+        if self.free.all():
             return self._solver.solve(residuals * self._scale, self._rough)
-        found, free = np.zeros_like(residuals), self._free
+        found, free = np.zeros_like(residuals), self.free
         found[:, free] = self._solver.solve(residuals[:, free] * self._scale, self._rough)
         return found
 

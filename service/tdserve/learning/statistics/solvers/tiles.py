@@ -33,14 +33,14 @@ class TileSolution(SparseSolution):
 
     def __init__(self, system: System, start: Floats, guess: Floats) -> None:
         matrix = self._restrict(system, system.energy > SMALLEST_ENERGY)
-        self._lifts = lifts(system)[self._free]
+        self._lifts = lifts(system)[self.free]
         if system.visits is not None:
             matrix = sparse.diags_array(self._lifts).tocsr() @ matrix
         self._matrix = matrix
         self._scale = (matrix.diagonal().clip(0) + _RIDGE) ** -0.5
         self._level = matrix.sum(axis=1)
         """A times a constant θ."""
-        theta, free = start.copy(), self._free
+        theta, free = start.copy(), self.free
         if regular := bool(self._level.sum() > 1e-12 * self._energy.sum()):
             right = (system.b - system.a @ start)[free]
             theta[free] += self._solve(right, (guess - start)[free], 1e-5)
@@ -74,7 +74,7 @@ class TileSolution(SparseSolution):
         return x + level
 
     def correction(self, residuals: Floats) -> Floats:
-        found, free = np.zeros_like(residuals), self._free
+        found, free = np.zeros_like(residuals), self.free
         for residual, x in zip(residuals, found, strict=True):
             x[free] = self._solve(residual[free], x[free], 1e-2)
         return found

@@ -1,0 +1,21 @@
+"""Carrying a solution forward through a few more rows, for far less than solving again."""
+
+from tdserve.learning.settings import Blueprint
+from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.statistics.refining.dense import DenseRefinement
+from tdserve.learning.statistics.refining.refinement import Refinement
+from tdserve.learning.statistics.refining.table import TableRefinement
+from tdserve.learning.statistics.solvers.dense import DenseSolution
+from tdserve.learning.statistics.solvers.table import TableSolution
+
+__all__ = ["Refinement", "refinement_of"]
+
+
+def refinement_of(fit: Fit, blueprint: Blueprint, noise: float) -> Refinement | None:
+    """None where only a new solve will do. `noise` is the size of a TD error."""
+    solution = fit.solution
+    if isinstance(solution, DenseSolution) and solution.unique:
+        return DenseRefinement(fit, solution, blueprint)
+    if isinstance(solution, TableSolution) and solution.usable and blueprint.is_table:
+        return TableRefinement(fit, solution, blueprint, noise)
+    return None

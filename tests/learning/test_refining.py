@@ -1,0 +1,257 @@
+"""Predictions between single writes, which start from the last solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tdserve.arrays import Sparse, take_rows
+from tdserve.learning import NO_CHOICES, Transitions
+from tdserve.limits import Limits
+from tests.learning.streams import ROUTES, arbitrary, coded, for_policy, laid_out
+from tests.learning.test_every_algorithm import asked
+from tests.support.large_tables import LARGE, one_hot, table_batch, table_learner
+from tests.support.learners import dense_batch, densified, new_learner
+
+SIZE, COUNT, STEPS = 72, 6000, 40
+
+
+class Answer(NamedTuple):
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    refined: bool
+
+    @property
+    def widths(self):
+        return self.upper - self.lower
+
+
+def solved(learner, rows):
+    values = learner.values(rows)
+    return Answer(values, *learner.analysis().intervals(rows, values, 0.95), False)
+
+
+def predict(learner, rows):
+    """As the service does."""
+    if learner.can_refine and (found := learner.refine(rows)):
+        bounds = found.analysis.intervals(rows, found.values, 0.95, found.shift)
+        return Answer(found.values, *bounds, True)
+    answer = solved(learner, rows)
+    learner.keep_baseline()
+    return answer
+
+
+def shuffled(batch):
+    """So that no feature comes late."""
+    order = np.random.default_rng(0).permutation(len(batch.reward))
+    return Transitions(*(take_rows(column, order) for column in batch[:5]))
+
+
+def steps(states, ahead, reward=1.0, discount=0.9):
+    discount = np.full(len(states), discount)
+    reward = np.full(len(states), reward, float)
+    return Transitions(one_hot(states), reward, one_hot(ahead), discount, discount == 0)
+
+
+def ring(discount=0.9, noise=1.0, **config):
+    """A table that has been read. Its first states go round, with 50 visits each."""
+    states, learner = np.arange(50 * SIZE) % SIZE, new_learner(100, True, active=1, **config)
+    reward = 1 + noise * np.random.default_rng(0).normal(size=len(states))
+    discounts = np.where(states == SIZE - 1, 0, discount)
+    learner.update(steps(states, (states + 1) % SIZE, reward, discounts))
+    predict(learner, one_hot([0]))
+    return learner
+
+
+LAYOUTS = {
+    "dense": lambda: (arbitrary(COUNT, SIZE), None),
+    "sparse": lambda: (laid_out(arbitrary(COUNT, SIZE, density=0.1), True), None),
+    "tiles": lambda: (shuffled(coded(COUNT, SIZE + 8, 4)), 4),
+    "table": lambda: (shuffled(coded(COUNT, SIZE + 8, 1)), 1),
+}
+FORMS = [
+    {},
+    {"algorithm": "lstd", "trace_decay": 0.7},
+    {"half_life": 3000},
+    {"algorithm": "td"},
+    {"algorithm": "ctd"},
+    {"algorithm": "lstd", "rules": 1},
+    {"initial_theta": np.linspace(-5, 5, SIZE + 8).tolist()},
+    ROUTES["ratios"] | {"trace_decay": 0.5, "half_life": 5000},
+    ROUTES["actions"],
+]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: str(form)[:40])
+def test_a_refined_answer_is_a_solves_and_changes_no_bit_of_the_session(form, layout):
+    (batch, active), choices = LAYOUTS[layout](), NO_CHOICES
+    size, form = SIZE + 8 * bool(active), dict(form)
+    if "initial_theta" in form:
+        form["initial_theta"] = form["initial_theta"][:size]
+    if form.keys() & {"off_policy", "actions"}:
+        batch, choices = for_policy(batch, "actions" if "actions" in form else "ratios")
+    sparse, first = isinstance(batch.obs, Sparse), COUNT - STEPS
+    reader, unread = (new_learner(size, sparse, active=active, **form) for _ in range(2))
+    rows, answers = take_rows(asked(batch, choices), np.arange(30)), []
+    for start, stop in [(0, first), *((n, n + 2) for n in range(first, COUNT, 2))]:
+        reader.update(batch.part(start, stop), choices=choices.part(start, stop))
+        answers.append(predict(reader, rows))
+    unread.update(batch, choices=choices)
+
+    assert sum(answer.refined for answer in answers[-8:]) >= 7
+    exact = solved(unread, rows)
+    assert_allclose(answers[-1].values, exact.values, rtol=0, atol=1e-6)
+    assert abs(answers[0].values - exact.values).max() > 1e-3
+    assert np.nanmedian(answers[-1].widths / exact.widths) == pytest.approx(1, abs=0.15)
+    for name, array in unread.state().items():
+        assert_array_equal(reader.state()[name], array)
+    assert_array_equal(solved(reader, rows)[:3], exact[:3])
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_write_shows_as_plain_numpy_has_it(layout):
+    batch, active = LAYOUTS[layout]()
+    size = SIZE + 8 * bool(active)
+    learner = new_learner(size, isinstance(batch.obs, Sparse), active=active)
+    obs, reward, ahead, discount, *_ = densified(batch, size)
+    drops, refined = obs - discount[:, None] * ahead, 0
+    for start, n in zip([0, *range(3000, 3299)], range(3000, 3300), strict=True):
+        learner.update(batch.part(start, n))
+        answer = predict(learner, take_rows(batch.obs, np.array([n - 1])))
+        refined += answer.refined
+        if n % 10 == 0:
+            theta = np.linalg.lstsq(obs[:n].T @ drops[:n], obs[:n].T @ reward[:n], 1e-10)[0]
+            assert answer.values[0] == pytest.approx(obs[n - 1] @ theta, abs=1e-7)
+    assert 280 < refined < 298  # The spread is measured again as the data grows.
+
+
+@pytest.mark.parametrize("graph", LARGE)
+@pytest.mark.parametrize("offset", [0, -0.5, 1e6])
+def test_a_large_table_is_refined_to_far_within_its_intervals(graph, offset):
+    table = LARGE[graph](4000)
+    stream = table.sample(200_300, 0)
+    stream = stream._replace(reward=stream.reward + offset)
+    batch = table_batch(stream, table.discount)
+    learner = table_learner(table, batch.part(0, 200_000))
+    for n in range(200_000, 200_300):
+        predict(learner, one_hot([0]))
+        learner.update(batch.part(n, n + 1))
+    states = np.arange(0, 4000, 7)
+    states = states[np.bincount(stream.state[:200_000], minlength=4000)[states] >= 30]
+    answer = predict(learner, one_hot(states))
+    assert answer.refined
+    assert (abs(answer.values - table.lstd(stream)[states]) < answer.widths / 1000).all()
+
+
+def test_a_surprise_widens_an_interval_at_once():
+    learner = ring(noise=0)
+    assert predict(learner, one_hot([SIZE - 1])).widths[0] < 1e-6
+    learner.update(steps([SIZE - 1], [0], reward=52, discount=0))
+    answer = predict(learner, one_hot([SIZE - 1]))
+    # Fifty rewards of 1 and one of 52 have the mean 2, with a standard error of 1.
+    assert answer.refined
+    assert (answer.lower[0], answer.upper[0]) == pytest.approx((2 - 1.96, 2 + 1.96), abs=0.01)
+
+
+def test_a_difference_moves_and_widens_likewise():
+    learner, rows = ring(noise=0), one_hot([SIZE - 1, SIZE - 2])
+    learner.update(steps([SIZE - 1], [0], reward=52, discount=0))
+    found = learner.refine(rows)
+    bounds = found.analysis.combined(rows, np.array([-1, 1.0]), 0.8, 0.95, found.shift)
+    assert bounds == pytest.approx((0.8 - 0.196, 0.8 + 0.196, 0.1), abs=1e-3)
+
+
+def test_a_new_state_has_its_value_at_once_and_an_interval_from_its_twentieth_visit():
+    learner, rewards = ring(), np.random.default_rng(1).normal(size=20)
+    for n in range(20):
+        learner.update(steps([90], [0], rewards[n], discount=0))
+        answer = predict(learner, one_hot([90]))
+        assert answer.values[0] == pytest.approx(rewards[: n + 1].mean())
+        assert (answer.refined, np.isnan(answer.lower[0])) == (n < 19, n < 19)
+
+
+def test_a_state_that_grows_well_known_gets_a_new_spread():
+    learner, found = ring(), []
+    for reward in np.random.default_rng(1).normal(size=30):
+        learner.update(steps([SIZE - 1], [0], reward, discount=0))
+        found.append(predict(learner, one_hot([SIZE - 1])).refined)
+    assert found.index(False) == 25
+
+
+@pytest.mark.parametrize(
+    "rows", [[(90, 91), (91, 90)], [(90, 90)], [(90, 91), (91, 91), (91, 0)], [(90, 91), (91, 5)]]
+)
+@pytest.mark.parametrize("reward", [0, 1])
+def test_new_loops_without_a_discount_fare_as_in_a_solve(rows, reward):
+    start = np.arange(100.0).tolist()
+    reader, unread = (ring(1.0, initial_theta=start) for _ in range(2))
+    for state, ahead in rows:
+        for learner in reader, unread:
+            learner.update(steps([state], [ahead], reward, 1.0))
+        states = one_hot([90, 91, 0])
+        assert_allclose(predict(reader, states).values, unread.values(states), atol=1e-7)
+
+
+def test_a_row_that_raises_the_rank_takes_a_solve():
+    batch, learner = arbitrary(COUNT, SIZE), new_learner(SIZE, algorithm="lstd")
+    for rows in batch.obs, batch.next_obs:
+        rows[:, 1] = rows[:, 0]
+    learner.update(batch)
+    predict(learner, batch.obs[:1])
+    learner.update(batch.part(0, 1))
+    assert predict(learner, batch.obs[:1]).refined
+    novel = np.eye(SIZE)[:1]
+    learner.update(dense_batch(novel, [7], novel, 0))
+    answer = predict(learner, novel)
+    assert (answer.refined, answer.values[0]) == (False, pytest.approx(7))
+
+
+def test_while_rows_are_few_the_mean_is_given_without_a_solve():
+    batch, (reader, unread) = arbitrary(200, SIZE), (new_learner(SIZE) for _ in range(2))
+    refined = []
+    for n in range(200):
+        for learner in reader, unread:
+            learner.update(batch.part(n, n + 1))
+        answer = predict(reader, batch.obs[:3])
+        refined.append(answer.refined)
+        assert_allclose(answer.values, unread.values(batch.obs[:3]), atol=1e-8)
+    assert sum(refined[40 : 2 * SIZE]) > SIZE * 0.8
+
+
+def test_an_action_that_the_data_lacks_voids_the_interval_at_once():
+    batch, choices = for_policy(shuffled(coded(COUNT, SIZE, 1)), "actions")
+    sure = np.eye(3)[np.zeros(COUNT, int)]
+    choices = choices._replace(action=choices.action % 2, next_probs=sure)
+    learner = new_learner(SIZE, True, active=1, actions=3)
+    learner.update(batch, choices=choices)
+    pair = one_hot([3 * 50])
+    assert np.isfinite(predict(learner, pair).lower[0])
+    untried = choices._replace(action=np.zeros(8, int), next_probs=np.eye(3)[[2] * 8])
+    learner.update(steps([50] * 8, [1] * 8), choices=untried)
+    assert np.isnan(predict(learner, pair).lower[0])
+
+
+def test_the_baseline_is_counted_and_is_let_go_once_it_is_old():
+    reader, unread = ring(), ring()
+    unread.shed(0)
+    for learner in reader, unread:
+        learner.update(steps([0], [1]))
+    assert reader.nbytes > unread.nbytes + 8 * SIZE
+    for learner in reader, unread:
+        learner.update(steps([0] * 200, [1] * 200))
+    assert (reader.nbytes, reader.can_refine) == (unread.nbytes, False)
+
+
+def test_intervals_that_were_given_up_do_not_linger():
+    batch = shuffled(coded(3000, 300, 1))
+    learner = new_learner(300, True, active=1, limits=Limits(max_session_bytes=230_000))
+    reached = False
+    for n in range(0, 3000, 5):
+        learner.update(batch.part(n, n + 5))
+        kept = predict(learner, one_hot([0])) and learner._baseline
+        assert not kept or kept.analysis.kept == learner._statistics.kept
+        reached |= learner._statistics.kept < 3
+    assert reached
