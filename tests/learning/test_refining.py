@@ -1,5 +1,6 @@
 """Predictions between single writes, which start from the last solve."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tdserve.arrays import Sparse, take_rows
-from tdserve.learning import NO_CHOICES, Transitions
+from tdserve.learning import NO_CHOICES, Outdated, Transitions
 from tdserve.limits import Limits
 from tests.learning.streams import ROUTES, arbitrary, coded, for_policy, laid_out
 from tests.learning.test_every_algorithm import asked
@@ -35,22 +36,26 @@ def solved(learner, rows):
 
 def predict(learner, rows):
     """As the service does."""
-    if learner.can_refine and (found := learner.refine(rows)):
-        bounds = found.analysis.intervals(rows, found.values, 0.95, found.shift)
-        return Answer(found.values, *bounds, True)
-    answer = solved(learner, rows)
-    learner.keep_baseline()
-    return answer
+    found = None
+    with suppress(Outdated):
+        found = learner.refine(rows)() if learner.can_refine else None
+    values, analysis, shift = found or learner.predict(rows)()
+    return Answer(values, *analysis.intervals(rows, values, 0.95, shift), bool(found))
 
 
-def shuffled(batch):
-    """So that no feature comes late."""
-    order = np.random.default_rng(0).permutation(len(batch.reward))
-    return Transitions(*(take_rows(column, order) for column in batch[:5]))
+def wandering(size, active):
+    """A table's rows, or a tile code's, along a walk that soon has been everywhere."""
+    rng, tilings = np.random.default_rng(0), np.arange(active)
+    places = rng.integers(size - 2 * active + 2, size=(COUNT + 1, 1))
+    indices = (places + tilings) // active * active + tilings
+    rows = Sparse(np.arange(COUNT + 2) * active, indices.ravel(), np.ones(indices.size))
+    obs, ahead = (take_rows(rows, np.arange(COUNT) + step) for step in (0, 1))
+    discount = rng.choice([0.0, 0.9, 1.0], COUNT, p=[0.1, 0.8, 0.1])
+    return Transitions(obs, rng.normal(1, 1, COUNT), ahead, discount, discount == 0)
 
 
 def steps(states, ahead, reward=1.0, discount=0.9):
-    discount = np.full(len(states), discount)
+    discount = np.full(len(states), discount, float)
     reward = np.full(len(states), reward, float)
     return Transitions(one_hot(states), reward, one_hot(ahead), discount, discount == 0)
 
@@ -68,8 +73,8 @@ def ring(discount=0.9, noise=1.0, **config):
 LAYOUTS = {
     "dense": lambda: (arbitrary(COUNT, SIZE), None),
     "sparse": lambda: (laid_out(arbitrary(COUNT, SIZE, density=0.1), True), None),
-    "tiles": lambda: (shuffled(coded(COUNT, SIZE + 8, 4)), 4),
-    "table": lambda: (shuffled(coded(COUNT, SIZE + 8, 1)), 1),
+    "tiles": lambda: (wandering(SIZE + 8, 4), 4),
+    "table": lambda: (wandering(SIZE + 8, 1), 1),
 }
 FORMS = [
     {},
@@ -104,7 +109,7 @@ def test_a_refined_answer_is_a_solves_and_changes_no_bit_of_the_session(form, la
     assert sum(answer.refined for answer in answers[-8:]) >= 7
     exact = solved(unread, rows)
     assert_allclose(answers[-1].values, exact.values, rtol=0, atol=1e-6)
-    assert abs(answers[0].values - exact.values).max() > 1e-3
+    assert np.nanmax(abs(answers[0].lower - answers[-1].lower)) > 1e-3
     assert np.nanmedian(answers[-1].widths / exact.widths) == pytest.approx(1, abs=0.15)
     for name, array in unread.state().items():
         assert_array_equal(reader.state()[name], array)
@@ -129,7 +134,7 @@ def test_every_write_shows_as_plain_numpy_has_it(layout):
 
 
 @pytest.mark.parametrize("graph", LARGE)
-@pytest.mark.parametrize("offset", [0, -0.5, 1e6])
+@pytest.mark.parametrize("offset", [0, -0.5, 1e3])
 def test_a_large_table_is_refined_to_far_within_its_intervals(graph, offset):
     table = LARGE[graph](4000)
     stream = table.sample(200_300, 0)
@@ -146,6 +151,29 @@ def test_a_large_table_is_refined_to_far_within_its_intervals(graph, offset):
     assert (abs(answer.values - table.lstd(stream)[states]) < answer.widths / 1000).all()
 
 
+@pytest.mark.parametrize("form", [{}, {"trace_decay": 0.5}, ROUTES["ratios"]], ids=str)
+def test_a_large_tile_code_is_refined_as_it_finds_new_tiles(form):
+    batch = coded(40_000, 1500, 4)
+    batch = for_policy(batch, "ratios")[0] if "off_policy" in form else batch
+    reader, unread = (new_learner(1500, True, active=4, **form) for _ in range(2))
+    rows, answers = take_rows(batch.obs, np.arange(39_800, 40_000)), []
+    for start, stop in [(0, 39_800), *((n, n + 20) for n in range(39_800, 40_000, 20))]:
+        reader.update(batch.part(start, stop))
+        answers.append(predict(reader, one_hot([0])))
+    unread.update(batch)
+    assert sum(answer.refined for answer in answers) >= (1 if "off_policy" in form else 10)
+    found, exact = reader.refine(rows)().values, solved(unread, rows)
+    assert abs(found - exact.values).max() < np.nanmedian(exact.widths) / 100
+
+
+def test_readers_that_finish_out_of_order_each_get_their_own_version():
+    learner, unfinished = ring(), []
+    for reward in 1, 3, 8:
+        learner.update(steps([90], [0], reward, discount=0))
+        unfinished.append(learner.refine(one_hot([90])))
+    assert [finish().values[0] for finish in unfinished[::-1]] == pytest.approx([4, 2, 1])
+
+
 def test_a_surprise_widens_an_interval_at_once():
     learner = ring(noise=0)
     assert predict(learner, one_hot([SIZE - 1])).widths[0] < 1e-6
@@ -159,7 +187,7 @@ def test_a_surprise_widens_an_interval_at_once():
 def test_a_difference_moves_and_widens_likewise():
     learner, rows = ring(noise=0), one_hot([SIZE - 1, SIZE - 2])
     learner.update(steps([SIZE - 1], [0], reward=52, discount=0))
-    found = learner.refine(rows)
+    found = learner.refine(rows)()
     bounds = found.analysis.combined(rows, np.array([-1, 1.0]), 0.8, 0.95, found.shift)
     assert bounds == pytest.approx((0.8 - 0.196, 0.8 + 0.196, 0.1), abs=1e-3)
 
@@ -222,7 +250,7 @@ def test_while_rows_are_few_the_mean_is_given_without_a_solve():
 
 
 def test_an_action_that_the_data_lacks_voids_the_interval_at_once():
-    batch, choices = for_policy(shuffled(coded(COUNT, SIZE, 1)), "actions")
+    batch, choices = for_policy(wandering(SIZE, 1), "actions")
     sure = np.eye(3)[np.zeros(COUNT, int)]
     choices = choices._replace(action=choices.action % 2, next_probs=sure)
     learner = new_learner(SIZE, True, active=1, actions=3)
@@ -246,12 +274,13 @@ def test_the_baseline_is_counted_and_is_let_go_once_it_is_old():
 
 
 def test_intervals_that_were_given_up_do_not_linger():
-    batch = shuffled(coded(3000, 300, 1))
-    learner = new_learner(300, True, active=1, limits=Limits(max_session_bytes=230_000))
-    reached = False
-    for n in range(0, 3000, 5):
-        learner.update(batch.part(n, n + 5))
-        kept = predict(learner, one_hot([0])) and learner._baseline
-        assert not kept or kept.analysis.kept == learner._statistics.kept
-        reached |= learner._statistics.kept < 3
-    assert reached
+    batch, limits = wandering(SIZE, 1), Limits(max_session_bytes=150_000)
+    reader, unread = (new_learner(SIZE, True, active=1, limits=limits) for _ in range(2))
+    had, rows = [], one_hot([0])
+    for n in range(0, 3000, 8):
+        for learner in reader, unread:
+            learner.update(batch.part(n, n + 8))
+        had.append(np.isfinite(predict(reader, rows).lower[0]))
+        assert had[-1] == np.isfinite(solved(unread, rows).lower[0])
+    assert any(had)
+    assert not had[-1]

@@ -11,6 +11,7 @@ from tdserve.errors import InvalidData, NotATable, SessionNotFound
 from tdserve.limits import MIB
 from tdserve.sessions import catalogue
 from tdserve.sessions.answers import Predictions, Report, States, Weights
+from tdserve.sessions.ingestion import Write
 from tdserve.sessions.lanes import MEDIUM, Lanes
 from tests.sessions.rig import WIDE
 
@@ -71,6 +72,28 @@ def test_solves_hold_up_no_write_no_probe_and_no_light_read(play):
         rig.gate.set()
         await asyncio.gather(*reads)
         assert rig.registry.lanes.held_bytes == 0
+
+    play(scene)
+
+
+def test_a_prediction_after_a_small_write_takes_no_solve_unless_the_rank_has_grown(play):
+    obs = np.random.default_rng(0).normal(size=(1003, WIDE))
+    obs[:-1, 0] = 0
+
+    async def scene(rig):
+        rig.gate.set()
+        await rig.registry.run("s", catalogue.create, b'{"discount": 0.9, "features": %d}' % WIDE)
+        for start, stop in (0, 1000), (1000, 1001), (1001, 1002), (1002, 1003):
+            rows = obs[start:stop]
+            batch = {"obs": rows.tolist(), "reward": np.square(rows[:, 1]).tolist()}
+            body = json.dumps(batch | {"terminated": [True] * len(rows)}).encode()
+            await rig.registry.ingest("s", Write(body, None))
+            answers = await asyncio.gather(*(rig.ask("s", query()) for _ in range(3)))
+            theta = np.linalg.lstsq(obs[:stop], np.square(obs[:stop, 1]))[0]
+            for answer in map(parsed, answers):
+                assert answer["values"] == pytest.approx([theta.sum()], abs=1e-9)
+                assert answer["transitions"] == stop
+        assert rig.solves == [1000, 1003]
 
     play(scene)
 

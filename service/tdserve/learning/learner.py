@@ -289,11 +289,13 @@ class Learner:
             )
         return self._analysis
 
-    def keep_baseline(self) -> None:
-        """Let later predictions start from the analysis, once its intervals are worked out."""
-        analysis = self._analysis
-        if analysis and analysis.fit and len(analysis.fit.energy) >= FEWEST_FEATURES:
+    def predict(self, rows: Rows, intake: Intake = UNEVENTFUL) -> Callable[[], Prediction]:
+        """From this version's analysis, which later predictions may then refine."""
+        analysis = self.analysis(intake)
+        if analysis.fit and len(analysis.fit.energy) >= FEWEST_FEATURES:
             self._baseline = Baseline(analysis, self._size, self._monitor)
+        own = None if self.solves_on_read else self.values(rows)
+        return lambda: Prediction(analysis.values(rows) if own is None else own, analysis)
 
     @property
     def can_refine(self) -> bool:
@@ -303,13 +305,10 @@ class Learner:
             return False
         return baseline.ready and not (self._analysis and self._analysis.depth >= Depth.INTERVALS)
 
-    def refine(self, rows: Rows) -> Prediction | None:
-        """A few rows' values without a solve. After None, `can_refine` is false."""
-        baseline, self._baseline = self._baseline, None
-        if baseline and (prediction := baseline.predict(rows, self._estimator, self._size)):
-            self._baseline = baseline
-            return prediction
-        return None
+    def refine(self, rows: Rows) -> Callable[[], Prediction]:
+        """Like `predict`, from an earlier analysis. The rest may raise `Outdated`."""
+        assert self._baseline
+        return self._baseline.predict(rows, self._estimator, self._size)
 
     def bytes_to_reach(self, depth: Depth) -> int:
         """About the memory that it would take to work the analysis out so far."""

@@ -17,7 +17,6 @@ from tdserve.features import Labelled, Table
 from tdserve.formats import Body, read_query, write_csv, write_json
 from tdserve.learning import Analysis, Depth, Shift, spread
 from tdserve.sessions.journal import Journal
-from tdserve.sessions.lanes import LIGHT
 from tdserve.sessions.listing import Order, bytes_to_rank, later
 from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
 from tdserve.sessions.session import Session
@@ -26,6 +25,10 @@ Finish: TypeAlias = Callable[[], Iterable[bytes]]
 
 _NUMBER_BYTES = 32  # as a double, and then as text
 _NUMBERS_AT_ONCE = 2048
+_MOST_REFINED = 1024
+"""In observations. For many more, the solve is not what takes the time."""
+_REFINING_GAIN = 64
+"""About how many times quicker than a solve it is."""
 
 
 class Question(ABC):
@@ -43,8 +46,8 @@ class Question(ABC):
         return 0
 
     @abstractmethod
-    def ask(self, session: Session) -> Finish | None:
-        """None where it has turned out to weigh more, and is to be asked again as such."""
+    def ask(self, session: Session) -> Finish:
+        """If the rest raises `Outdated`, the question is to be asked again."""
 
 
 @dataclass(frozen=True)
@@ -112,31 +115,33 @@ class Predictions(Question):
     content_type: str | None
     confidence: float
     _rows: int | None = None
+    _outdated: bool = False
+    """Whether a refinement has failed it."""
 
     def _refines(self, session: Session) -> bool:
-        """That is done in the session's queue, so it is for a few observations."""
-        return session.learner.can_refine and self.own_bytes(session) <= LIGHT
+        few = self._count(session) <= _MOST_REFINED
+        return few and not self._outdated and session.learner.can_refine
 
-    def shared_bytes(self, session: Session) -> int:
-        return 0 if self._refines(session) else super().shared_bytes(session)
-
-    def own_bytes(self, session: Session) -> int:
+    def _count(self, session: Session) -> int:
         """Until the body has been parsed, guess that a number in it takes 8 bytes."""
         shape = session.config.features.shape
         width = shape.size if shape.kind in ("vector", "record") else 1
-        rows = self._rows or len(self.body) // (8 * width)
+        return self._rows or len(self.body) // (8 * width)
+
+    def shared_bytes(self, session: Session) -> int:
+        whole = super().shared_bytes(session)
+        return whole // _REFINING_GAIN if self._refines(session) else whole
+
+    def own_bytes(self, session: Session) -> int:
+        rows = self._count(session)
         expanded = min(session.features.expanded_bytes(rows), session.limits.max_expanded_bytes)
         if session.policy.actions:
             spread_out = session.policy.copies * (expanded + 2 * len(self.body) + 8 * rows)
             expanded += min(spread_out, session.limits.max_expanded_bytes)
         return len(self.body) + expanded + 3 * _NUMBER_BYTES * rows
 
-    def ask(self, session: Session) -> Finish | None:
-        shape, learner, refines = (
-            session.config.features.shape,
-            session.learner,
-            self._refines(session),
-        )
+    def ask(self, session: Session) -> Finish:
+        shape, learner = session.config.features.shape, session.learner
         query = read_query(
             self.body,
             self.content_type,
@@ -151,21 +156,18 @@ class Predictions(Question):
         if query.action_probs is not None:
             session.check_expansion(self._rows, 1, beside=session.policy.copies * nbytes(rows))
             rows = spread(rows, query.action_probs)
-        read_values: Callable[[], Floats]
-        if not refines:
-            read_values = later(learner, session.analysis, lambda source: source.values(rows))
-            analysis, shift = session.analysis(), None
-            learner.keep_baseline()
-        elif self._refines(session) and (refined := learner.refine(rows)):
-            read_values, analysis, shift = refined.values.copy, refined.analysis, refined.shift
-        else:
-            return None
+        predict = (
+            learner.refine(rows)
+            if self._refines(session)
+            else learner.predict(rows, session.intake)
+        )
         unknown, transitions = learner.unknown(rows), session.transitions
         confidence = query.confidence or self.confidence
         is_labelled = isinstance(session.features, Labelled)
 
         def finish() -> Iterator[bytes]:
-            values = read_values()
+            self._outdated = True  # Only a failure has it asked again.
+            values, analysis, shift = predict()
             values[unknown] = np.nan
             if is_labelled and isinstance(rows, Sparse):
                 values[np.diff(rows.indptr) == 0] = np.nan

@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tdserve.errors import Problem
+from tdserve.learning import Outdated
 from tdserve.sessions.answers import Finish, Question
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.lanes import LIGHT, MEDIUM, Lane, Lanes, Reply
@@ -43,6 +44,12 @@ class Reads:
         self._lines: dict[str, _Line] = {}
 
     async def answer(self, name: str, question: Question) -> Reply:
+        try:
+            return await self._answer(name, question)
+        except Outdated:
+            return await self._answer(name, question)
+
+    async def _answer(self, name: str, question: Question) -> Reply:
         attempt = await self._post(name, partial(_attempt, [question], LIGHT))
         if attempt.asked:
             return await _finished(attempt.asked[question], self._lanes.light)
@@ -102,9 +109,7 @@ def _attempt(questions: list[Question], most: float, journal: Journal) -> _Attem
 
     for question in questions:
         try:
-            finish = None
-            while finish is None and fits(question):
-                finish = question.ask(session)
+            finish = question.ask(session) if fits(question) else None
             if finish is None or not fits(question):  # Asking may have shown it to be heavier.
                 # After a round, try the light lane first: that round's solve may serve the rest.
                 weight = LIGHT if asked else shared + question.own_bytes(session)

@@ -95,13 +95,15 @@ class Session:
     def _config_bytes(self) -> int:
         return _FLOAT_BYTES * len(self.config.initial_theta or ())
 
-    def analysis(self) -> Analysis:
+    @property
+    def intake(self) -> Intake:
         features, events = self.features, self.events
         discount = None if events.rules.period else self.config.discount
         origin = () if features.origin is None else tuple(features.origin.tolist())
-        return self.learner.analysis(
-            Intake(features.clipped, events.open, events.cut, discount, features.sample, origin)
-        )
+        return Intake(features.clipped, events.open, events.cut, discount, features.sample, origin)
+
+    def analysis(self) -> Analysis:
+        return self.learner.analysis(self.intake)
 
     def listing(self, table: Table) -> Listing:
         self.listed = self.listed or Listing(table, self.learner, self.analysis())

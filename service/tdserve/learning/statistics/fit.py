@@ -109,7 +109,8 @@ class Fit:
         """Roughly, for each weight; 0 where there is no spread."""
         if (spread := self._spread()) is None:
             return np.zeros(len(self.energy))
-        return np.sqrt(np.vecdot(spread.deviations, spread.deviations))
+        errors: Floats = np.sqrt(np.vecdot(spread.deviations, spread.deviations))
+        return errors
 
     def timeline(self) -> Timeline | None:
         spread = self._spread()

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 
-from tdserve.arrays import Floats, Rows
+from tdserve.arrays import Floats, Rows, Sparse
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.fit import Fit
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, row_sums
 
 
 class Refinement(ABC):
@@ -36,3 +36,9 @@ class Refinement(ABC):
     @abstractmethod
     def evidence(self, rows: Rows) -> tuple[Floats, Floats]:
         """How many transitions like each row the fit had, and how many there are now."""
+
+
+def visits_like(rows: Sparse, visits: Floats) -> Floats:
+    """From the visits of each entry's feature: their harmonic mean, as `covers` takes it."""
+    squares = rows.values**2
+    return row_sums(rows, squares) / row_sums(rows, squares / visits.clip(0))

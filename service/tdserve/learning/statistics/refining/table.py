@@ -15,24 +15,22 @@ from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.pairs import Pairs, Table, position, row_at
-from tdserve.learning.statistics.refining.refinement import Refinement
+from tdserve.learning.statistics.refining.refinement import Refinement, visits_like
 from tdserve.learning.statistics.solvers.chain import ROUNDING, usual_leak
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
 from tdserve.learning.statistics.solvers.table import TableSolution
-from tdserve.learning.transitions import Transitions, row_sums, value_drop
+from tdserve.learning.transitions import Transitions, value_drop
 
 RESIDUAL, ALLOWED, VISITS, QUEUED = range(4)
 """A state's cells. A state that keeps its value has no visits here, or −1 if it has been left."""
 
 _SMALL = 2**11
 """In states. Up to here, working to the last digits costs little."""
-_FINE, _COARSE = 1e-9, 1e-7
-"""The mean TD error that may be left in a state, as a share of its value's size."""
+_FINE, _COARSE = 1e-6, 1e-3
+"""How far a value may be left from the fixed point, in standard errors."""
 _NEARBY = 16
 """Relaxing may take one sweep's work, or so many while under one state in so many is upset."""
 _ROUNDS = 8
-_LARGE = 2**22
-"""In pairs. Beyond this, a solve would hold up the session's writes for too long."""
 
 
 class _Equations(NamedTuple):
@@ -64,10 +62,10 @@ def _add(batch: Transitions, leak: float, rare: float, equations: _Equations) ->
         for k in range(width(batch.trace, i)):
             row, z = entry(batch.trace, i, k)
             cells[row, RESIDUAL] += weight * z * error
-            _add_entry(equations, np.int64(row), np.int64(state), weight * z)
+            _add_entry(equations, row, state, weight * z)
             for m in range(width(ahead, i)):
                 column, y = entry(ahead, i, m)
-                _add_entry(equations, np.int64(row), np.int64(column), -weight * z * discount * y)
+                _add_entry(equations, row, column, -weight * z * discount * y)
     return True
 
 
@@ -80,9 +78,9 @@ def _has_been_left(rows: Rows, i: int, cells: Floats) -> bool:
 
 
 @inlined
-def _add_entry(equations: _Equations, row: int, column: int, value: float) -> None:
+def _add_entry(equations: _Equations, row: np.uint64, column: np.uint64, value: float) -> None:
     added, known = equations.added, equations.added.used[0]
-    added.sums[position(added, row, column), 0] += value
+    added.sums[position(added, int(np.int64(row)), int(np.int64(column))), 0] += value
     if added.used[0] > known:
         equations.earlier[known], equations.newest[column] = equations.newest[column], known + 1
     if row == column:
@@ -116,7 +114,7 @@ def _relax(equations: _Equations, queue: Ints, count: int, budget: int) -> bool:
 
 
 @inlined
-def _upset(cells: Floats, state: int, change: float, queue: Ints, end: int) -> bool:
+def _upset(cells: Floats, state: np.uint64, change: float, queue: Ints, end: int) -> bool:
     """Whether the state has joined the queue for it."""
     cells[state, RESIDUAL] = left = cells[state, RESIDUAL] - change
     if cells[state, QUEUED] or abs(left) <= cells[state, ALLOWED] * cells[state, VISITS]:
@@ -125,28 +123,24 @@ def _upset(cells: Floats, state: int, change: float, queue: Ints, end: int) -> b
     return True
 
 
-def _allowed(fit: Fit, noise: float) -> Floats:
-    """The mean TD error that may be left in each state."""
-    sizes = np.maximum(abs(fit.solution.theta), 100 * fit.standard_errors())
-    allowed = sizes * (_FINE if len(sizes) <= _SMALL else _COARSE)
-    # Were it σ / √n in every state, it would move even their mean by only one standard error.
-    most, least = np.array([0.01 * noise, 1e-12 * fit.norm]) / np.sqrt(fit.mass)
-    return np.maximum(np.minimum(allowed, most), least)
+def _allowed(fit: Fit, leak: float) -> Floats:
+    """The mean TD error that may be left in each state. Over a horizon, they can all add up."""
+    share = (_FINE if len(fit.energy) <= _SMALL else _COARSE) * min(leak, 0.01)
+    return (share * fit.standard_errors()).clip(1e-12 * fit.norm / np.sqrt(fit.mass))
 
 
 class TableRefinement(Refinement):
-    def __init__(
-        self, fit: Fit, solution: TableSolution, blueprint: Blueprint, noise: float
-    ) -> None:
+    def __init__(self, fit: Fit, solution: TableSolution, blueprint: Blueprint) -> None:
         super().__init__(fit, blueprint)
         system, features, size = fit.system, self._features, len(self.theta)
         self._solution = solution
         entries = sparse.coo_array(system.a)
-        places = features[entries.col], features[entries.row]
-        self._transposed = sparse.csr_array((entries.data, places), (size, size))
+        places = features[entries.row], features[entries.col]
+        self._matrix = sparse.csc_array((entries.data, places), (size, size))
         self._cells = np.zeros((size, 4))
-        self._diagonal = self._transposed.diagonal()
-        allowed = _allowed(fit, noise)
+        self._diagonal = self._matrix.diagonal()
+        leak = usual_leak(system.a, fit.energy, ~solution.free)
+        allowed = _allowed(fit, leak)
         self._newcomers_allowed = float(np.median(allowed))
         self._cells[:, ALLOWED] = self._newcomers_allowed
         self._cells[features, ALLOWED] = allowed
@@ -155,19 +149,18 @@ class TableRefinement(Refinement):
         self._added, self._earlier = Pairs(1), np.zeros(0, np.int64)
         self._newest, self._queue = np.zeros((2, size), np.int64)
         self._columns = Sparse(
-            self._transposed.indptr.astype(np.int64),
-            self._transposed.indices.astype(np.int64),
-            self._transposed.data,
+            self._matrix.indptr.astype(np.int64),
+            self._matrix.indices.astype(np.int64),
+            self._matrix.data,
         )
         self._trap = (ROUNDING, 0.0)
         if blueprint.half_life:
-            leak = usual_leak(system.a, fit.energy, ~solution.free)
             self._trap = max(leak / 10, ROUNDING), 2.0 * FEWEST_VISITS
 
     @property
     def nbytes(self) -> int:
         by_state = self.theta.nbytes * 11
-        return by_state + 28 * self._transposed.nnz + self._added.nbytes + self._earlier.nbytes
+        return by_state + 28 * int(self._matrix.nnz) + self._added.nbytes + self._earlier.nbytes
 
     def grow(self, size: int) -> None:
         super().grow(size)
@@ -190,9 +183,10 @@ class TableRefinement(Refinement):
             return False
         if self._relaxed(np.unique(z.indices)):
             return True
-        for _ in range(_ROUNDS if self._transposed.nnz <= _LARGE else 0):
-            self._correct_all()
-            if self._relaxed(np.flatnonzero(self._cells[:, VISITS] > 0)):
+        for turn in range(_ROUNDS):
+            self._move(self._correction() if turn else self._level())
+            residuals, allowed, visits, _ = self._cells.T
+            if self._relaxed(np.flatnonzero((visits > 0) & ~(abs(residuals) <= allowed * visits))):
                 return bool((np.abs(self.theta) <= LARGEST).all())
         return False
 
@@ -210,25 +204,37 @@ class TableRefinement(Refinement):
 
     def _relaxed(self, states: Ints) -> bool:
         self._queue[: len(states)] = states
-        budget = _NEARBY * (self._transposed.nnz + len(self._added) + len(self.theta))
+        budget = _NEARBY * (self._matrix.nnz + len(self._added) + len(self.theta))
         if not (done := _relax(self._equations, self._queue, len(states), budget)):
             self._cells[:, QUEUED] = False
         return done
 
-    def _correct_all(self) -> None:
+    def _level(self) -> Floats:
+        """The constant that makes the TD errors add up to 0, which relaxing is slowest to find."""
+        free = (self._cells[:, VISITS] > 0).astype(np.float64)
+        level = (free @ self._cells[:, RESIDUAL]) / (free @ self._times(free))
+        return free * (level if np.isfinite(level) else 0)
+
+    def _correction(self) -> Floats:
         """By the fit's A, which is near enough to today's for a few rounds of this to converge."""
-        change, residuals = np.zeros(len(self.theta)), self._cells[:, RESIDUAL]
-        then, now = self._visits_then, self._cells[:, VISITS]
-        as_then = (residuals * then / now)[None, self._features]  # The same mean TD errors.
-        change[self._features] = self._solution.correction(as_then)[0]
+        change, (residuals, _, visits, _) = np.zeros(len(self.theta)), self._cells.T
+        as_then = residuals * self._visits_then / visits  # The same mean TD errors.
+        change[self._features] = self._solution.correction(as_then[None, self._features])[0]
+        return change
+
+    def _move(self, change: Floats) -> None:
         self.theta += change
-        size, (rows, columns) = self._transposed.shape[0], self._added.indices()
-        residuals[:size] -= self._transposed.T @ change[:size]
-        residuals -= np.bincount(rows, self._added.sums[:, 0] * change[columns], len(change))
+        self._cells[:, RESIDUAL] -= self._times(change)
+
+    def _times(self, vector: Floats) -> Floats:
+        """Today's A times it."""
+        size, (rows, columns) = self._matrix.shape[0], self._added.indices()
+        terms = self._added.sums[:, 0] * vector[columns]
+        product = np.bincount(rows, terms, len(vector)).astype(np.float64, copy=False)
+        product[:size] += self._matrix @ vector[:size]
+        return product
 
     def evidence(self, rows: Rows) -> tuple[Floats, Floats]:
         rows = cast("Sparse", rows)
-        squares, visits = rows.values**2, (self._visits_then, self._cells[:, VISITS])
-        then, now = (row_sums(rows, squares / v[rows.indices].clip(0)) for v in visits)
-        weight = row_sums(rows, squares)
-        return weight / then, weight / now
+        then, now = self._visits_then[rows.indices], self._cells[rows.indices, VISITS]
+        return visits_like(rows, then), visits_like(rows, now)

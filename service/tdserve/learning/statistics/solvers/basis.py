@@ -62,7 +62,7 @@ class Basis:
     def _factorise(self, lower: Floats) -> bool:
         """By Cholesky's method, if G is plainly regular. It takes a tenth of the time."""
         try:
-            root = np.linalg.cholesky(lower)  # SciPy's would hold the GIL.
+            root = np.asarray(np.linalg.cholesky(lower), np.float64)  # SciPy's would hold the GIL.
         except np.linalg.LinAlgError:
             return False
         sizes = np.abs(lower)

@@ -31,7 +31,8 @@ def lifts(system: System) -> Floats:
 class TileSolution(SparseSolution):
     rank = None
 
-    def __init__(self, system: System, start: Floats, guess: Floats) -> None:
+    def __init__(self, system: System, start: Floats, guess: Floats, *, step: bool = False) -> None:
+        """With `step` the guess lacks only a few rows, and is improved however good it is."""
         matrix = self._restrict(system, system.energy > SMALLEST_ENERGY)
         self._lifts = lifts(system)[self.free]
         if system.visits is not None:
@@ -43,7 +44,7 @@ class TileSolution(SparseSolution):
         theta, free = start.copy(), self.free
         if regular := bool(self._level.sum() > 1e-12 * self._energy.sum()):
             right = (system.b - system.a @ start)[free]
-            theta[free] += self._solve(right, (guess - start)[free], 1e-5)
+            theta[free] += self._solve(right, (guess - start)[free], 1e-5, step)
         self._adopt(theta, start, unique=regular, usable=regular)
 
     def _levelled(self, residual: Floats) -> Floats:
@@ -55,18 +56,20 @@ class TileSolution(SparseSolution):
         x = scaled * self._scale
         return self._levelled(self._matrix @ x + _RIDGE * (x - x.mean()))
 
-    def _solve(self, right: Floats, guess: Floats, tolerance: float) -> Floats:
+    def _solve(self, right: Floats, guess: Floats, tolerance: float, step: bool = False) -> Floats:
         """NaN if it fails."""
         right = right * self._lifts
         target, x = self._levelled(right), np.zeros(len(right))
         size, rounding = np.linalg.norm(target), 1e-13 * np.linalg.norm(right * self._scale)
         if rounding < size < np.inf:
-            tolerance = max(tolerance, float(rounding / size))
             target, first = target / size, (guess - guess.mean()) / self._scale / size
-            helps = np.linalg.norm(target - self._apply(first)) < 1
+            left = float(np.linalg.norm(target - self._apply(first)))
+            tolerance = max(
+                min(tolerance, left / 100) if step else tolerance, float(rounding / size)
+            )
             operator = linalg.LinearOperator(self._matrix.shape, self._apply, dtype=float)
             x, _ = linalg.gcrotmk(
-                operator, target, first if helps else x, rtol=tolerance, maxiter=_CYCLES
+                operator, target, first if left < 1 else x, rtol=tolerance, maxiter=_CYCLES
             )
             solved = np.linalg.norm(target - self._apply(x)) <= _SLACK * tolerance
             x *= self._scale * (size if solved else np.nan)
