@@ -15,6 +15,7 @@ from benchmarks.speed import (
     responsiveness,
     stages,
     throughput,
+    wide,
 )
 from tests.support.postgres import Postgres
 from tests.support.server import Server
@@ -36,6 +37,7 @@ CASES = {
         throughput.scaling,
         throughput.postgres,
         throughput.check,
+        wide.wide,
         online.online,
         online.online_large,
         events.events,

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -47,6 +48,50 @@ def test_dependent_features_of_any_scale_give_the_same_values(sparse):
     assert_allclose(mixing @ learner.theta(), paper.lstd(batch), rtol=1e-8)
     rows = compressed(mixing) if sparse else mixing
     assert_allclose(bounds(learner, rows), bounds(lstd(batch), np.eye(3)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("size", [13, 67, 130, 201])
+@pytest.mark.parametrize("form", [{}, {"trace_decay": 0.5}, {"half_life": 300}], ids=str)
+def test_wide_sums_are_numpys_in_the_same_bits_however_they_are_cut(size, form):
+    batch = arbitrary(700, size)
+    whole, pieces = (new_learner(size, algorithm="lstd", **form) for _ in range(2))
+    whole.update(batch)
+    for start, stop in pairwise([0, 1, 2, 63, 64, 65, 200, 330, 331, 699, 700]):
+        pieces.update(batch.part(start, stop))
+        if stop % 5 == 0:
+            pieces.theta()
+    assert_array_equal(*(learner.state()["statistics.sums"] for learner in (whole, pieces)))
+
+    z, decay = batch.obs.copy(), form.get("trace_decay", 0)
+    for i in range(1, 700):
+        z[i] += decay * batch.discount[i - 1] * z[i - 1]
+    weights = 2 ** (np.arange(-699, 1) / form.get("half_life", np.inf))
+    system, drops = (
+        whole.analysis().fit.system,
+        batch.obs - batch.discount[:, None] * batch.next_obs,
+    )
+    assert_allclose(system.a, z.T * weights @ drops, atol=1e-9)
+    assert_allclose(system.b, z.T * weights @ batch.reward, atol=1e-9)
+    assert_allclose(system.gram, np.tril(batch.obs.T * weights @ batch.obs), atol=1e-9)
+
+
+@pytest.mark.parametrize("closeness", [1, 1e-3, 1e-5, 0])
+def test_many_features_give_the_same_answers_however_nearly_they_depend(closeness):
+    """Mixing the features changes the weights, and takes the solve from one method to the other."""
+    batch, mixing = arbitrary(4000, 40), np.eye(40, 41)
+    mixing[0, 40], mixing[1] = 1, mixing[2] * bool(closeness) + (closeness or 1) * mixing[1]
+    mixing = mixing[:, : 40 + (not closeness)] * np.geomspace(1e-6, 1e6, 40 + (not closeness))
+    learner = lstd(batch._replace(obs=batch.obs @ mixing, next_obs=batch.next_obs @ mixing))
+    assert learner.analysis().diagnostics().rank == 40
+    assert_allclose(mixing @ learner.theta(), paper.lstd(batch), atol=1e-4)
+    assert_allclose(bounds(learner, mixing), bounds(lstd(batch), np.eye(40)), atol=1e-3)
+
+
+def test_many_features_with_no_fixed_point_give_no_interval():
+    path = np.random.default_rng(0).normal(size=(2001, 40))
+    path[:, 0] = 1
+    learner = lstd(dense_batch(path[:-1], np.ones(2000), path[1:], 1.0))
+    assert np.isnan(bounds(learner, path[:5])).all()
 
 
 def test_a_state_seen_only_as_a_successor_keeps_its_initial_value():

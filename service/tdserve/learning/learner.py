@@ -39,8 +39,8 @@ from tdserve.learning.transitions import Transitions, values_of
 from tdserve.limits import Limits, in_units
 from tdserve.state import State
 
-_PIECE = 2**15
-"""Numbers of a dense column taken at once: few enough to stay in cache from kernel to kernel."""
+_DENSE_NUMBERS, _SPARSE_ROWS = 2**16, 2**15
+"""Of a column, taken at once: few enough to stay in cache from kernel to kernel."""
 
 
 class Learner:
@@ -84,7 +84,7 @@ class Learner:
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
         self._size, self._labels, self._twins = size, labels, Twins(labels)
-        self._piece = _PIECE // copies if sparse else max(_PIECE // max(size, 1), 128)
+        self._piece = _SPARSE_ROWS // copies if sparse else max(_DENSE_NUMBERS // max(size, 1), 128)
         self._monitor = monitor = Monitor(size, sparse)
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
         self._forgetting = Forgetting(settings.half_life, monitor) if settings.half_life else None
