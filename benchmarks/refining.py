@@ -39,8 +39,10 @@ def _compare(report, name, runs):
         (1, 50, 99), np.percentile((upper - lower) / (high - low), (1, 50, 99)), strict=True
     ):
         report.figure(f"width over a solve's, percentile {share}", ratio, "×")
-    report.figure("a solve's intervals cover", 100 * np.mean((low <= truth) & (truth <= high)), "%")
-    report.share(f"refined ones ({name})", np.mean((lower <= truth) & (truth <= upper)), 0.92, 0.98)
+    covered = np.mean((low <= truth) & (truth <= high))
+    report.figure("a solve's intervals cover", 100 * covered, "%")
+    held = np.mean((lower <= truth) & (truth <= upper))
+    report.share(f"refined ones ({name})", held, round(covered - 0.01, 3), round(covered + 0.02, 3))
 
 
 def dense(report, seeds):
@@ -49,7 +51,12 @@ def dense(report, seeds):
     def run(seed):
         batch = batch_of(problem, problem.sample(10_120, seed))
         learner = trained(problem, batch.part(0, 10_000))
-        return learner, batch.part(10_000, 10_120), problem.features, problem.fixed_values
+        return (
+            learner,
+            batch.part(10_000, 10_120),
+            problem.features,
+            problem.values,
+        )
 
     _compare(report, "100 dense features", map(run, range(seeds)))
 
