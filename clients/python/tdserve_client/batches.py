@@ -7,21 +7,30 @@ their cuts have changed, the server refuses the first that differs. None is coun
 
 import re
 import uuid
+from collections import deque
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tdserve_client import arrow, ipc
+from tdserve_client.calls import Call
 from tdserve_client.columns import weigh
-from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
+from tdserve_client.errors import InvalidData, InvalidRequest, TDServeError, TooLarge
 from tdserve_client.results import Receipt
-from tdserve_client.rows import Batch, Frame, Records, Route, SparseRows
+from tdserve_client.rows import Batch, Frame, Records, SparseRows
 from tdserve_client.rows import Unsent as Unsent
 from tdserve_client.transport import Plan
+
+# A caller's key may have been used with any release, so its rows must always be cut at this size.
+BATCH_BYTES = 8 * 2**20
+# Fewer requests are quicker. An interrupted call's note hands out its key, so that names the size.
+_LARGE_BATCH_BYTES, _LARGE_PREFIX = 16 * 2**20, "tdserve_16MiB_"
+
+Post = Callable[[Call], Plan[Receipt]]
 
 
 def idempotency_key(key: str | None = None) -> str:
@@ -35,27 +44,77 @@ def idempotency_key(key: str | None = None) -> str:
     return key
 
 
-Post = Callable[[Route, list[memoryview], dict[str, str]], Plan[Receipt]]
+def call_key(key: str | None = None) -> str:
+    """As `idempotency_key`, for rows that may take several requests."""
+    return _LARGE_PREFIX + idempotency_key() if key is None else idempotency_key(key)
 
 
-def deliver(unsent: Unsent, post: Post, max_bytes: int, notes: Sequence[str]) -> Plan[Receipt]:
+class _Request(NamedTuple):
+    call: Call
+    faults: dict[str, InvalidData]
+
+
+class _Requests:
+    """The requests for a queue of batches, each cut and encoded when it is first needed."""
+
+    def __init__(self, queue: deque[Batch], path: str, max_bytes: int | None) -> None:
+        self._queue, self._path, self._max_bytes = queue, path, max_bytes
+        self._large = queue[0].call_key.startswith(_LARGE_PREFIX)
+        self._early: _Request | None = None
+
+    def first(self) -> _Request:
+        request, self._early = self._early or self._make(0), None
+        return request
+
+    def halve_first(self) -> None:
+        self._early, self._large = None, False
+        self._split(0, 2)
+
+    def _second(self) -> Call:
+        self._early = self._make(1)
+        return self._early.call
+
+    def _make(self, place: int) -> _Request:
+        while (parts := self._parts(self._queue[place])) > 1:
+            self._split(place, parts)
+        batch = self._queue[place]
+        body, faults = arrow.encode(batch.columns, batch.route)
+        headers = {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key}
+        call = Call("POST", f"{self._path}/{batch.route}", body=body, headers=headers)
+        if len(self._queue) > place + 1:
+            call.following = self._second
+        return _Request(call, faults)
+
+    def _parts(self, batch: Batch) -> int:
+        if batch.maybe_applied:  # the server may know it by its present cut
+            return 1
+        most = self._max_bytes or (_LARGE_BATCH_BYTES if self._large else BATCH_BYTES)
+        return min(len(batch), -(-sum(map(weigh, batch.columns.values())) // most))
+
+    def _split(self, place: int, parts: int) -> None:
+        pieces = self._queue[place].split(parts)
+        del self._queue[place]
+        for piece in reversed(pieces):
+            self._queue.insert(place, piece)
+
+
+def deliver(
+    unsent: Unsent, path: str, post: Post, max_bytes: int | None, notes: Sequence[str]
+) -> Plan[Receipt]:
     """Send the rows in order, taking each batch out of `unsent` once the server has it."""
     queue = unsent._batches
+    requests = _Requests(queue, path, max_bytes)
     receipts: list[Receipt] = []
     while queue:
-        batch = queue[0]
-        parts = min(len(batch), -(-sum(map(weigh, batch.columns.values())) // max_bytes))
-        if parts <= 1:
-            try:
-                receipts.append((yield from _post(batch, post)))
-            except BaseException as error:
-                if not isinstance(error, TooLarge) or len(batch) <= 1:
-                    account(error, unsent)
-                    raise
-                parts = 2
-        queue.popleft()
-        if parts > 1:
-            queue.extendleft(reversed(batch.split(parts)))
+        try:
+            receipts.append((yield from _post(requests.first(), post)))
+        except BaseException as error:
+            if not isinstance(error, TooLarge) or len(queue[0]) <= 1:
+                account(error, unsent)
+                raise
+            requests.halve_first()
+        else:
+            queue.popleft()
     return replace(
         receipts[-1],
         accepted=sum(receipt.accepted for receipt in receipts),
@@ -64,14 +123,12 @@ def deliver(unsent: Unsent, post: Post, max_bytes: int, notes: Sequence[str]) ->
     )
 
 
-def _post(batch: Batch, post: Post) -> Plan[Receipt]:
-    body, faults = arrow.encode(batch.columns, batch.route)
-    headers = {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key}
+def _post(request: _Request, post: Post) -> Plan[Receipt]:
     try:
-        return (yield from post(batch.route, body, headers))
+        return (yield from post(request.call))
     except InvalidRequest as error:
-        if error.column in faults:
-            raise faults[error.column] from None
+        if error.column in request.faults:
+            raise request.faults[error.column] from None
         raise
 
 

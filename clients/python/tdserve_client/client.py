@@ -6,12 +6,13 @@ from typing import Any, Generic, Self, TypeVar
 import httpx
 
 from tdserve_client.batches import idempotency_key
+from tdserve_client.calls import Body, Call
 from tdserve_client.connection import DEFAULT_URL as DEFAULT_URL
 from tdserve_client.connection import Connection
 from tdserve_client.errors import ConnectionFailed, InvalidRequest, Unavailable
 from tdserve_client.results import Health, SessionInfo, SessionPage, Theory
 from tdserve_client.session import AsyncSession, BaseSession, Session
-from tdserve_client.transport import Awaiting, Blocking, Body, Call, Plan, operation
+from tdserve_client.transport import Awaiting, Blocking, Plan, operation
 
 _SESSIONS_A_PAGE = 1000
 

@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 
 import httpx
 
+from tdserve_client.batches import BATCH_BYTES
+from tdserve_client.calls import Call
 from tdserve_client.errors import InvalidRequest
 from tdserve_client.results import Result
-from tdserve_client.transport import Call, Plan, exchange
+from tdserve_client.transport import Plan, exchange
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 
@@ -27,7 +29,7 @@ class Connection:
         key: str | None = None,
         timeout: float | None = 120.0,
         retries: int = 8,
-        max_batch_bytes: int = 8 * 2**20,
+        max_batch_bytes: int | None = None,
         verify: ssl.SSLContext | bool = True,
     ) -> None:
         """
@@ -36,19 +38,29 @@ class Connection:
             key: Its bearer key; else `TDSERVE_API_KEY`, else `TDSERVE_READ_KEY`.
             timeout: The longest silence within one request, in seconds.
             retries: How often to try again when no reply comes or the server is busy.
-            max_batch_bytes: About how much `send` puts in one request.
+            max_batch_bytes: About how much `send` puts in one request; else 16 MiB, or 8 MiB
+                under a `key` of the caller's.
             verify: How to check an `https` server's certificate, as in httpx.
         """
-        if retries < 0 or max_batch_bytes < 1:
+        if retries < 0 or (max_batch_bytes is not None and max_batch_bytes < 1):
             raise InvalidRequest("`retries` must be at least 0, and `max_batch_bytes` at least 1.")
         address = _address(url or os.environ.get("TDSERVE_URL") or DEFAULT_URL)
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
         self.retries = retries
-        self.max_batch_bytes = int(max_batch_bytes)
+        self._max_batch_bytes = None if max_batch_bytes is None else int(max_batch_bytes)
         self._streams: set[Any] = set()
         self._address, self._headers = address, _authorization(key)
         self._timeout, self._verify = timeout, verify
         self._pools: dict[int, Any] = {os.getpid(): self._connect()}
+
+    @property
+    def max_batch_bytes(self) -> int:
+        """The size at which the rows of a `send` with a `key` are cut."""
+        return self._max_batch_bytes or BATCH_BYTES
+
+    @max_batch_bytes.setter
+    def max_batch_bytes(self, size: int) -> None:
+        self._max_batch_bytes = size
 
     @property
     def _http(self) -> Any:

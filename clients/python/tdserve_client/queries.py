@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tdserve_client import arrow, ipc
+from tdserve_client.calls import Call
 from tdserve_client.columns import check_lengths, is_missing, is_scalar, is_sparse_matrix, to_column
 from tdserve_client.errors import InvalidData
 from tdserve_client.fields import Reader, with_names
@@ -11,7 +12,6 @@ from tdserve_client.frames import as_frame, as_row, distinct_names
 from tdserve_client.names import action_columns, as_fields, as_role, plain, role_of
 from tdserve_client.policy import for_all_rows, for_each_row, repeated
 from tdserve_client.rows import Column, Columns, Frame
-from tdserve_client.transport import Call
 
 
 class Query:

@@ -9,7 +9,8 @@ from typing import Any, TypeAlias, TypeVar, Unpack
 import httpx
 
 from tdserve_client.arguments import gather
-from tdserve_client.batches import account, deliver, idempotency_key
+from tdserve_client.batches import account, call_key, deliver, idempotency_key
+from tdserve_client.calls import Body, Call, to_json
 from tdserve_client.connection import Connection
 from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
 from tdserve_client.fields import Reader, with_names
@@ -43,7 +44,7 @@ from tdserve_client.results import (
 )
 from tdserve_client.rows import Batch, Route, Unsent
 from tdserve_client.stream import AsyncStream, Stream
-from tdserve_client.transport import Awaiting, Blocking, Body, Call, Plan, operation, to_json
+from tdserve_client.transport import Awaiting, Blocking, Plan, operation
 
 R = TypeVar("R", bound=Result)
 Line: TypeAlias = Mapping[str, Any] | str | bytes
@@ -148,7 +149,8 @@ class BaseSession:
         headers = {"Content-Type": content_type, "Idempotency-Key": idempotency_key(key)}
         if bytes(body[:2]) == b"\x1f\x8b":
             headers["Content-Encoding"] = "gzip"
-        return (yield from self._post("events" if events else "transitions", body, headers))
+        path = f"{self._path}/{'events' if events else 'transitions'}"
+        return (yield from self._post(Call("POST", path, body=body, headers=headers)))
 
     @operation
     def send_ndjson(self, lines: Iterable[Line] | AsyncIterable[Line]) -> Plan[Receipt]:
@@ -373,7 +375,7 @@ class BaseSession:
     ) -> Plan[Receipt]:
         policy = yield from self._labelled(keywords(route, policy))
         columns, doubts = gather(route, obs, **others, **policy)
-        batch = Batch(columns, idempotency_key(key), route=route)
+        batch = Batch(columns, call_key(key), route=route)
         doubts += map(ignored, (yield from self._unheeded(list(policy))))
         return (yield from self._deliver(Unsent([batch]), doubts))
 
@@ -381,7 +383,8 @@ class BaseSession:
         if named := [batch for batch in unsent._batches if with_names(batch.columns)]:
             doubts = [*doubts, *(yield from self._read_names(named, unsent))]
         self._warn(doubts)
-        return (yield from deliver(unsent, self._post, self._client.max_batch_bytes, doubts))
+        max_bytes = self._client._max_batch_bytes
+        return (yield from deliver(unsent, self._path, self._post, max_bytes, doubts))
 
     def _read_names(self, batches: list[Batch], unsent: Unsent) -> Plan[list[str]]:
         """Put each batch's named observations in the session's form. Returns doubts."""
@@ -398,10 +401,7 @@ class BaseSession:
         self._sent_order = self._sent_order or reader.positions.get("obs", [])
         return reader.doubts + self._order_doubts(reader)
 
-    def _post(
-        self, route: Route, body: Body | list[memoryview], headers: dict[str, str]
-    ) -> Plan[Receipt]:
-        call = Call("POST", f"{self._path}/{route}", body=body, headers=headers)
+    def _post(self, call: Call) -> Plan[Receipt]:
         return self._client._fetch(Receipt, call)
 
 

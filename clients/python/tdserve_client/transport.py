@@ -6,97 +6,27 @@ to wait, and returns its result. `Blocking` and `Awaiting` are the two ways of r
 
 import asyncio
 import functools
-import json
 import random
 import time
 from abc import ABC, abstractmethod
-from collections.abc import (
-    AsyncIterable,
-    AsyncIterator,
-    Callable,
-    Coroutine,
-    Generator,
-    Iterable,
-    Iterator,
-)
-from dataclasses import dataclass, field
-from datetime import timedelta
+from collections.abc import Callable, Coroutine, Generator
 from email.utils import parsedate_to_datetime
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 
 import httpx
 
-from tdserve_client.errors import (
-    Closed,
-    ConnectionFailed,
-    InvalidRequest,
-    TDServeError,
-    Unavailable,
-    refusal,
-)
+from tdserve_client.calls import Call
+from tdserve_client.errors import ConnectionFailed, TDServeError, Unavailable, refusal
+from tdserve_client.overlap import AsyncSender, Sender
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Body: TypeAlias = bytes | bytearray | memoryview
+Plan: TypeAlias = Generator[Call | float, Any, T]
 
-# httpcore copies each chunk, and again what is left after a partial write. This fits the cache.
-_CHUNK_BYTES = 512 * 1024
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.1, 5.0, 120.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
 # Its own generator, so that retries leave the caller's seeded experiments alone.
 _jitter = random.SystemRandom()
-
-
-@dataclass
-class Call:
-    method: str
-    path: str
-    params: dict[str, Any] = field(default_factory=dict)
-    body: Body | list[memoryview] | Iterator[bytes] | AsyncIterable[bytes] = b""
-    """Bytes, whole or in parts; or a source of unknown length, which can be sent only once."""
-    headers: dict[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def with_json(cls, method: str, path: str, value: object, **params: Any) -> "Call":
-        return cls(method, path, params, to_json(value), {"Content-Type": "application/json"})
-
-    def build(self, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
-        if http.is_closed:
-            raise Closed("The client is closed. Use it inside its `with` block, or make another.")
-        content: Any = self.body
-        headers = dict(self.headers)
-        if isinstance(content, Body):
-            content = [memoryview(content).cast("B")]
-        if isinstance(content, list):
-            if (size := sum(map(len, content))) > _CHUNK_BYTES:
-                headers["Content-Length"], content = str(size), _chunks(content)
-            else:
-                content = b"".join(content)
-        if isinstance(http, httpx.AsyncClient) and not isinstance(content, bytes | AsyncIterable):
-            content = _asynchronously(content)
-        params = {name: value for name, value in self.params.items() if value is not None}
-        return http.build_request(
-            self.method, self.path, params=params, headers=headers, content=content
-        )
-
-
-Plan: TypeAlias = Generator[Call | float, Any, T]
-
-
-def to_json(value: object) -> bytes:
-    """JSON that takes NumPy's values and durations too. NaN goes out for the server to name."""
-
-    def as_builtin(item: Any) -> Any:
-        if isinstance(item, timedelta):
-            return f"{item.total_seconds():f}".rstrip("0").rstrip(".") + "s"
-        if not hasattr(item, "tolist"):
-            raise TypeError(f"a {type(item).__name__} has no JSON form")
-        return item.tolist()
-
-    try:
-        return json.dumps(value, default=as_builtin, separators=(",", ":")).encode()
-    except (TypeError, ValueError, RecursionError) as error:
-        raise InvalidRequest(f"Cannot send this as JSON: {error}.") from None
 
 
 def exchange(call: Call, url: str, retries: int) -> Plan[httpx.Response]:
@@ -118,8 +48,9 @@ def exchange(call: Call, url: str, retries: int) -> Plan[httpx.Response]:
             maybe_applied |= response.is_server_error
         error.maybe_applied = maybe_applied and call.method != "GET"
         asked = error.retry_after or 0.0
+        # A try begun early may have failed for that alone, so it does not count.
         if (
-            attempt >= retries
+            attempt >= retries + call.begun_early
             or not isinstance(error, ConnectionFailed | Unavailable)
             or asked > _LONGEST_RETRY_AFTER
         ):
@@ -151,36 +82,20 @@ def _retry_after(response: httpx.Response) -> float | None:
             return None
 
 
-def _chunks(parts: list[memoryview]) -> Iterator[bytes]:
-    chunk: list[memoryview] = []
-    room = _CHUNK_BYTES
-    for part in parts:
-        while len(part) >= room:
-            yield b"".join([*chunk, part[:room]])
-            part, chunk, room = part[room:], [], _CHUNK_BYTES
-        chunk.append(part)
-        room -= len(part)
-    yield b"".join(chunk)
-
-
-async def _asynchronously(chunks: Iterable[bytes]) -> AsyncIterator[bytes]:
-    for chunk in chunks:
-        yield chunk
-
-
 class Blocking(ABC):
     @property
     @abstractmethod
     def _http(self) -> httpx.Client: ...
 
     def _run(self, plan: Plan[T]) -> T:
+        sender = Sender()
         try:
             step = next(plan)
             while True:
                 reply = None
                 try:
                     if isinstance(step, Call):
-                        reply = self._http.send(step.build(self._http))
+                        reply = sender.send(self._http, step)
                     else:
                         time.sleep(step)
                 except BaseException as error:
@@ -189,6 +104,8 @@ class Blocking(ABC):
                     step = plan.send(reply)
         except StopIteration as done:
             return cast("T", done.value)
+        finally:
+            sender.stop()
 
 
 class Awaiting(ABC):
@@ -197,13 +114,14 @@ class Awaiting(ABC):
     def _http(self) -> httpx.AsyncClient: ...
 
     async def _run(self, plan: Plan[T]) -> T:
+        sender = AsyncSender()
         try:
             step = next(plan)
             while True:
                 reply = None
                 try:
                     if isinstance(step, Call):
-                        reply = await self._http.send(step.build(self._http))
+                        reply = await sender.send(self._http, step)
                     else:
                         await asyncio.sleep(step)
                 except BaseException as error:
@@ -212,6 +130,8 @@ class Awaiting(ABC):
                     step = plan.send(reply)
         except StopIteration as done:
             return cast("T", done.value)
+        finally:
+            await sender.stop()
 
 
 R = TypeVar("R", covariant=True)
