@@ -7,7 +7,15 @@ from pathlib import Path
 
 from benchmarks import kernels
 from benchmarks.report import Report
-from benchmarks.speed import baselines, events, forgetting, responsiveness, stages, throughput
+from benchmarks.speed import (
+    baselines,
+    client,
+    events,
+    forgetting,
+    responsiveness,
+    stages,
+    throughput,
+)
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
@@ -23,6 +31,8 @@ CASES = {
     for case in (
         throughput.batches,
         throughput.sdk,
+        client.send,
+        client.stream,
         throughput.singles,
         throughput.sparse,
         throughput.scaling,

@@ -1,4 +1,4 @@
-"""The two services that tdserve is measured against, under the same uvicorn."""
+"""The services that tdserve is measured against, under the same uvicorn."""
 
 import subprocess
 import sys
@@ -25,6 +25,14 @@ class Batch(BaseModel):
 async def ceiling(request: Request):
     """Reads the body and discards it."""
     return {"bytes": len(await request.body())}
+
+
+@app.post("/v1/sessions/drain/transitions")
+async def drain(request: Request):
+    """Discards each piece of the body as it comes, and gives a receipt that the SDK accepts."""
+    async for _ in request.stream():
+        pass
+    return {"accepted": 0, "transitions": 0, "duplicate": False, "notes": []}
 
 
 @app.post("/plain")

@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve_client.columns import NUMERIC_KINDS, is_missing, is_sparse_matrix, sparse_rows
+from tdserve_client.columns import (
+    BUILT_IN,
+    NUMERIC_KINDS,
+    TEXT,
+    is_missing,
+    is_sparse_matrix,
+    sparse_rows,
+)
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import reading, untracked
 from tdserve_client.ipc import Array, Type, bitmap, write
 from tdserve_client.names import CHANCES
-from tdserve_client.rows import Columns, Records, Route, SparseRows, Unreadable
+from tdserve_client.rows import Columns, Packed, Records, Route, SparseRows, Unreadable
 
 _PLAIN = {type(None), bool, int, float, str, list, tuple, dict}
 # A type that the route refuses in any role. An event's `time` may be a date, but not a time of day.
@@ -57,7 +65,13 @@ def _column(column: Any) -> Array:
         return _dense(column)
     if isinstance(column, SparseRows):
         return _compressed(column)
+    if isinstance(column, Packed):
+        return _packed(column)
     cells, types = column, set(map(type, column))
+    if types <= TEXT | {type(None)} and types & TEXT and (texts := _ascii(cells, types)):
+        return texts
+    if types <= BUILT_IN.keys():
+        return _scalars(cells, {BUILT_IN[kind] for kind in types})
     if types == {np.ndarray} and (stacked := _stack(cells)) is not None:
         return _dense(stacked)
     if not types <= _PLAIN:
@@ -140,7 +154,16 @@ def _scalars(cells: list[Any], types: set[type]) -> Array:
             return _dense(np.array(cells, dtype))
         return _with_nulls(_dense(np.array([cell or 0 for cell in cells], dtype)), cells)
     except OverflowError:  # such integers are hashes used as labels, and must stay exact
-        return _labels(cells)
+        return _labels(list(map(_plain, cells)))
+
+
+def _ascii(cells: list[Any], types: set[type]) -> Array | None:
+    """Text whose every character is one byte, which can be encoded all at once."""
+    texts = [cell or "" for cell in cells] if type(None) in types else cells
+    if not (joined := "".join(texts)).isascii():
+        return None
+    array = _strings(_offsets(texts), joined.encode())
+    return array if texts is cells else _with_nulls(array, cells)
 
 
 def _labels(cells: list[Any]) -> Array:
@@ -150,8 +173,23 @@ def _labels(cells: list[Any]) -> Array:
         return str(cell).encode()
 
     texts = _convert(cells, utf8, b"", "a label: text or a whole number")
-    buffers = (_offsets(texts), np.frombuffer(b"".join(texts), np.uint8))
-    return _with_nulls(Array(Type("large_string"), len(cells), buffers), cells)
+    return _with_nulls(_strings(_offsets(texts), b"".join(texts)), cells)
+
+
+def _strings(offsets: NDArray[np.int64], utf8: bytes) -> Array:
+    return Array(Type("large_string"), len(offsets) - 1, (offsets, np.frombuffer(utf8, np.uint8)))
+
+
+def _packed(column: Packed) -> Array:
+    arrays = list(filter(None, column.cells))
+    if not arrays:
+        return _column(column.cells)
+    stacked = np.frombuffer(b"".join(arrays), column.dtype).reshape(-1, *column.shape)
+    if len(arrays) == len(column):
+        return _dense(stacked)
+    present = np.fromiter(map(bool, column.cells), bool, len(column))
+    offsets = np.append(0, present.cumsum(dtype=np.int64)) * stacked[0].size
+    return _list(offsets, _dense(_numbers(stacked)))._replace(present=present)
 
 
 def _vectors(cells: list[Any]) -> Array:
@@ -247,7 +285,7 @@ def _struct(fields: dict[str, Array]) -> Array:
 
 
 def _offsets(rows: Sequence[Any]) -> NDArray[np.int64]:
-    return np.cumsum([0, *map(len, rows)], dtype=np.int64)
+    return np.fromiter(chain([0], map(len, rows)), np.int64, len(rows) + 1).cumsum()
 
 
 def _with_nulls(array: Array, cells: list[Any]) -> Array:

@@ -3,6 +3,7 @@
 What the columns mean, and whether their values are allowed, is the server's to say.
 """
 
+import math
 from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
@@ -12,9 +13,17 @@ import numpy as np
 
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import as_row, reading, untracked
-from tdserve_client.rows import Column, Columns, NamedRow, Records, SparseRows
+from tdserve_client.rows import Column, Columns, NamedRow, Packed, Records, SparseRows
 
 NUMERIC_KINDS = "biuf"
+# The commonest scalars, each with the built-in type that holds all its values exactly.
+BUILT_IN: dict[type, type] = {
+    type(None): type(None),
+    **dict.fromkeys((bool, np.bool_), bool),
+    **dict.fromkeys((int, np.int64, np.int32, np.int16, np.int8, np.uint8), int),
+    **dict.fromkeys((float, np.float64, np.float32), float),
+}
+TEXT = frozenset({str, np.str_})
 _IMMUTABLE = (type(None), float, int, str, np.number, np.bool_, np.datetime64, bytes)
 _TAG_TYPES = (UUID, date, timedelta)  # besides text and numbers
 
@@ -106,6 +115,8 @@ def tag(cell: Any) -> Any:
     """One id or time as text or a number, which lets a column mix its forms."""
     if cell is None or type(cell) in (str, int):
         return cell
+    if type(cell) is float:
+        return cell if cell == cell else None
     if isinstance(cell, np.ndarray):
         cell = cell[()]
     elif hasattr(cell, "as_py"):
@@ -160,6 +171,14 @@ def weigh(column: Any) -> int:
         return 16 * int(column.indptr[-1] - column.indptr[0] + len(column))
     if isinstance(column, Records):
         return sum(map(weigh, column.fields.values()))
+    if isinstance(column, Packed):
+        arrays = len(column) - column.cells.count(None)
+        return 8 * (len(column) + arrays * math.prod(column.shape))
+    types = set(map(type, column))
+    if types <= BUILT_IN.keys():
+        return 8 * len(column)
+    if types <= TEXT | {type(None)}:
+        return 8 * len(column) + sum(map(len, filter(None, column)))
     return sum(map(weigh_cell, column))
 
 

@@ -179,7 +179,7 @@ def ignored(name: str) -> str:
 
 
 def checked_row(
-    route: Route, given: Mapping[str, Any], terminated: Any, truncated: Any, asked: Asked | None
+    route: Route, given: Mapping[str, Any], asked: Asked | None, terminated: Any, truncated: Any
 ) -> dict[str, Any]:
     """Copies of one row's cells. What is refused here would have ended a stream at the server."""
     terminated = terminated in (True, 1)

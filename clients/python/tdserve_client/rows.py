@@ -31,6 +31,26 @@ class SparseRows:
 
 
 @dataclass(frozen=True)
+class Packed:
+    """Arrays of one form, each as its bytes. It stands for the list of those arrays."""
+
+    cells: list[Any]
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, rows: slice) -> Self:
+        return replace(self, cells=self.cells[rows])
+
+    def __iter__(self) -> Iterator[Any]:
+        for cell in self.cells:
+            is_array = type(cell) is bytes
+            yield np.ndarray(self.shape, self.dtype, bytearray(cell)) if is_array else cell
+
+
+@dataclass(frozen=True)
 class Records:
     """Observations of a `record` session: a column for each field."""
 
@@ -71,7 +91,7 @@ class Unreadable:
 
 
 # An array has a number, a vector or a timestamp for each row. A list holds anything else.
-Column: TypeAlias = NDArray[Any] | SparseRows | Records | Frame | list[Any]
+Column: TypeAlias = NDArray[Any] | SparseRows | Packed | Records | Frame | list[Any]
 Columns: TypeAlias = dict[str, Column]
 Route: TypeAlias = Literal["transitions", "events"]
 

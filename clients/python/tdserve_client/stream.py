@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from time import monotonic
 from typing import Any, Protocol, Self, Unpack
 
 from tdserve_client.connection import Connection
@@ -16,6 +17,9 @@ from tdserve_client.policy import Asked, EventPolicy, StepPolicy, ignored, keywo
 from tdserve_client.results import Receipt
 from tdserve_client.rows import Route, Unsent
 from tdserve_client.transport import Plan
+
+# How long an asynchronous producer may keep the loop from a busy sender.
+_TURN_SECONDS = 0.0005
 
 
 class _Session(Protocol):
@@ -50,7 +54,8 @@ class Stream:
         self._session = session
         self._outbox = Outbox(batch_size, interval, max_bytes)
         self._pid = os.getpid()
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()  # quicker to take by itself than through its condition
+        self._changed = threading.Condition(self._lock)
         self._sender = threading.Thread(target=self._send, name="tdserve-stream", daemon=True)
         self._sender.start()
         session._client._streams.add(self)
@@ -95,15 +100,15 @@ class Stream:
 
     def _put(self, route: Route, row: tuple[Any, ...], policy: Mapping[str, Any]) -> None:
         self._refuse_fork()
-        with self._changed:
+        with self._lock:
             if policy and (policy := keywords(route, policy)):
                 if not self._outbox.has_asked:
                     self._outbox.asked = self._session._run(self._session._asked())
                 _note(self._session, self._outbox, policy)
             if self._outbox.put(route, row, policy):
                 self._changed.notify_all()
-            self._changed.wait_for(self._outbox.has_room)
-            self._outbox.raise_failure()
+                self._changed.wait_for(self._outbox.has_room)
+                self._outbox.raise_failure()
 
     def flush(self) -> None:
         """Wait until every row added so far is durable."""
@@ -166,6 +171,7 @@ class AsyncStream:
         self._outbox = Outbox(batch_size, interval, max_bytes)
         self._work, self._landed = asyncio.Event(), asyncio.Event()
         self._asking = asyncio.Lock()
+        self._next_turn = 0.0
         self._sender = asyncio.get_running_loop().create_task(self._send(), name="tdserve-stream")
         self._sender.add_done_callback(self._stopped)
         session._client._streams.add(self)
@@ -215,10 +221,12 @@ class AsyncStream:
                 _note(self._session, self._outbox, policy)
         if self._outbox.put(route, row, policy):
             self._work.set()
-        if self._outbox.is_busy():
+            await self._wait_for(self._outbox.has_room)
+            self._outbox.raise_failure()
+        if monotonic() >= self._next_turn and self._outbox.is_busy():
             await asyncio.sleep(0)  # a producer that awaits nothing else would starve the sender
-        await self._wait_for(self._outbox.has_room)
-        self._outbox.raise_failure()
+            self._next_turn = monotonic() + _TURN_SECONDS
+            self._outbox.raise_failure()
 
     async def flush(self) -> None:
         """Wait until every row added so far is durable."""
