@@ -20,7 +20,7 @@ from tests.support.server import clean_environment
 
 ROOT, SDK = Path(__file__).parents[2], "clients/python"
 FIRST_RELEASE = "902e19a"
-SENT_ROWS, BATCH_BYTES = 1_000_000, 16 * 2**20
+SENT_ROWS, BATCH_BYTES = 1_000_000, 32 * 2**20
 
 
 class Producer:

@@ -28,7 +28,7 @@ from tdserve_client.transport import Plan
 # A caller's key may have been used with any release, so its rows must always be cut at this size.
 BATCH_BYTES = 8 * 2**20
 # Fewer requests are quicker. An interrupted call's note hands out its key, so that names the size.
-_LARGE_BATCH_BYTES, _LARGE_PREFIX = 16 * 2**20, "tdserve_16MiB_"
+_LARGE_BATCH_BYTES, _LARGE_PREFIX = 32 * 2**20, "tdserve_32MiB_"
 
 Post = Callable[[Call], Plan[Receipt]]
 

@@ -14,7 +14,7 @@ Body: TypeAlias = bytes | bytearray | memoryview
 Source: TypeAlias = Iterator[bytes] | AsyncIterable[bytes]
 
 # httpcore copies each chunk. A larger one leaves the cache, and a smaller one costs more calls.
-CHUNK_BYTES = 2**20
+CHUNK_BYTES = 2 * 2**20
 
 
 @dataclass(eq=False)
@@ -28,6 +28,7 @@ class Call:
     following: "Callable[[], Call] | None" = None
     """Makes the call that comes next if this one succeeds, so that its upload can begin early."""
     begun_early: bool = False
+    """Whether its first try began while the call before it was under way."""
 
     @classmethod
     def with_json(cls, method: str, path: str, value: object, **params: Any) -> "Call":

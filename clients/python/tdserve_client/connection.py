@@ -38,7 +38,7 @@ class Connection:
             key: Its bearer key; else `TDSERVE_API_KEY`, else `TDSERVE_READ_KEY`.
             timeout: The longest silence within one request, in seconds.
             retries: How often to try again when no reply comes or the server is busy.
-            max_batch_bytes: About how much `send` puts in one request; else 16 MiB, or 8 MiB
+            max_batch_bytes: About how much `send` puts in one request; else 32 MiB, or 8 MiB
                 under a `key` of the caller's.
             verify: How to check an `https` server's certificate, as in httpx.
         """

@@ -31,13 +31,14 @@ class Sender:
         self._overlaps = True
 
     def send(self, http: httpx.Client, call: Call) -> httpx.Response:
+        call.begun_early |= call in self._uploads
         looks_ahead = self._overlaps and _is_worthwhile(call)
         if call not in self._uploads and not (looks_ahead and self._begin(http, call)):
             return http.send(call.build(http))
         try:
             self._uploads[call].finish()
             if looks_ahead and (following := _following(call)):
-                following.begun_early = self._begin(http, following)
+                self._begin(http, following)
             response = self._uploads[call].response.result()
         except BaseException:
             self.stop()
@@ -115,6 +116,7 @@ class AsyncSender:
         self._overlaps = True
 
     async def send(self, http: httpx.AsyncClient, call: Call) -> httpx.Response:
+        call.begun_early |= call in self._uploads
         looks_ahead = self._overlaps and _is_worthwhile(call)
         if call not in self._uploads:
             if not looks_ahead:
@@ -124,7 +126,6 @@ class AsyncSender:
             await self._uploads[call].finish()
             if looks_ahead and (following := _following(call)):
                 self._uploads[following] = _AsyncUpload(http, following)
-                following.begun_early = True
             response = await self._uploads[call].response
         except BaseException:
             await self.stop()

@@ -21,6 +21,17 @@ from tdserve_client.transport import Plan
 # How long an asynchronous producer may keep the loop from a busy sender.
 _TURN_SECONDS = 0.0005
 
+_process_id = os.getpid()  # kept, since a system call would weigh on every `add`
+
+
+def _note_fork() -> None:
+    global _process_id
+    _process_id = os.getpid()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
 
 class _Session(Protocol):
     """What a stream needs of the session that made it."""
@@ -99,7 +110,8 @@ class Stream:
         self._put("events", row, policy)
 
     def _put(self, route: Route, row: tuple[Any, ...], policy: Mapping[str, Any]) -> None:
-        self._refuse_fork()
+        if self._pid != _process_id:
+            self._refuse_fork()
         with self._lock:
             if policy and (policy := keywords(route, policy)):
                 if not self._outbox.has_asked:
