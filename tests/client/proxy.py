@@ -7,6 +7,7 @@ from collections import deque
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import cycle
 from typing import NamedTuple
 
 PASS, LOSE_REQUEST, LOSE_REPLY = "pass", "lose request", "lose reply"
@@ -29,18 +30,23 @@ class Seen(NamedTuple):
 
 
 class Proxy(ThreadingHTTPServer):
-    """Each request meets the next fate in `script`: one of the above, or an event to wait for."""
+    """Each request meets the next fate in `script`: one of the above, or an event to wait for.
 
-    def __init__(self, port):
+    Requests go to the ports in turn. `begun` has each one's key as soon as its head has come. One
+    whose body stops short meets no fate, and is kept in `dropped`.
+    """
+
+    def __init__(self, *ports):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.upstream = port
+        self.upstreams = cycle(ports)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.script = deque()
-        self.seen = []
+        self.seen, self.begun, self.dropped = [], [], []
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def play(self, *fates):
-        self.seen.clear()
+        for record in self.seen, self.begun, self.dropped:
+            record.clear()
         self.script = deque(fates)
 
     def __exit__(self, *_):
@@ -51,9 +57,12 @@ class Proxy(ThreadingHTTPServer):
 class Handler(BaseHTTPRequestHandler):
     def relay(self):
         proxy = self.server
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        key, size = self.headers.get("Idempotency-Key"), int(self.headers.get("Content-Length", 0))
+        proxy.begun.append(key)
+        if len(body := self.rfile.read(size)) < size:
+            proxy.dropped.append(body)
+            return
         fate = proxy.script.popleft() if proxy.script else PASS
-        key = self.headers.get("Idempotency-Key")
         proxy.seen.append(Seen(self.path, key, len(body), time.monotonic(), body))
         if isinstance(fate, threading.Event):
             fate.wait(60)
@@ -72,7 +81,7 @@ class Handler(BaseHTTPRequestHandler):
     do_GET = do_POST = do_PUT = do_DELETE = relay
 
     def forward(self, body):
-        with closing(HTTPConnection("127.0.0.1", self.server.upstream)) as upstream:
+        with closing(HTTPConnection("127.0.0.1", next(self.server.upstreams))) as upstream:
             upstream.request(self.command, self.path, body, dict(self.headers))
             reply = upstream.getresponse()
             return Answer(reply.status, reply.read())

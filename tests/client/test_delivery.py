@@ -1,6 +1,7 @@
 """Splitting, retries and failures: each row counts once, and the caller learns which did."""
 
 import asyncio
+import hashlib
 import json
 import pickle
 import re
@@ -94,6 +95,51 @@ def test_a_key_with_other_cuts_is_refused_not_recounted(through, session):
     with pytest.raises(Conflict) as caught:
         session.send(*ROWS, key="run")
     assert caught.value.code == "idempotency_key_reused"
+    assert_learnt(session, *ROWS)
+
+
+def long_rows(form):
+    path = np.arange(80_001 * 16).reshape(-1, 16) % 7 / 8
+    if form == "arrays":
+        return path[:-1], path[:-1, 0], path[1:], path[:-1, 1] == 0
+    labels = [f"{n % 7:>200}" for n in range(25_001)]
+    ends = np.arange(25_000) == 24_999
+    return labels[:-1], list(path[:25_000, 0]), [*labels[1:-1], None], list(ends)
+
+
+# How each request's key and its body's SHA-256 begin, as the SDK of commit 902e19a sent them.
+RELEASED = {
+    "arrays": {
+        "run": "13c04147950a9b00",
+        "ff002348": "ce7d516a455fe113",
+        "46a60e69": "a31813d5607def48",
+    },
+    "lists": {"run": "5c69d0bd61985ada", "34074ad3": "18160ca17fbf5dc2"},
+}
+
+
+@pytest.mark.parametrize(("form", "features"), [("arrays", 16), ("lists", "table")])
+def test_a_key_gets_the_first_releases_requests(connect, proxy, name, form, features):
+    session = connect(proxy.url).create(name, discount=0.9, features=features)
+    proxy.play()
+    session.send(*long_rows(form), key="run")
+    sent = {seen.key[:8]: hashlib.sha256(seen.body).hexdigest()[:16] for seen in proxy.seen}
+    assert sent == RELEASED[form]
+
+
+def test_the_clients_own_key_keeps_its_larger_cuts(connect, proxy, name):
+    session, rows = connect(proxy.url).create(name, discount=0.9, features=16), long_rows("arrays")
+    proxy.play()
+    session.send(*rows)
+    (request,) = proxy.seen
+    assert session.send(*rows, key=request.key).duplicate
+
+
+def test_a_batch_in_doubt_is_not_cut_again(connect, proxy, through, session):
+    proxy.play(LOSE_REPLY)
+    with pytest.raises(ConnectionFailed) as caught:
+        connect(proxy.url, retries=0).session(session.name).send(*ROWS)
+    assert through().resend(caught.value.unsent).duplicate
     assert_learnt(session, *ROWS)
 
 

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -54,6 +55,49 @@ def test_buffers_may_be_reused(session):
             stream.add(*buffers)
         stream.flush()
         assert_learnt(session, *ROWS)
+
+
+FORMS = {
+    "doubles": np.array,
+    "singles": lambda row: row.astype(np.float32),
+    "strided": lambda row: row.repeat(2)[::2],
+    "column": lambda row: row[:, None],
+    "big-endian": lambda row: row.astype(">f8"),
+    "floats": np.ndarray.tolist,
+    "integers": lambda row: tuple(map(int, row)),
+    "mixed numbers": lambda row: [int(row[0]), float(row[1]), row[2]],
+}
+
+
+@pytest.mark.parametrize("forms", [*([form] for form in FORMS), list(FORMS)], ids=", ".join)
+def test_vectors_of_any_form_in_one_batch(server, name, forms):
+    shapes = cycle(FORMS[form] for form in forms)
+    with Client(server.url, max_batch_bytes=3000) as client:
+        session = client.create(name, **SETTINGS)
+        with session.stream(interval=NEVER) as stream:
+            for obs, reward, next_obs, terminated in zip(*ROWS, strict=True):
+                following = None if terminated else next(shapes)(next_obs)
+                stream.add(next(shapes)(obs), reward, following, terminated)
+        assert_learnt(session, *ROWS)
+
+
+def test_a_label_in_bytes_is_not_taken_for_a_vector(client, name):
+    session = client.create(name, discount=0.5, features="table")
+    with session.stream(interval=NEVER) as stream:
+        stream.add([2**60 + 1], 1, b"8 bytes.")
+    assert {state.state for state in session.values().states} == {str(2**60 + 1), "8 bytes."}
+
+
+def test_unsent_vectors_come_back_as_arrays_to_mend(client):
+    stream = client.session("absent").stream(interval=NEVER)
+    stream.add([1.0, 2.0], 0, np.array([3.0, 4.0]))
+    stream.add_event([5.0, 6.0], 0, episode=1)
+    with pytest.raises(NotFound) as caught:
+        stream.close()
+    rest = caught.value.unsent.columns()
+    rest["obs"][1][0] = 7
+    np.testing.assert_equal(rest["obs"], [[1, 2], [7, 6]])
+    np.testing.assert_equal(rest["next_obs"], [[3, 4], None])
 
 
 def test_sparse_rows_are_copied_and_a_discount_is_per_row(client, name):
@@ -121,6 +165,8 @@ def test_what_cannot_be_copied_is_refused_at_once(session):
         with pytest.raises(InvalidData, match="next_obs"):
             stream.add([1, 0, 0], 1, [1, [0], 0])
         add_all(stream, ROWS)
+        with pytest.raises(InvalidData, match=r"^Row 100: `obs`"):
+            stream.add([1.0, np.zeros(1), 0.0], 1, [1.0, 0.0, 0.0])
     assert_learnt(session, *ROWS)
 
 
