@@ -29,6 +29,7 @@ from tests.client.reference import SETTINGS, assert_learnt, head, sample
 
 ROWS = sample(100)
 QUARTER = sum(column.nbytes for column in ROWS) // 4
+BUSY = Answer(429, json.dumps({"code": "busy", "detail": "No room."}).encode())
 
 
 @pytest.fixture
@@ -132,7 +133,22 @@ def test_the_clients_own_key_keeps_its_larger_cuts(connect, proxy, name):
     proxy.play()
     session.send(*rows)
     (request,) = proxy.seen
+    proxy.play(BUSY)
     assert session.send(*rows, key=request.key).duplicate
+    proxy.play(LOSE_REPLY, BUSY)
+    assert session.send(*rows).transitions == 2 * 80_000
+
+
+@pytest.mark.parametrize("refusal", [BUSY, Answer(413)], ids=["busy", "too large"])
+def test_larger_cuts_give_way_and_can_still_be_repeated(connect, proxy, name, refusal):
+    session = connect(proxy.url, retries=0).create(name, discount=0.9, features=16)
+    proxy.play(refusal)
+    assert session.send(*long_rows("arrays")).transitions == 80_000
+    _, *smaller = proxy.seen
+    digests = [hashlib.sha256(request.body).hexdigest()[:16] for request in smaller]
+    assert digests == list(RELEASED["arrays"].values())
+    receipt = session.send(*long_rows("arrays"), key=smaller[0].key)
+    assert (receipt.duplicate, receipt.transitions) == (True, 80_000)
 
 
 def test_a_batch_in_doubt_is_not_cut_again(connect, proxy, through, session):

@@ -7,7 +7,6 @@ their cuts have changed, the server refuses the first that differs. None is coun
 
 import re
 import uuid
-from collections import deque
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -27,7 +26,8 @@ from tdserve_client.transport import Plan
 
 # A caller's key may have been used with any release, so its rows must always be cut at this size.
 BATCH_BYTES = 8 * 2**20
-# Fewer requests are quicker. An interrupted call's note hands out its key, so that names the size.
+# Under a key of our own they are first tried in larger batches, which is quicker. That key is
+# handed out if the call is interrupted, so it names the size.
 _LARGE_BATCH_BYTES, _LARGE_PREFIX = 32 * 2**20, "tdserve_32MiB_"
 
 Post = Callable[[Call], Plan[Receipt]]
@@ -54,42 +54,60 @@ class _Request(NamedTuple):
     faults: dict[str, InvalidData]
 
 
-class _Requests:
-    """The requests for a queue of batches, each cut and encoded when it is first needed."""
+class Requests:
+    """The requests for unsent rows, each cut and encoded when it is first needed."""
 
-    def __init__(self, queue: deque[Batch], path: str, max_bytes: int | None) -> None:
-        self._queue, self._path, self._max_bytes = queue, path, max_bytes
-        self._large = queue[0].call_key.startswith(_LARGE_PREFIX)
+    def __init__(self, unsent: Unsent, path: str, max_bytes: int | None, *, is_new: bool) -> None:
+        """`is_new` says that no request was ever made under the rows' key."""
+        self.unsent, self._queue = unsent, unsent._batches
+        self._path, self._is_new = path, is_new
+        self._usual_bytes = self._max_bytes = max_bytes or BATCH_BYTES
+        if max_bytes is None and self._queue[0].call_key.startswith(_LARGE_PREFIX):
+            self._max_bytes = _LARGE_BATCH_BYTES
         self._early: _Request | None = None
 
     def first(self) -> _Request:
         request, self._early = self._early or self._make(0), None
         return request
 
-    def halve_first(self) -> None:
-        self._early, self._large = None, False
-        self._split(0, 2)
+    def recut(self, error: BaseException) -> bool:
+        """Cut up the first batch after its failure, if smaller ones may fare better.
+
+        A key that is taken may be one under which an earlier call sent those smaller ones.
+        """
+        if not isinstance(error, TDServeError):
+            return False
+        self._early, batch = None, self._queue[0]
+        parts = _parts(batch, self._usual_bytes)
+        is_crowded = self._is_new and error.code == "busy" and not error.maybe_applied
+        if parts > 1 and (is_crowded or isinstance(error, TooLarge)):
+            self._max_bytes = self._usual_bytes
+        elif isinstance(error, TooLarge):
+            parts = min(len(batch), 2)
+        elif error.code != "idempotency_key_reused":
+            return False
+        if parts > 1:
+            self._split(0, parts)
+        return parts > 1
 
     def _second(self) -> Call:
         self._early = self._make(1)
         return self._early.call
 
     def _make(self, place: int) -> _Request:
-        while (parts := self._parts(self._queue[place])) > 1:
-            self._split(place, parts)
         batch = self._queue[place]
+        # The server may know a batch in doubt by its present cut.
+        while not batch.maybe_applied and (parts := _parts(batch, self._max_bytes)) > 1:
+            self._split(place, parts)
+            batch = self._queue[place]
         body, faults = arrow.encode(batch.columns, batch.route)
         headers = {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key}
         call = Call("POST", f"{self._path}/{batch.route}", body=body, headers=headers)
+        if self._is_new and self._max_bytes > self._usual_bytes:
+            call.can_shrink = _parts(batch, self._usual_bytes) > 1
         if len(self._queue) > place + 1:
             call.following = self._second
         return _Request(call, faults)
-
-    def _parts(self, batch: Batch) -> int:
-        if batch.maybe_applied:  # the server may know it by its present cut
-            return 1
-        most = self._max_bytes or (_LARGE_BATCH_BYTES if self._large else BATCH_BYTES)
-        return min(len(batch), -(-sum(map(weigh, batch.columns.values())) // most))
 
     def _split(self, place: int, parts: int) -> None:
         pieces = self._queue[place].split(parts)
@@ -98,21 +116,21 @@ class _Requests:
             self._queue.insert(place, piece)
 
 
-def deliver(
-    unsent: Unsent, path: str, post: Post, max_bytes: int | None, notes: Sequence[str]
-) -> Plan[Receipt]:
+def _parts(batch: Batch, max_bytes: int) -> int:
+    return min(len(batch), -(-sum(map(weigh, batch.columns.values())) // max_bytes))
+
+
+def deliver(requests: Requests, post: Post, notes: Sequence[str]) -> Plan[Receipt]:
     """Send the rows in order, taking each batch out of `unsent` once the server has it."""
-    queue = unsent._batches
-    requests = _Requests(queue, path, max_bytes)
+    queue = requests.unsent._batches
     receipts: list[Receipt] = []
     while queue:
         try:
             receipts.append((yield from _post(requests.first(), post)))
         except BaseException as error:
-            if not isinstance(error, TooLarge) or len(queue[0]) <= 1:
-                account(error, unsent)
+            if not requests.recut(error):
+                account(error, requests.unsent)
                 raise
-            requests.halve_first()
         else:
             queue.popleft()
     return replace(

@@ -27,6 +27,8 @@ class Call:
     headers: dict[str, str] = field(default_factory=dict)
     following: "Callable[[], Call] | None" = None
     """Makes the call that comes next if this one succeeds, so that its upload can begin early."""
+    can_shrink: bool = False
+    """Whether a server with no room for it should get less at a time, and not the same again."""
     begun_early: bool = False
     """Whether its first try began while the call before it was under way."""
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from tdserve_client.batches import call_key
+from tdserve_client.batches import idempotency_key
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
 from tdserve_client.piles import Pile
 from tdserve_client.policy import Asked, checked_row
@@ -20,7 +20,7 @@ class Outbox:
                 "`batch_size` and `max_buffer_bytes` must be at least 1, and `interval` at least 0."
             )
         self._batch_size, self._interval, self._max_bytes = int(batch_size), interval, max_bytes
-        self._key = call_key()
+        self._key = idempotency_key()
         self._piles: deque[Pile] = deque()
         self._waiting_bytes = self._flying_bytes = 0
         self._flying = Unsent([])

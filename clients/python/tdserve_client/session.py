@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar, Unpack
 import httpx
 
 from tdserve_client.arguments import gather
-from tdserve_client.batches import account, call_key, deliver, idempotency_key
+from tdserve_client.batches import Requests, account, call_key, deliver, idempotency_key
 from tdserve_client.calls import Body, Call, to_json
 from tdserve_client.connection import Connection
 from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
@@ -377,14 +377,16 @@ class BaseSession:
         columns, doubts = gather(route, obs, **others, **policy)
         batch = Batch(columns, call_key(key), route=route)
         doubts += map(ignored, (yield from self._unheeded(list(policy))))
-        return (yield from self._deliver(Unsent([batch]), doubts))
+        return (yield from self._deliver(Unsent([batch]), doubts, is_new=key is None))
 
-    def _deliver(self, unsent: Unsent, doubts: Sequence[str] = ()) -> Plan[Receipt]:
+    def _deliver(
+        self, unsent: Unsent, doubts: Sequence[str] = (), *, is_new: bool = False
+    ) -> Plan[Receipt]:
         if named := [batch for batch in unsent._batches if with_names(batch.columns)]:
             doubts = [*doubts, *(yield from self._read_names(named, unsent))]
         self._warn(doubts)
-        max_bytes = self._client._max_batch_bytes
-        return (yield from deliver(unsent, self._path, self._post, max_bytes, doubts))
+        requests = Requests(unsent, self._path, self._client._max_batch_bytes, is_new=is_new)
+        return (yield from deliver(requests, self._post, doubts))
 
     def _read_names(self, batches: list[Batch], unsent: Unsent) -> Plan[list[str]]:
         """Put each batch's named observations in the session's form. Returns doubts."""

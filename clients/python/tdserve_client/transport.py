@@ -52,6 +52,7 @@ def exchange(call: Call, url: str, retries: int) -> Plan[httpx.Response]:
         if (
             attempt >= retries + call.begun_early
             or not isinstance(error, ConnectionFailed | Unavailable)
+            or (call.can_shrink and error.code == "busy" and not maybe_applied)
             or asked > _LONGEST_RETRY_AFTER
         ):
             raise error
