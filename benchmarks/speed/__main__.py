@@ -9,6 +9,7 @@ from benchmarks import kernels
 from benchmarks.report import Report
 from benchmarks.speed import (
     baselines,
+    client,
     events,
     forgetting,
     online,
@@ -32,6 +33,8 @@ CASES = {
     for case in (
         throughput.batches,
         throughput.sdk,
+        client.send,
+        client.stream,
         throughput.singles,
         throughput.sparse,
         throughput.scaling,

@@ -11,17 +11,26 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tdserve_client import arrow, ipc
+from tdserve_client.calls import Call
 from tdserve_client.columns import weigh
-from tdserve_client.errors import InvalidRequest, TDServeError, TooLarge
+from tdserve_client.errors import InvalidData, InvalidRequest, TDServeError, TooLarge
 from tdserve_client.results import Receipt
-from tdserve_client.rows import Batch, Frame, Records, Route, SparseRows
+from tdserve_client.rows import Batch, Frame, Records, SparseRows
 from tdserve_client.rows import Unsent as Unsent
 from tdserve_client.transport import Plan
+
+# A caller's key may have been used with any release, so its rows must always be cut at this size.
+BATCH_BYTES = 8 * 2**20
+# Under a key of our own they are first tried in larger batches, which is quicker. That key is
+# handed out if the call is interrupted, so it names the size.
+_LARGE_BATCH_BYTES, _LARGE_PREFIX = 32 * 2**20, "tdserve_32MiB_"
+
+Post = Callable[[Call], Plan[Receipt]]
 
 
 def idempotency_key(key: str | None = None) -> str:
@@ -35,27 +44,95 @@ def idempotency_key(key: str | None = None) -> str:
     return key
 
 
-Post = Callable[[Route, list[memoryview], dict[str, str]], Plan[Receipt]]
+def call_key(key: str | None = None) -> str:
+    """As `idempotency_key`, for rows that may take several requests."""
+    return _LARGE_PREFIX + idempotency_key() if key is None else idempotency_key(key)
 
 
-def deliver(unsent: Unsent, post: Post, max_bytes: int, notes: Sequence[str]) -> Plan[Receipt]:
+class _Request(NamedTuple):
+    call: Call
+    faults: dict[str, InvalidData]
+
+
+class Requests:
+    """The requests for unsent rows, each cut and encoded when it is first needed."""
+
+    def __init__(self, unsent: Unsent, path: str, max_bytes: int | None, *, is_new: bool) -> None:
+        """`is_new` says that no request was ever made under the rows' key."""
+        self.unsent, self._queue = unsent, unsent._batches
+        self._path, self._is_new = path, is_new
+        self._usual_bytes = self._max_bytes = max_bytes or BATCH_BYTES
+        if max_bytes is None and self._queue[0].call_key.startswith(_LARGE_PREFIX):
+            self._max_bytes = _LARGE_BATCH_BYTES
+        self._early: _Request | None = None
+
+    def first(self) -> _Request:
+        request, self._early = self._early or self._make(0), None
+        return request
+
+    def recut(self, error: BaseException) -> bool:
+        """Cut up the first batch after its failure, if smaller ones may fare better.
+
+        A key that is taken may be one under which an earlier call sent those smaller ones.
+        """
+        if not isinstance(error, TDServeError):
+            return False
+        self._early, batch = None, self._queue[0]
+        parts = _parts(batch, self._usual_bytes)
+        is_crowded = self._is_new and error.code == "busy" and not error.maybe_applied
+        if parts > 1 and (is_crowded or isinstance(error, TooLarge)):
+            self._max_bytes = self._usual_bytes
+        elif isinstance(error, TooLarge):
+            parts = min(len(batch), 2)
+        elif error.code != "idempotency_key_reused":
+            return False
+        if parts > 1:
+            self._split(0, parts)
+        return parts > 1
+
+    def _second(self) -> Call:
+        self._early = self._make(1)
+        return self._early.call
+
+    def _make(self, place: int) -> _Request:
+        batch = self._queue[place]
+        # The server may know a batch in doubt by its present cut.
+        while not batch.maybe_applied and (parts := _parts(batch, self._max_bytes)) > 1:
+            self._split(place, parts)
+            batch = self._queue[place]
+        body, faults = arrow.encode(batch.columns, batch.route)
+        headers = {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key}
+        call = Call("POST", f"{self._path}/{batch.route}", body=body, headers=headers)
+        if self._is_new and self._max_bytes > self._usual_bytes:
+            call.can_shrink = _parts(batch, self._usual_bytes) > 1
+        if len(self._queue) > place + 1:
+            call.following = self._second
+        return _Request(call, faults)
+
+    def _split(self, place: int, parts: int) -> None:
+        pieces = self._queue[place].split(parts)
+        del self._queue[place]
+        for piece in reversed(pieces):
+            self._queue.insert(place, piece)
+
+
+def _parts(batch: Batch, max_bytes: int) -> int:
+    return min(len(batch), -(-sum(map(weigh, batch.columns.values())) // max_bytes))
+
+
+def deliver(requests: Requests, post: Post, notes: Sequence[str]) -> Plan[Receipt]:
     """Send the rows in order, taking each batch out of `unsent` once the server has it."""
-    queue = unsent._batches
+    queue = requests.unsent._batches
     receipts: list[Receipt] = []
     while queue:
-        batch = queue[0]
-        parts = min(len(batch), -(-sum(map(weigh, batch.columns.values())) // max_bytes))
-        if parts <= 1:
-            try:
-                receipts.append((yield from _post(batch, post)))
-            except BaseException as error:
-                if not isinstance(error, TooLarge) or len(batch) <= 1:
-                    account(error, unsent)
-                    raise
-                parts = 2
-        queue.popleft()
-        if parts > 1:
-            queue.extendleft(reversed(batch.split(parts)))
+        try:
+            receipts.append((yield from _post(requests.first(), post)))
+        except BaseException as error:
+            if not requests.recut(error):
+                account(error, requests.unsent)
+                raise
+        else:
+            queue.popleft()
     return replace(
         receipts[-1],
         accepted=sum(receipt.accepted for receipt in receipts),
@@ -64,14 +141,12 @@ def deliver(unsent: Unsent, post: Post, max_bytes: int, notes: Sequence[str]) ->
     )
 
 
-def _post(batch: Batch, post: Post) -> Plan[Receipt]:
-    body, faults = arrow.encode(batch.columns, batch.route)
-    headers = {"Content-Type": ipc.MEDIA_TYPE, "Idempotency-Key": batch.key}
+def _post(request: _Request, post: Post) -> Plan[Receipt]:
     try:
-        return (yield from post(batch.route, body, headers))
+        return (yield from post(request.call))
     except InvalidRequest as error:
-        if error.column in faults:
-            raise faults[error.column] from None
+        if error.column in request.faults:
+            raise request.faults[error.column] from None
         raise
 
 
