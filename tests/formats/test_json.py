@@ -1,13 +1,10 @@
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from tdserve.arrays import Shape
 from tdserve.errors import InvalidRequest, LimitExceeded, MalformedBody
-from tdserve.formats import read_json, read_query, read_transitions
-from tdserve.formats.json import slices
+from tdserve.formats import read_json, read_query
 from tdserve.limits import Limits
 from tests.formats.support import (
     ARROW,
@@ -242,13 +239,3 @@ def test_control_bodies():
         read_json(b'{"a":\n  }', Limits())
     with pytest.raises(LimitExceeded):
         read_json(b"[" * 33 + b"]" * 33, Limits())
-
-
-def test_vectors_are_read_alike_without_simdjson(monkeypatch):
-    states = np.random.default_rng(0).random((4001, 8))
-    columns = {"obs": states[:-1], "reward": states[1:, 0], "next_obs": states[1:]}
-    body = json.dumps({name: column.tolist() for name, column in columns.items()}).encode()
-    monkeypatch.setattr(slices, "simdjson", None)
-    assert np.array_equal(
-        read_transitions(body, JSON, Shape("vector", 8), Limits()).obs, states[:-1]
-    )

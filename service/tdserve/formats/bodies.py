@@ -23,7 +23,8 @@ from tdserve.formats.fields import is_field
 from tdserve.formats.gather import Pile, Read, gather, read_each
 from tdserve.formats.json.query import query_table
 from tdserve.formats.json.reading import json_text, read_json_body
-from tdserve.formats.json.syntax import Broken, check_depth, parse
+from tdserve.formats.json.structure import check_depth
+from tdserve.formats.json.syntax import Broken, parse
 from tdserve.formats.json.tables import load
 from tdserve.formats.json.values import Values
 from tdserve.formats.names import has_role

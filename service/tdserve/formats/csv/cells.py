@@ -17,7 +17,8 @@ from tdserve.errors import InvalidData, Problem
 from tdserve.formats.arrow.values import to_strings
 from tdserve.formats.csv.numbers import read_number
 from tdserve.formats.ids import UNREADABLE, ids_of_text
-from tdserve.formats.json.syntax import check_depth, parse
+from tdserve.formats.json.structure import check_depth
+from tdserve.formats.json.syntax import parse
 from tdserve.formats.json.values import Values
 from tdserve.formats.names import shortened
 from tdserve.formats.table import (

@@ -8,9 +8,7 @@ import re
 from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from importlib import import_module
-from importlib.util import find_spec
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, Self
 
 import numpy as np
@@ -18,13 +16,12 @@ import numpy as np
 from tdserve.arrays import Flags, Floats, Ints, Labels, Observations, Sparse
 from tdserve.errors import LimitExceeded, Problem
 from tdserve.formats.gather import Part, Pile
-from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key, scan
+from tdserve.formats.json.doubles import read_doubles
+from tdserve.formats.json.structure import as_text, scan
+from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, repeated_key
 from tdserve.formats.json.values import Values
 from tdserve.formats.table import MAX_COLUMNS, Body, Table, shift_row
 from tdserve.limits import Limits
-
-# It has no wheel for Python 3.14. Without it, vectors are only slower to read.
-simdjson = import_module("simdjson") if find_spec("simdjson") else None
 
 _SOLID = re.compile(rb"[^ \t\r\n]")
 
@@ -46,10 +43,10 @@ class Array:
         return self.length if self.keep is None else int(np.count_nonzero(self.keep))
 
     def slices(self) -> Iterator[list[Any]]:
-        return (self._parse(piece, start) for piece, start in self._pieces())
+        return starmap(self._parse, pairwise(self.cuts))
 
     def numbers(self) -> Floats:
-        return self._decode(Values.numbers)
+        return self._doubles(Values.numbers, np.empty(len(self)))
 
     def flags(self) -> Flags:
         return self._decode(Values.flags)
@@ -74,12 +71,7 @@ class Array:
         return self._decode(Values.times)
 
     def vectors(self, size: int) -> Floats:
-        if simdjson is None:
-            return self._decode(lambda values: values.vectors(size))
-        parser = simdjson.Parser()
-        return self._decode(
-            lambda values: values.vectors(size), lambda piece: _matrix(parser, piece, size)
-        )
+        return self._doubles(lambda values: values.vectors(size), np.empty((len(self), size)))
 
     def sparse(self) -> Sparse:
         return self._decode(Values.sparse)
@@ -103,54 +95,48 @@ class Array:
             for _ in self.slices():
                 pass
 
-    def _decode(
-        self,
-        decode: Callable[[Values], Part],
-        shortcut: Callable[[bytes], Any] = lambda piece: None,
-    ) -> Part:
-        pile = Pile[Part]()
-        seen = kept = 0
-        for piece, start in self._pieces():
-            part = shortcut(piece) if self.keep is None else None
-            if part is not None:
-                kept += len(part)
-            else:
-                values = Values(self._parse(piece, start))
-                if self.keep is not None:
-                    keep, seen = self.keep[seen : seen + len(values)], seen + len(values)
-                    values = values.filter(keep)
-                try:
-                    part = decode(values)
-                except Problem as problem:
-                    shift_row(problem, kept)
-                    raise
-                kept += len(values)
+    def _decode(self, decode: Callable[[Values], Part]) -> Part:
+        pile, seen = Pile[Part](), 0
+        for start, end in pairwise(self.cuts):
+            part, count = self._decode_piece(decode, start, end, seen, pile.rows)
             pile.add(part)
-            self.parsed.add(start)
+            seen += count
         return pile.whole()
 
-    def _pieces(self) -> Iterator[tuple[bytes, int]]:
+    def _doubles(self, decode: Callable[[Values], Floats], whole: Floats) -> Floats:
+        """Like `_decode`, with no Python object for each number of a piece that is in order."""
+        text, seen, kept = as_text(self.text), 0, 0
         for start, end in pairwise(self.cuts):
-            if len(self.cuts) > 2 and not _SOLID.search(self.text, start + 1, end):
-                raise Broken("expecting value", end)
-            yield b"".join((b"[", self.text[start + 1 : end], b"]")), start
+            keep = None if self.keep is None else self.keep[seen:]
+            if counts := read_doubles(text[start + 1 : end], keep, whole[kept:]):
+                self.parsed.add(start)
+            else:
+                part, count = self._decode_piece(decode, start, end, seen, kept)
+                whole[kept : kept + len(part)], counts = part, (count, len(part))
+            seen, kept = seen + counts[0], kept + counts[1]
+        return whole
 
-    def _parse(self, piece: bytes, start: int) -> list[Any]:
+    def _decode_piece(
+        self, decode: Callable[[Values], Part], start: int, end: int, seen: int, kept: int
+    ) -> tuple[Part, int]:
+        """The cells to keep, and how many there are in all. So many came before them."""
+        cells = values = Values(self._parse(start, end))
+        if self.keep is not None:
+            values = cells.filter(self.keep[seen : seen + len(cells)])
+        try:
+            part = decode(values)
+        except Problem as problem:
+            shift_row(problem, kept)
+            raise
+        self.parsed.add(start)
+        return part, len(cells)
+
+    def _parse(self, start: int, end: int) -> list[Any]:
+        if len(self.cuts) > 2 and not _SOLID.search(self.text, start + 1, end):
+            raise Broken("expecting value", end)
+        piece = b"".join((b"[", self.text[start + 1 : end], b"]"))
         values: list[Any] = _parse_at(piece, start, self.limits)
         return values
-
-
-def _matrix(parser: Any, piece: bytes, size: int) -> Floats | None:
-    """Rows of numbers, with no Python object for each number; None if they are anything else."""
-    try:
-        rows = parser.parse(piece)
-        # `as_buffer` flattens whatever it is given, so the shape needs checks of its own.
-        brackets = np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("["))
-        if brackets == len(rows) + 1 and {size}.issuperset(map(len, rows)):
-            return np.frombuffer(rows.as_buffer(of_type="d")).reshape(len(rows), size)
-    except (ValueError, TypeError, RuntimeError):
-        pass
-    return None
 
 
 def _parse_at(piece: Body, start: int, limits: Limits) -> Any:
@@ -167,24 +153,17 @@ def outline(text: Body, limits: Limits) -> Any:
     if opening is None or opening[0] not in (b"[", b"{"):
         return parse(bytes(text), limits)
     is_array = opening[0] == b"["
-    level = 1 if is_array else 2
     cuts: list[int] = []
     # The top object's own commas and colons, each with a count of its arrays' commas before it.
     joints = [(opening.start(), 0)]
-    commas = 0
-    for marks in scan(text, limits):
-        places, chars, depths = marks.separators(level)
-        is_comma = chars == ord(",")
-        inner = places[is_comma & (depths == level)]
-        if not is_array:
-            outer = places[(is_comma | (chars == ord(":"))) & (depths == 1)]
-            counts = commas + np.searchsorted(inner, outer)
-            joints += zip(outer.tolist(), counts.tolist(), strict=True)
-            if len(joints) > 2 * MAX_COLUMNS:
-                raise LimitExceeded(f"The JSON object has more than {MAX_COLUMNS:,} keys.")
-        cuts += inner[-1:].tolist()
-        commas += len(inner)
-        if (end := marks.closing()) is not None:
+    for marks in scan(text, 1 if is_array else 2, limits):
+        joints += map(tuple, marks.joints.tolist())
+        if len(joints) > 2 * MAX_COLUMNS:
+            raise LimitExceeded(f"The JSON object has more than {MAX_COLUMNS:,} keys.")
+        if marks.last_comma >= 0:
+            cuts.append(marks.last_comma)
+        commas, end = marks.commas, marks.closing
+        if end >= 0:
             break
     else:
         raise Broken(CUT_OFF, len(text))

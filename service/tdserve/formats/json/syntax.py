@@ -1,18 +1,14 @@
-"""Parsing JSON strictly, and finding where a large document can be cut."""
+"""Parsing JSON strictly."""
 
 import json
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
-from tdserve.arrays import Flags, Ints
 from tdserve.errors import LimitExceeded, MalformedBody
 from tdserve.formats.names import listed, shortened
-from tdserve.formats.table import SLICE_BYTES, Body, check_expansion, first_row
+from tdserve.formats.table import SLICE_BYTES, Body, check_expansion
 from tdserve.formats.text import HOW_TO_NAME
 from tdserve.limits import Limits
 
@@ -26,8 +22,6 @@ _REFUSALS = (msgspec.MsgspecError, ValueError, RecursionError)
 _decode = msgspec.json.Decoder().decode
 # The most that a parsed value weighs, as a Python object and a pointer to it.
 _OBJECT_BYTES = 72
-_NESTING = np.zeros(256, np.int8)
-_NESTING[list(b"[{")], _NESTING[list(b"]}")] = 1, -1
 
 
 class Broken(MalformedBody):
@@ -124,74 +118,3 @@ def repeated_key(key: str) -> MalformedBody:
 def _integer(digits: str) -> int | float:
     # `int` refuses thousands of digits. No float is that large either, so it becomes infinity.
     return int(digits) if len(digits) < 1000 else float(digits)
-
-
-class Marks(NamedTuple):
-    """The brackets of one slice that lie outside strings, among other marks that do not nest."""
-
-    start: int
-    chars: NDArray[np.uint8]
-    at: Ints
-    depth: Ints
-    """How many brackets are open before the first mark, and after each."""
-    quoted: Flags
-    """Likewise, whether a string is open."""
-
-    def separators(self, level: int) -> tuple[Ints, NDArray[np.uint8], Ints]:
-        """The place, character and depth of each comma and colon no deeper than `level`.
-
-        Only the gaps between marks at such a depth are searched: in a matrix, very few bytes.
-        """
-        gaps = np.flatnonzero((self.depth <= level) & ~self.quoted)
-        edges = np.concatenate([[0], self.at, [len(self.chars)]])
-        starts, lengths = edges[gaps], edges[gaps + 1] - edges[gaps]
-        ends = np.cumsum(lengths)
-        places = np.repeat(starts + lengths - ends, lengths)
-        places += np.arange(len(places))
-        chars = self.chars.take(places)
-        found = np.flatnonzero((chars == ord(",")) | (chars == ord(":")))
-        depths = self.depth[gaps[np.searchsorted(ends, found, side="right")]]
-        return self.start + places[found], chars[found], depths
-
-    def closing(self) -> int | None:
-        """The place of the first bracket that leaves none open."""
-        mark = first_row((self.depth[1:] == 0) & (self.depth[:-1] == 1))
-        return None if mark is None else self.start + int(self.at[mark])
-
-
-def scan(text: Body, limits: Limits) -> Iterator[Marks]:
-    """Find a document's structure without parsing its values, and refuse deep nesting."""
-    # The arrays made here weigh many times the slice, so a short text gets short slices.
-    step = min(max(len(text) // 64, SLICE_BYTES // 8), SLICE_BYTES)
-    depth, quoted, escaped = 0, False, False
-    for start in range(0, len(text), step):
-        piece = bytes(text[start : start + step])
-        if escaped:
-            piece = b"_" + piece[1:]
-        if b"\\" in piece:
-            piece = piece.replace(b"\\\\", b"__").replace(b'\\"', b"__")
-        escaped = piece.endswith(b"\\")
-        chars = np.frombuffer(piece, np.uint8)
-        # `[` and `{` differ in one bit, and so do `]` and `}`.
-        folded = chars | 0x20
-        at = np.flatnonzero((folded == ord("{")) | (folded == ord("}")) | (chars == ord('"')))
-        marks = chars.take(at)
-        strings = np.logical_xor.accumulate(np.concatenate([[quoted], marks == ord('"')]))
-        depths = np.cumsum(np.concatenate([[depth], _NESTING.take(marks) * ~strings[1:]]))
-        depth, quoted = int(depths[-1]), bool(strings[-1])
-        if depths.max() > limits.max_json_depth:
-            raise LimitExceeded(
-                f"The JSON is nested more than {limits.max_json_depth} deep. Flatten it, or raise "
-                "TDSERVE_MAX_JSON_DEPTH."
-            )
-        yield Marks(start, chars, at, depths, strings)
-
-
-def may_be_deep(text: bytes, limits: Limits) -> bool:
-    return text.count(b"[") + text.count(b"{") > limits.max_json_depth
-
-
-def check_depth(text: bytes, limits: Limits) -> None:
-    if may_be_deep(text, limits):
-        for _ in scan(text, limits):
-            pass

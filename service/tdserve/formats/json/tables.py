@@ -6,15 +6,8 @@ from typing import Any
 
 from tdserve.errors import InvalidData, MalformedBody, Problem, at_line
 from tdserve.formats.json.slices import Array, outline
-from tdserve.formats.json.syntax import (
-    CUT_OFF,
-    MORE_THAN_ONE,
-    Broken,
-    check_depth,
-    may_be_deep,
-    parse,
-    parse_lines,
-)
+from tdserve.formats.json.structure import check_depth, may_be_deep
+from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, parse_lines
 from tdserve.formats.json.values import ABSENT, Values, describe
 from tdserve.formats.names import layout_of
 from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, not_a
