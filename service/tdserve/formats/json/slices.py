@@ -89,6 +89,11 @@ class Array:
         values = Values([value for piece in self.slices() for value in piece])
         return (values if self.keep is None else values.filter(self.keep)).raw()
 
+    def whole(self) -> list[Any]:
+        values: list[Any] = parse(bytes(self.text[self.cuts[0] : self.cuts[-1] + 1]), self.limits)
+        self.parsed.update(self.cuts[:-1])
+        return values
+
     def finish(self) -> None:
         """Parse what nothing has read, so that broken JSON is refused at any size."""
         if len(self.parsed) < len(self.cuts) - 1:

@@ -104,9 +104,7 @@ def _by_index(column: Any, index: dict[str, Any]) -> Column:
 
 
 def in_full(value: Any) -> Any:
-    if not isinstance(value, Array):
-        return value
-    return parse(bytes(value.text[value.cuts[0] : value.cuts[-1] + 1]), value.limits)
+    return value.whole() if isinstance(value, Array) else value
 
 
 def line_tables(
