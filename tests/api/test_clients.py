@@ -22,6 +22,7 @@ from tests.support.requests import (
 from tests.support.server import Server, clean_environment
 
 LINE = json.dumps(ONE).encode() + b"\n"
+LONG = LINE * 20_000
 NDJSON = "Content-Type: application/x-ndjson"
 OFFER = ("Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk")
 JAVA = """
@@ -95,6 +96,31 @@ def test_a_body_that_runs_past_its_length_is_refused_and_keeps_its_key(server, s
         connection.sendall(LINE * 2)
         assert "bytes" in problem(read_reply(connection), 400, "malformed_body")["detail"]
     assert session.send([ONE, ONE], key="k").json()["transitions"] == 2
+
+
+def test_a_long_body_that_runs_past_its_length_is_refused(server, session):
+    headers = NDJSON, f"Content-Length: {len(LONG)}"
+    with open_request(server, f"{session.path}/transitions", *headers) as connection:
+        connection.sendall(LONG[: -len(LINE)])
+        connection.sendall(LINE * 2)
+        assert "bytes" in problem(read_reply(connection), 400, "malformed_body")["detail"]
+    assert session.count() == 0
+
+
+def test_long_bodies_may_follow_each_other_without_waiting(server, session):
+    lines = f"POST {session.path}/transitions HTTP/1.1", "Host: 127.0.0.1", NDJSON
+    head = "\r\n".join([*lines, f"Content-Length: {len(LONG)}", "", ""]).encode()
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+        connection.sendall((head + LONG) * 3)
+        eventually(lambda: session.count() == 3 * LONG.count(LINE))
+
+
+def test_a_client_that_hangs_up_in_a_long_body_changes_nothing(server, session):
+    path = f"{session.path}/transitions"
+    with open_request(server, path, NDJSON, f"Content-Length: {len(LONG)}") as connection:
+        connection.sendall(LONG[: -100 * len(LINE)])
+    eventually(lambda: f'{path}","status":499' in server.output, 20)
+    assert session.count() == 0
 
 
 @pytest.mark.parametrize("offer", [b"", b"Connection: upgrade\r\nUpgrade: h2c\r\n"])

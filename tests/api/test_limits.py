@@ -1,5 +1,6 @@
 import gzip
 import json
+import time
 
 import pytest
 
@@ -63,6 +64,19 @@ def test_bytes_in_flight_are_limited_until_a_silent_client_times_out(server, ses
         assert busy.headers["retry-after"] == "1"
         problem(read_reply(silent), 408, "body_timeout")
     assert session.send(content=PADDED, key="k").json()["transitions"] == 1
+
+
+def test_only_silence_times_a_long_body_out(start_server):
+    server = start_server(env={"TDSERVE_BODY_TIMEOUT_SECONDS": 1})
+    path, length = f"{Remote(server.http, 's').create().path}/transitions", 2**20
+    with open_request(server, path, f"Content-Length: {length}") as slow:
+        for start in range(0, length, length // 8):
+            slow.sendall(PADDED[start : start + length // 8])
+            time.sleep(0.2)
+        assert read_reply(slow).json()["transitions"] == 1
+    with open_request(server, path, f"Content-Length: {length}") as silent:
+        silent.sendall(PADDED[: length // 2])
+        problem(read_reply(silent), 408, "body_timeout")
 
 
 def test_a_streams_unfinished_line_counts_as_in_flight(server, session):

@@ -39,27 +39,38 @@ class Intake:
         claim = _Claim(self, self._limits, limit)
         try:
             claim.extend_to(declared)
-            buffer, decoder = _Buffer(), Decoder(request)
-            received, more = 0, True
-            while more:
-                try:
-                    chunk, more = await _receive(request, self._limits.body_timeout_seconds)
-                except TimeoutError:
-                    raise BodyTimeout(
-                        f"No part of the body came for {self._limits.body_timeout_seconds:g} s "
-                        "(TDSERVE_BODY_TIMEOUT_SECONDS). Nothing was changed; send it again."
-                    ) from None
-                received += len(chunk)
-                claim.extend_to(received)
-                for piece in decoder.feed(chunk, last=not more):
-                    claim.extend_to(buffer.size + len(piece), "The body, decompressed,")
-                    buffer.add(piece, total=0 if decoder.inflating else declared)
-                    if decoder.inflating:
-                        await asyncio.sleep(0)
-            _check_length(request, received)
-            yield buffer.body()
+            try:
+                body = await self._collect(request, declared, claim)
+            except TimeoutError:
+                raise BodyTimeout(
+                    f"No part of the body came for {self._limits.body_timeout_seconds:g} s "
+                    "(TDSERVE_BODY_TIMEOUT_SECONDS). Nothing was changed; send it again."
+                ) from None
+            yield body
         finally:
             claim.release()
+
+    async def _collect(self, request: Request, declared: int, claim: "_Claim") -> Body:
+        buffer, decoder = _Buffer(), Decoder(request)
+        patience = self._limits.body_timeout_seconds
+        receive_into = request.scope["state"].get("receive_into")  # Only our own server has it.
+        received, more = 0, True
+        while more:
+            chunk, more = await _receive(request, patience)
+            received += len(chunk)
+            claim.extend_to(received)
+            for piece in decoder.feed(chunk, last=not more):
+                claim.extend_to(buffer.size + len(piece), "The body, decompressed,")
+                buffer.add(piece, total=0 if decoder.inflating else declared)
+                if decoder.inflating:
+                    await asyncio.sleep(0)
+            # The last byte comes the usual way, along with any sign that the length was wrong.
+            bulk = declared - received - 1
+            if receive_into and more and chunk and bulk > PIECE_BYTES and not decoder.inflating:
+                await receive_into(buffer.reserve(bulk), patience)
+                received += bulk
+        _check_length(request, received)
+        return buffer.body()
 
     async def lines(self, request: Request) -> AsyncGenerator[bytes, None]:
         """An endless body, in runs of whole lines as they arrive."""
@@ -170,6 +181,11 @@ class _Buffer:
         assert not isinstance(self._data, bytes)
         self._data[self.size : self.size + len(piece)] = piece
         self.size += len(piece)
+
+    def reserve(self, size: int) -> memoryview:
+        """The next bytes of a body whose size is known, for the caller to fill."""
+        self.size += size
+        return memoryview(self._data)[self.size - size : self.size]
 
     def body(self) -> Body:
         return self._data

@@ -7,6 +7,11 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tdserve.api.framing import Framing, settle
+from tdserve.api.inlet import Inlet
+from tdserve.arrays import runs
+
+_PIECE_BYTES = 2**16
+"""The parser copies what it is shown, and a small copy stays in the cache."""
 
 
 class Protocol(HttpToolsProtocol):
@@ -16,6 +21,8 @@ class Protocol(HttpToolsProtocol):
         self.parser = httptools.HttpRequestParser(self)
         self._broken = False
         self._stalled: asyncio.TimerHandle | None = None
+        self._skipping = False
+        self.app_state = self.app_state | {"receive_into": self._receive_into}
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
@@ -31,6 +38,23 @@ class Protocol(HttpToolsProtocol):
                     self.parser = httptools.HttpRequestParser(self)
             except httptools.HttpParserError:
                 self._refuse()
+
+    def on_body(self, body: bytes) -> None:
+        if not self._skipping:
+            super().on_body(body)
+
+    async def _receive_into(self, room: memoryview, patience: float) -> None:
+        """For a reader that has taken all that came so far, and expects more than `room` holds."""
+        if not self.transport.is_closing():
+            self.flow.resume_reading()
+            await Inlet(self.transport, room, self._skip).fill(patience)
+
+    def _skip(self, data: memoryview) -> None:
+        """The parser counts a body's bytes, so it must see those that went around it too."""
+        self._skipping = True
+        for run in runs(len(data), _PIECE_BYTES):
+            self.parser.feed_data(data[run])
+        self._skipping = False
 
     def pause_writing(self) -> None:
         """Drop a client that takes nothing. To close would wait for it to take what is buffered."""
