@@ -7,7 +7,15 @@ from pathlib import Path
 
 from benchmarks import kernels
 from benchmarks.report import Report
-from benchmarks.speed import baselines, events, forgetting, responsiveness, stages, throughput
+from benchmarks.speed import (
+    baselines,
+    commits,
+    events,
+    forgetting,
+    responsiveness,
+    stages,
+    throughput,
+)
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
@@ -25,6 +33,7 @@ CASES = {
         throughput.sdk,
         throughput.singles,
         throughput.sparse,
+        commits.commits,
         throughput.scaling,
         throughput.postgres,
         throughput.check,

@@ -69,7 +69,7 @@ def batches(report, rig):
         for algorithm, share in ("td", 0.5), ("averaged_td", 0.5), ("ctd", 0.3):
             name = f"{algorithm}, Arrow"
             report.ratio(f"{name} / ceiling", rate[name] / rate["ceiling, Arrow"], least=share)
-        for name, least in ("td, Arrow", 30), ("averaged_td, Arrow", 30), ("averaged_td, JSON", 5):
+        for name, least in ("td, Arrow", 30), ("averaged_td, Arrow", 30), ("averaged_td, JSON", 10):
             report.ratio(f"{name} / plain", rate[name] / rate["plain, JSON"], least=least)
 
 

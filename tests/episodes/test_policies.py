@@ -66,7 +66,7 @@ def test_any_cuts_reloads_and_encodings_give_the_plain_transitions(policy, told,
         if number % 2:
             batch = read(read_events, write_arrow(batch, policy), rules, kind, ARROW)
         if number % 3:
-            batch = read_batch(decode(write_batch(batch)), SHAPES[kind], policy)
+            batch = read_batch(decode(write_batch(batch)[:]), SHAPES[kind], policy)
         made += in_full(episodes.pair(batch)[0])
         if number % 10 == 7:
             state, episodes = episodes.state(), OpenEpisodes(rules)
@@ -74,7 +74,7 @@ def test_any_cuts_reloads_and_encodings_give_the_plain_transitions(policy, told,
     plain = read(read_transitions, PlainPairing(**settings).add(events).transitions, rules, kind)
     assert made == in_full(plain)
     assert made == in_full(read(read_transitions, write_arrow(plain, policy), rules, kind, ARROW))
-    assert made == in_full(read_batch(decode(write_batch(plain)), SHAPES[kind], policy))
+    assert made == in_full(read_batch(decode(write_batch(plain)[:]), SHAPES[kind], policy))
 
     unbroken = OpenEpisodes(rules)
     assert in_full(unbroken.pair(read(read_events, events, rules, kind))[0]) == made

@@ -10,8 +10,19 @@ import pytest
 from sqlalchemy import event
 
 from tdserve.errors import StorageUnavailable
-from tdserve.storage import Append, Conflict, Contents, Database, Key, SnapshotRow, Store, bundles
+from tdserve.storage import (
+    Append,
+    Conflict,
+    Contents,
+    Database,
+    Key,
+    SnapshotRow,
+    Store,
+    bundles,
+    log,
+)
 from tdserve.storage.bundles import KEYS_AT_ONCE, PART_BYTES
+from tdserve.storage.statements import run
 
 TABLES = ("parts", "idempotency_keys", "loose_bundles")
 
@@ -65,10 +76,10 @@ def test_a_value_comes_back_whole_at_any_length(store, extra):
 def test_nothing_is_left_of_what_is_superseded_refused_or_deleted(store, database):
     stale = store.head("s")
     store.append(Append(stale, blob(3.5), False, 0))
-    assert counts(database) == [2 + 3, 1200, 0]
+    assert counts(database) == [3 + 4, 1200, 0]
     with store.locked("s") as locked:
         locked.append(Append(locked.head("s"), blob(1.5), True, 0))
-    assert counts(database) == [1, 1200, 0]
+    assert counts(database) == [2, 1200, 0]
     with pytest.raises(Conflict):
         store.append(Append(stale, blob(2.5), True, 0))
     assert not store.create("s", Contents("{}", blob(2.5), keys=keys(900)))
@@ -76,13 +87,21 @@ def test_nothing_is_left_of_what_is_superseded_refused_or_deleted(store, databas
         store.replace("s", Contents("{}", blob(2.5, seed=1), keys=keys(700, seed=1)), b"request")
         snapshot(store, blob(1.5))
     snapshot(store, blob(1.5), id="too many", most=1)
-    assert counts(database) == [2 + 1, 700, 0]
+    assert counts(database) == [3 + 2, 700, 0]
     assert contents(store) == ([blob(2.5, seed=1)], keys(700, seed=1))
     snapshot(store, blob(1.5), id="b")
     store.delete_snapshot("s", "a")
-    assert counts(database) == [2 + 1, 700, 0]
+    assert counts(database) == [3 + 2, 700, 0]
     store.delete("s")
     assert counts(database) == [0, 0, 0]
+
+
+def test_an_entry_that_is_not_committed_is_never_seen_and_leaves_nothing(store, database):
+    before = contents(store)
+    with store.appending(blob(1.5)):
+        assert counts(database) == [3 + 2, 1200, 1]
+        assert contents(store) == before
+    assert (counts(database), contents(store)) == ([3, 1200, 0], before)
 
 
 def test_restored_keys_are_forgotten_oldest_first(database):
@@ -102,7 +121,7 @@ def test_a_restore_that_fails_at_any_commit_is_whole_or_absent(store, database):
             raise StorageUnavailable("The power is off.")
 
     outcomes = []
-    for commits in range(9):
+    for commits in range(10):
         budget[0] = commits
         event.listen(database.backend.engine, "commit", commit)
         with suppress(StorageUnavailable):
@@ -110,16 +129,16 @@ def test_a_restore_that_fails_at_any_commit_is_whole_or_absent(store, database):
         event.remove(database.backend.engine, "commit", commit)
         store._bundles.sweep()
         outcomes.append([old, ([new.checkpoint], new.keys)].index(contents(store)))
-    assert outcomes == [0] * 6 + [1] * 3  # Three steps of keys, two of parts, and the swap.
+    assert outcomes == [0] * 7 + [1] * 3  # Three steps of keys, three of parts, and the swap.
     store.delete("s")
     assert counts(database) == [0, 0, 0]
 
 
 def test_a_bundle_that_was_swept_while_it_waited_is_never_attached(store, database, monkeypatch):
     staging = bundles.Bundles(database.write, database.backend)
-    with staging.value(blob(6.5)) as value:
+    with staging.value(blob(9.5)) as value:
         staging.sweep()
-        assert counts(database) == [2 + 6, 1200, 1]
+        assert counts(database) == [3 + 10, 1200, 1]
         monkeypatch.setattr(bundles, "_ABANDONED_SECONDS", -1)
         with database.write() as connection:
             bundles._sweep_some(connection)
@@ -130,19 +149,17 @@ def test_a_bundle_that_was_swept_while_it_waited_is_never_attached(store, databa
             bundles.attach(connection, value.bundle)
 
 
-def test_no_transaction_carries_more_than_a_step(store, database):
-    steps = []
+def test_no_transaction_carries_more_than_a_step(store, database, monkeypatch):
+    steps = [[0, 0]]
 
-    def count(_connection, _cursor, sql, rows, _context, many):
-        if sql.startswith("BEGIN"):
-            steps.append([0, 0])
-        elif sql.startswith("INSERT"):
-            for row in rows if many else [rows]:
-                steps[-1][0] += "digest" in row
-                data = row.get("data", b"")
-                steps[-1][1] += len(getattr(data, "obj", data))  # psycopg's wrapper
+    def counted(connection, statement, *rows):
+        steps[-1][0] += sum("digest" in row for row in rows)
+        steps[-1][1] += sum(len(row.get("data", b"")) for row in rows)
+        return run(connection, statement, *rows)
 
-    event.listen(database.backend.engine, "before_cursor_execute", count)
+    for module in bundles, log:
+        monkeypatch.setattr(module, "run", counted)
+    event.listen(database.backend.engine, "commit", lambda _: steps.append([0, 0]))
     store.replace("s", Contents("{}", blob(5.5), keys=keys(3000)), None)
     snapshot(store, blob(5.5))
     assert [max(column) for column in zip(*steps, strict=True)] == [KEYS_AT_ONCE, PART_BYTES]

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from tdserve.arrays import Columns, Shape
 from tdserve.errors import InvalidSnapshot
 from tdserve.sessions.records import read_batch, write_batch
-from tdserve.storage.encoding import Document, decode, encode
+from tdserve.storage.encoding import Document, Encoded, decode, encode
 
 ARRAYS = {
     "bytes": np.arange(3, dtype=np.uint8),
@@ -34,6 +34,14 @@ def test_each_reads_what_the_other_wrote():
         assert found.keys() == ARRAYS.keys()
         for name, array in ARRAYS.items():
             assert_array_equal(found[name], array, strict=True)
+
+
+def test_any_slice_of_a_file_can_be_had_without_the_whole():
+    file = Encoded(Document("batch", ARRAYS | {"long": np.arange(3.0)}))
+    whole = file[:]
+    assert safetensors.numpy.load(whole)["long"].tolist() == [0, 1, 2]
+    for start in range(len(whole) + 2):
+        assert file[start : start + 9] == whole[start : start + 9]
 
 
 @pytest.mark.parametrize(
@@ -71,6 +79,6 @@ def test_a_logged_path_holds_each_observation_once_and_comes_back_bit_for_bit():
     ahead[40, 0], ahead[70] = -0.0, 5
     ahead[40, 1:] = path[41, 1:]
     batch = Columns(path[:-1], np.ones(100), ahead, np.zeros(100, bool))
-    data = write_batch(batch)
+    data = write_batch(batch)[:]
     assert len(data) < 0.55 * batch.nbytes
     assert read_batch(decode(data), Shape("vector", 64)).next_obs.tobytes() == ahead.tobytes()

@@ -7,6 +7,7 @@ even a commit whose outcome is unknown, leaves the next call to load what was re
 import logging
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -17,19 +18,21 @@ from tdserve.limits import Limits
 from tdserve.sessions import bookmarks, records
 from tdserve.sessions.session import Session
 from tdserve.state import require
-from tdserve.storage import Append, Conflict, Entry, Head, Key, Store
-from tdserve.storage.encoding import decode
+from tdserve.storage import Append, Blob, Conflict, Entry, Head, Key, Store
+from tdserve.storage.encoding import Document, decode
 
 T = TypeVar("T")
 
 # A checkpoint is due when replaying the log would take longer than loading one, by these figures.
 _REPLAY_ALLOWANCE_SECONDS = 0.1
 _LOAD_BYTES_PER_SECOND = 100e6
-# A small session's log may outweigh it so many times, up to this size. Each checkpoint adds to what
+# A session's log may outweigh it so many times, up to this size. Each checkpoint adds to what
 # the database must write and then clear away.
-_LOG_STATES, _LOG_BYTES = 4, 8 * 2**20
+_LOG_STATES, _LOG_BYTES = 4, 128 * 2**20
 # The header and row of a log entry.
 _ENTRY_BYTES = 500
+# A batch this large is worth a thread, to learn it while it is being stored.
+_BESIDE_BYTES = 2 * 2**20
 # After losing a race for a session, take its lock first for this long.
 _CONTENDED_SECONDS = 10
 
@@ -43,13 +46,21 @@ class _Copy:
     log_bytes: int = 0
     replay_seconds: float = 0.0
 
-    def wants_checkpoint(self, batch_bytes: int) -> bool:
-        saved, entry = self.session.saved_bytes, batch_bytes + _ENTRY_BYTES
-        return (
-            entry >= saved
-            or self.log_bytes + entry >= max(saved, min(_LOG_STATES * saved, _LOG_BYTES))
-            or self.replay_seconds > _REPLAY_ALLOWANCE_SECONDS + saved / _LOAD_BYTES_PER_SECOND
-        )
+    @property
+    def room(self) -> int:
+        """The size from which a batch is better stored as a checkpoint."""
+        saved = self.session.saved_bytes
+        if self.replay_seconds > _REPLAY_ALLOWANCE_SECONDS + saved / _LOAD_BYTES_PER_SECOND:
+            return 0
+        longest_log = max(saved, min(_LOG_STATES * saved, _LOG_BYTES))
+        return min(saved, longest_log - self.log_bytes) - _ENTRY_BYTES
+
+    def timed(self, work: Callable[..., T], *arguments: object) -> T:
+        """Do what a replay would have to do again."""
+        started = time.thread_time()
+        result = work(*arguments)
+        self.replay_seconds += time.thread_time() - started
+        return result
 
 
 class Journal:
@@ -96,13 +107,36 @@ class Journal:
         """Learn a batch on top of `current`, and store it or the new state, whichever is less."""
         copy = self._copy
         assert copy is not None
-        started = time.thread_time()
-        update = copy.session.stage(batch)
+        update = copy.timed(copy.session.stage, batch)
         self._copy = None
-        tally = update()
-        copy.replay_seconds += time.thread_time() - started
-        logged = None if copy.wants_checkpoint(batch.nbytes) else records.write_batch(batch)
-        self._save(store, copy, logged, keys, time.time())
+        # Along a path, the log holds only half of a batch.
+        if batch.nbytes > _BESIDE_BYTES and batch.nbytes // 2 < copy.room:
+            return self._append_beside(store, copy, batch, update, keys)
+        tally = copy.timed(update)
+        logged = records.write_batch(batch) if batch.nbytes < copy.room else None
+        self._save(store.append, copy, logged, keys, time.time())
+        return tally
+
+    def _append_beside(
+        self,
+        store: Store,
+        copy: _Copy,
+        batch: Columns | Events,
+        update: Callable[[], Tally | None],
+        keys: Sequence[Key],
+    ) -> Tally | None:
+        """Store the entry's bulk while another thread learns. Nothing sees it before the commit."""
+        with ThreadPoolExecutor(1, thread_name_prefix="learning") as beside:
+            room, learning = copy.room, beside.submit(copy.timed, update)
+            logged = records.write_batch(batch)
+            if len(logged) < room:
+                with store.appending(logged) as commit:
+                    tally = learning.result()
+                    if len(logged) < copy.room:  # Unless it took too long to be learnt again.
+                        self._save(commit, copy, logged, keys, time.time())
+                        return tally
+        tally = learning.result()
+        self._save(store.append, copy, None, keys, time.time())
         return tally
 
     def mark(self, store: Store, values: dict[str, str]) -> None:
@@ -111,34 +145,34 @@ class Journal:
         assert copy is not None
         copy.session.bookmarks.update(values)
         logged = records.write_bookmarks(values)
-        self._save(store, copy, None if copy.wants_checkpoint(len(logged)) else logged, (), None)
+        self._save(store.append, copy, logged if len(logged) < copy.room else None, (), None)
 
     def checkpoint(self) -> None:
         """Fold the log into a checkpoint, unless another process has written since."""
         copy, self._copy = self._copy, None
         if copy and copy.log_bytes:
             try:
-                self._save(self.store, copy, None, (), None)
+                self._save(self.store.append, copy, None, (), None)
             except Conflict:
                 return
 
     def _save(
         self,
-        store: Store,
+        commit: Callable[[Append], None],
         copy: _Copy,
-        logged: bytes | None,
+        logged: Blob | None,
         keys: Sequence[Key],
         updated_at: float | None,
     ) -> None:
         """Store an entry for the log or, with none, a checkpoint."""
         if logged is None:
-            data = records.write_checkpoint(copy.session)
+            data: Blob = records.write_checkpoint(copy.session)
             copy.log_bytes, copy.replay_seconds = 0, 0.0
         else:
             data = logged
             copy.log_bytes += len(data)
         entry = Append(copy.head, data, logged is None, copy.session.transitions, updated_at, keys)
-        store.append(entry)
+        commit(entry)
         copy.head = entry.next_head
         self._copy = copy
 
@@ -164,14 +198,16 @@ class Journal:
             return _Copy(records.read_session(document, self.limits), reached)
         require(copy and entry.version == copy.head.version + 1, "its log has a gap")
         assert copy is not None
-        session, started = copy.session, time.thread_time()
-        if document.kind == records.BOOKMARKS:
-            session.bookmarks.update(bookmarks.unpack(document.arrays))
-        else:
-            shape, policy = session.config.features.shape, session.events.rules.policy
-            update = session.stage(records.read_batch(document, shape, policy))
-            update()
+        copy.timed(_apply, copy.session, document)
         copy.head = reached
         copy.log_bytes += len(entry.data)
-        copy.replay_seconds += time.thread_time() - started
         return copy
+
+
+def _apply(session: Session, document: Document) -> None:
+    if document.kind == records.BOOKMARKS:
+        session.bookmarks.update(bookmarks.unpack(document.arrays))
+    else:
+        shape, policy = session.config.features.shape, session.events.rules.policy
+        update = session.stage(records.read_batch(document, shape, policy))
+        update()

@@ -31,7 +31,7 @@ from tdserve.sessions.config import Config, resolve_config, upgrade_config
 from tdserve.sessions.session import Session
 from tdserve.state import State, nest, pack_observations, require, take, take_observations, unnest
 from tdserve.storage import HASH_BYTES, Contents, PackedKeys
-from tdserve.storage.encoding import Document, decode, encode
+from tdserve.storage.encoding import Document, Encoded, decode, encode
 
 BATCH, EVENTS, CHECKPOINT, SNAPSHOT = "batch", "events", "checkpoint", "snapshot"
 BOOKMARKS = "bookmarks"
@@ -43,11 +43,12 @@ _CERTAIN = "certain"
 
 def new_contents(config: Config) -> Contents:
     """A session that has learnt nothing: its checkpoint needs no arrays."""
-    return Contents(config.model_dump_json(), _encode(CHECKPOINT, {}, config, RULES))
+    return Contents(config.model_dump_json(), encode(_document(CHECKPOINT, {}, config, RULES)))
 
 
-def write_checkpoint(session: Session) -> bytes:
-    return _encode(CHECKPOINT, session.state(), session.config, session.rules)
+def write_checkpoint(session: Session) -> Encoded:
+    """It holds until the session changes."""
+    return Encoded(_document(CHECKPOINT, session.state(), session.config, session.rules))
 
 
 def read_session(document: Document, limits: Limits) -> Session:
@@ -75,17 +76,17 @@ def _from_format_1(document: Document) -> Document:
     return Document(document.kind, arrays, upgrade_config(document.config), rules=1)
 
 
-def _encode(kind: str, arrays: State, config: Config, rules: int) -> bytes:
+def _document(kind: str, arrays: State, config: Config, rules: int) -> Document:
     settings = config.model_copy(update={"initial_theta": None}).model_dump(mode="json")
     if config.initial_theta is not None:  # It may be too long for the file's header.
         arrays = arrays | {_INITIAL: np.array(config.initial_theta, np.float64)}
-    return encode(Document(kind, arrays, settings, rules))
+    return Document(kind, arrays, settings, rules)
 
 
 def write_snapshot(session: Session, keys: PackedKeys) -> bytes:
     hashes = np.frombuffer(keys.data, np.uint8)
     arrays = session.state() | {"keys": hashes.reshape(-1, 2, HASH_BYTES)}
-    return _encode(SNAPSHOT, arrays, session.config, session.rules)
+    return encode(_document(SNAPSHOT, arrays, session.config, session.rules))
 
 
 def read_snapshot(data: bytes, limits: Limits) -> Contents:
@@ -108,7 +109,7 @@ def write_bookmarks(values: dict[str, str]) -> bytes:
     return encode(Document(BOOKMARKS, bookmarks.pack(values)))
 
 
-def write_batch(batch: Columns | Events) -> bytes:
+def write_batch(batch: Columns | Events) -> Encoded:
     arrays: State = {}
     for name, column in batch.by_name().items():
         if name not in ROLES:
@@ -119,7 +120,7 @@ def write_batch(batch: Columns | Events) -> bytes:
             arrays[name] = column.view(np.uint8) if ROLES[name].type == "flag" else column
     if "next_obs" in arrays and len(batch) > 1:
         arrays |= _without_repeats(arrays["obs"], arrays["next_obs"])
-    return encode(Document(EVENTS if isinstance(batch, Events) else BATCH, arrays))
+    return Encoded(Document(EVENTS if isinstance(batch, Events) else BATCH, arrays))
 
 
 def _pack_policy(name: str, column: Floats) -> State:

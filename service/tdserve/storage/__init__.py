@@ -5,6 +5,7 @@ from tdserve.storage.findings import Counts, Finding, Findings
 from tdserve.storage.rows import (
     HASH_BYTES,
     Append,
+    Blob,
     Contents,
     Entry,
     Head,
@@ -18,6 +19,7 @@ from tdserve.storage.store import Conflict, Store
 __all__ = [
     "HASH_BYTES",
     "Append",
+    "Blob",
     "Conflict",
     "Contents",
     "Counts",

@@ -16,8 +16,6 @@ class Backend(ABC):
 
     one_writer: ClassVar[bool]
     """Whether a transaction holds up every other session's."""
-    pause: ClassVar[float] = 0
-    """Between two transactions of a long job, for other writers to take their turn."""
     begin_snapshot: ClassVar[str]
     begin_write: str
     engine: Engine
@@ -30,6 +28,9 @@ class Backend(ABC):
     def turn(self) -> AbstractContextManager[object]:
         """Held for the whole of a write's transaction."""
         return nullcontext()
+
+    def give_way(self) -> None:  # noqa: B027 (PostgreSQL's writers do not take turns)
+        """Between two transactions of a long job, let other writers have their turn."""
 
     @abstractmethod
     def check_writable(self, connection: Connection) -> None:

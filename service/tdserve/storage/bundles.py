@@ -10,12 +10,22 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
-from sqlalchemy import Connection, Select, Table, bindparam, delete, func, insert, select, update
+from sqlalchemy import (
+    Connection,
+    Delete,
+    Select,
+    Table,
+    bindparam,
+    delete,
+    insert,
+    select,
+    update,
+)
 
 from tdserve.arrays import runs
 from tdserve.errors import StorageUnavailable
 from tdserve.storage.backend import Backend
-from tdserve.storage.rows import Key, Value, random_id
+from tdserve.storage.rows import Blob, Key, Value, random_id
 from tdserve.storage.schema import keys, loose, parts
 from tdserve.storage.statements import Values, run
 
@@ -27,7 +37,7 @@ KEYS_AT_ONCE = 250
 """Each lands on another page of the index, so these weigh about as much as a part."""
 
 _KEY_BYTES = 150  # with its index entry
-_AT_ONCE = {keys: KEYS_AT_ONCE, parts: 4}
+_AT_ONCE = {keys: KEYS_AT_ONCE, parts: 8}
 _ABANDONED_SECONDS = 600
 """A bundle that has not been added to for this long was left by a crash."""
 _DISCARDED = 0.0
@@ -37,7 +47,23 @@ _BEING_FILLED = _OWN & (loose.c.touched_at > _DISCARDED)
 _TOUCH = update(loose).where(_BEING_FILLED).values(touched_at=bindparam("now"))
 _ATTACH = delete(loose).where(_BEING_FILLED)
 _DISCARD = update(loose).where(_OWN).values(touched_at=_DISCARDED)
-_ADD = {table: insert(table) for table in _AT_ONCE}
+_ADD = {table: insert(table) for table in (*_AT_ONCE, loose)}
+_STALE = (
+    select(loose.c.bundle)
+    .where(loose.c.touched_at < bindparam("before"))
+    .limit(1)
+    .with_for_update(skip_locked=True)
+)
+_FORGET = delete(loose).where(_OWN)
+
+
+def _removing(table: Table, count: int) -> Delete:
+    own = table.c.bundle == bindparam("id")
+    first = select(table.c.number).where(own).order_by(table.c.number).limit(count)
+    return delete(table).where(own, table.c.number.in_(first.correlate(None)))
+
+
+_REMOVALS = [(_removing(table, count), count) for table, count in _AT_ONCE.items()]
 
 
 def letting_loose(bundles: Select[Any]) -> Any:
@@ -60,21 +86,20 @@ class Bundles:
     def __init__(self, write: Connect, backend: Backend) -> None:
         self._write = write
         self._backend = backend
-        self._pause = backend.pause
+        self._give_way: Callable[[], None] = backend.give_way
         self._failed: set[int] = set()
         """Those that could not be discarded, since the database had failed."""
 
     @contextmanager
-    def value(self, data: bytes) -> Iterator[Value]:
-        """All but the first part is stored, for the block to attach."""
-        first, *rest = runs(max(len(data), 1), PART_BYTES)
-        if not rest:
-            yield Value(data)
+    def value(self, data: Blob) -> Iterator[Value]:
+        """A long value is stored here, for the block to attach."""
+        if len(data) <= PART_BYTES:
+            yield Value(data[:])
             return
-        bundle = random_id()
-        rows = ([{"bundle": bundle, "number": n, "data": data[at]}] for n, at in enumerate(rest))
+        bundle, cuts = random_id(), runs(len(data), PART_BYTES)
+        rows = ([{"bundle": bundle, "number": n, "data": data[at]}] for n, at in enumerate(cuts))
         with self._staged(parts, bundle, rows, len(data)):
-            yield Value(data[first], bundle)
+            yield Value(b"", bundle)
 
     @contextmanager
     def keyring(self, new: Sequence[Key]) -> Iterator[int | None]:
@@ -107,7 +132,7 @@ class Bundles:
                     _require(run(connection, _TOUCH, {"id": bundle, "now": time.time()}).rowcount)
                 else:
                     self._backend.check_room(connection, size)
-                    connection.execute(insert(loose), {"bundle": bundle, "touched_at": time.time()})
+                    run(connection, _ADD[loose], {"bundle": bundle, "touched_at": time.time()})
                 run(connection, _ADD[table], *rows)
 
     def sweep(self) -> None:
@@ -126,7 +151,7 @@ class Bundles:
     def _step(self) -> Iterator[Connection]:
         with self._write() as connection:
             yield connection
-        time.sleep(self._pause)
+        self._give_way()
 
 
 class BundlesWithin(Bundles):
@@ -134,7 +159,7 @@ class BundlesWithin(Bundles):
 
     def __init__(self, connection: Connection, backend: Backend) -> None:
         super().__init__(lambda: nullcontext(connection), backend)
-        self._pause = 0
+        self._give_way = lambda: None
         self.sweep_is_due = False
 
     def sweep(self) -> None:
@@ -143,18 +168,13 @@ class BundlesWithin(Bundles):
 
 def _sweep_some(connection: Connection) -> bool:
     """Whether there was anything to remove."""
-    stale = loose.c.touched_at < time.time() - _ABANDONED_SECONDS
-    query = select(loose.c.bundle).where(stale).limit(1).with_for_update(skip_locked=True)
-    if (bundle := connection.scalar(query)) is None:
-        return False
-    run(connection, _DISCARD, {"id": bundle})
-    for table, count in _AT_ONCE.items():
-        own = table.c.bundle == bundle
-        if (first := connection.scalar(select(func.min(table.c.number)).where(own))) is not None:
-            connection.execute(delete(table).where(own, table.c.number < first + count))
-            return True
-    connection.execute(delete(loose).where(_OWN), {"id": bundle})
-    return True
+    stale = run(connection, _STALE, {"before": time.time() - _ABANDONED_SECONDS}).fetchall()
+    for (bundle,) in stale:
+        own = {"id": bundle}
+        run(connection, _DISCARD, own)
+        if all(run(connection, removal, own).rowcount < most for removal, most in _REMOVALS):
+            run(connection, _FORGET, own)
+    return bool(stale)
 
 
 def _key_rows(bundle: int, first: int, new: Sequence[Key]) -> list[Values]:

@@ -109,9 +109,9 @@ def _backend(location: str) -> Backend:
 def _refusing() -> Iterator[None]:
     try:
         yield
-    except exc.IntegrityError:
+    except (exc.IntegrityError, sqlite3.IntegrityError):
         raise  # A fault of the statement, not of the database.
-    except (exc.DBAPIError, exc.TimeoutError, OSError) as error:
+    except (exc.DBAPIError, exc.TimeoutError, sqlite3.Error, OSError) as error:
         log.warning("The database failed: %s", _first_line(error))
         raise StorageUnavailable(
             f"The database is unavailable ({_reason(error)}). "

@@ -5,12 +5,11 @@ stops the server, so the arrays are laid out here.
 """
 
 import json
-from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
-from numpy.typing import NDArray
 
 from tdserve.arrays import runs
 from tdserve.errors import InvalidSnapshot
@@ -35,7 +34,43 @@ class Document(NamedTuple):
     format: int = FORMAT_VERSION
 
 
+class Encoded:
+    """A document's file, as a `Blob`. It lies in the document's arrays, which must not change."""
+
+    def __init__(self, document: Document) -> None:
+        # The widest first, so that each array is aligned.
+        arrays = dict(sorted(document.arrays.items(), key=lambda named: -named[1].itemsize))
+        header = _header(document._replace(arrays=arrays))
+        bodies = [array.ravel().view(np.uint8).data for array in arrays.values()]
+        digest = xxhash.xxh3_128(header)
+        for body in bodies:
+            for run in runs(len(body), _PIECE_BYTES):
+                digest.update(body[run])
+        signed = header.replace(_BLANK, digest.hexdigest().encode(), 1)
+        self._pieces = [memoryview(signed), *bodies]
+        self._starts = [0, *accumulate(map(len, self._pieces))]
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, at: slice) -> bytes:
+        start, stop, _ = at.indices(len(self))
+        placed = zip(self._starts, self._pieces, strict=False)
+        return b"".join(
+            [piece[max(start - place, 0) : stop - place] for place, piece in placed if place < stop]
+        )
+
+
 def encode(document: Document) -> bytes:
+    file = Encoded(document)
+    pieces = [file[run] for run in runs(len(file), _PIECE_BYTES)]
+    data = b"".join(pieces)  # Given nothing but `bytes`, this lets go of the GIL.
+    while pieces:  # To free hundreds of megabytes at one go would not.
+        pieces.pop()
+    return data
+
+
+def _header(document: Document) -> bytes:
     about = {
         "checksum": _BLANK.decode(),
         "format": document.format,
@@ -43,11 +78,9 @@ def encode(document: Document) -> bytes:
         "config": document.config,
         "rules": document.rules,
     }
-    # The widest first, so that each array is aligned.
-    arrays = sorted(document.arrays.items(), key=lambda named: -named[1].itemsize)
     header: dict[str, Any] = {"__metadata__": {_MARK: json.dumps(about)}}
     end = 0
-    for name, array in arrays:
+    for name, array in document.arrays.items():
         header[name] = {
             "dtype": f"{array.dtype.kind.upper()}{8 * array.itemsize}",
             "shape": array.shape,
@@ -55,22 +88,7 @@ def encode(document: Document) -> bytes:
         }
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % _LENGTH_BYTES)
-    pieces = [len(text).to_bytes(_LENGTH_BYTES, "little") + text]
-    for _, array in arrays:
-        pieces += _pieces(array)
-    digest = xxhash.xxh3_128()
-    for piece in pieces:
-        digest.update(piece)
-    pieces[0] = pieces[0].replace(_BLANK, digest.hexdigest().encode(), 1)
-    data = b"".join(pieces)  # Given nothing but `bytes`, this lets go of the GIL.
-    while pieces:  # To free hundreds of megabytes at one go would not.
-        pieces.pop()
-    return data
-
-
-def _pieces(array: NDArray[Any]) -> Iterator[bytes]:
-    flat, step = array.ravel(), _PIECE_BYTES // array.itemsize
-    return (flat[run].tobytes() for run in runs(len(flat), step))
+    return len(text).to_bytes(_LENGTH_BYTES, "little") + text
 
 
 def decode(data: bytes) -> Document:

@@ -79,7 +79,7 @@ class Findings:
     def bytes_due(self, name: str) -> int | None:
         """About what a session's checkpoint and log weigh. None if it is no longer due."""
         with self._database.read() as connection:
-            sizes = run(connection, _SIZES, {"session": name}).scalars().all()
+            sizes = [size for (size,) in run(connection, _SIZES, {"session": name})]
         return sum(filter(None, sizes)) if sizes else None
 
     def record(self, findings: Sequence[Finding]) -> None:

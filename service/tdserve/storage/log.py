@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import Enum
+from functools import cache
 from typing import Any
 
 from sqlalchemy import (
     BigInteger,
     Connection,
     Double,
-    Row,
+    Select,
     bindparam,
     case,
     delete,
@@ -53,8 +54,10 @@ _LOOSEN_ENTRIES = bundles.letting_loose(select(entries.c.bundle).where(_OWN_ENTR
 
 _OWN_KEYS = keys.c.bundle == bindparam("keyring")
 _ALL_KEYS = select(keys.c.key, keys.c.digest).where(_OWN_KEYS).order_by(keys.c.number)
-_FIND_KEYS = select(keys.c.key, keys.c.digest).where(
-    _OWN_KEYS, keys.c.key.in_(bindparam("wanted", expanding=True))
+# Asked for the digest plainly, SQLite passes over the index and reads all of a session's keys.
+_SAME = keys.alias("same")
+_DIGEST = select(_SAME.c.digest).where(
+    _SAME.c.bundle == keys.c.bundle, _SAME.c.number == keys.c.number
 )
 _DROP_KEYS = delete(keys).where(_OWN_KEYS, keys.c.number < bindparam("before"))
 _LOOSEN_KEYS = bundles.letting_loose(
@@ -78,11 +81,11 @@ def head(connection: Connection, name: str, *, lock: bool = False) -> Head | Non
 def read(connection: Connection, name: str, since: Head | None) -> tuple[Head | None, list[Entry]]:
     """One statement, so that the head and the entries are of one moment."""
     stamp, after = (since.stamp, since.version) if since else (-1, 0)
-    by_version: dict[int | None, list[Row[Any]]] = defaultdict(list)
+    by_version: dict[int | None, list[Sequence[Any]]] = defaultdict(list)
     found = None
     for row in run(connection, _LOG, {"name": name, "stamp": stamp, "after": after}):
         found = found or Head._make(row[: len(Head._fields)])
-        by_version[row.entry].append(row)
+        by_version[row[len(Head._fields)]].append(row)
     return found, [Entry(n, joined(by_version[n])) for n in sorted(filter(None, by_version))]
 
 
@@ -94,8 +97,15 @@ def all_keys(connection: Connection, keyring: int) -> PackedKeys:
 
 
 def find_keys(connection: Connection, keyring: int, wanted: Sequence[bytes]) -> dict[bytes, bytes]:
-    rows = connection.execute(_FIND_KEYS, {"keyring": keyring, "wanted": wanted})
-    return dict(rows.all())
+    count = 1 << (len(wanted) - 1).bit_length()  # So that a few statements serve every count.
+    values = {f"key{n}": wanted[n % len(wanted)] for n in range(count)}
+    return dict(map(tuple, run(connection, _finding(count), {"keyring": keyring, **values})))
+
+
+@cache
+def _finding(count: int) -> Select[Any, Any]:
+    is_wanted = keys.c.key.in_([bindparam(f"key{n}") for n in range(count)])
+    return select(keys.c.key, _DIGEST.scalar_subquery()).where(_OWN_KEYS, is_wanted)
 
 
 def let_keys_loose(connection: Connection, session: int) -> None:

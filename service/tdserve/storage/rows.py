@@ -3,13 +3,20 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 HASH_BYTES = 16
 
 
 def random_id() -> int:
     return secrets.randbits(63)
+
+
+class Blob(Protocol):
+    """Bytes, or what gives them a slice at a time."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, at: slice, /) -> bytes: ...
 
 
 class Head(NamedTuple):
@@ -45,7 +52,7 @@ class Entry(NamedTuple):
 
 
 class Value(NamedTuple):
-    """Bytes as a row holds them: the first part, and the bundle of the rest."""
+    """Bytes as a row holds them: the start, and the bundle of any more."""
 
     data: bytes
     bundle: int | None = None
@@ -80,7 +87,7 @@ class Append:
     """One entry to follow `head`. A checkpoint supersedes the entries before it."""
 
     head: Head
-    data: bytes
+    data: Blob
     is_checkpoint: bool
     transitions: int
     updated_at: float | None = None
@@ -99,6 +106,6 @@ class Contents(NamedTuple):
     """A whole session, to be stored under a name."""
 
     config: str
-    checkpoint: bytes
+    checkpoint: Blob
     transitions: int = 0
     keys: Sequence[Key] = ()

@@ -22,9 +22,14 @@ if sys.platform != "win32":
 
 _POLL_SECONDS = 0.001
 """How often a process asks for the turn that another has."""
+_STINT_SECONDS = 0.02
+"""How long a long job goes on before it lets any such process in."""
+_PAGE_BYTES = 2**14
+"""Of a new file. Each page costs system calls, and a small commit writes several whole."""
 _LOG_BYTES = 16 * 2**20
-"""Of the disk, kept free for the write-ahead log."""
+"""Of the disk, kept free for the write-ahead log, which is copied back at half this size."""
 
+_PAGES = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
 _PRAGMAS = (
     "synchronous = FULL",  # In WAL mode anything less lets a power cut undo a commit.
     "fullfsync = ON",  # macOS does not flush the drive without it.
@@ -36,7 +41,6 @@ _PRAGMAS = (
 
 class SQLite(Backend):
     one_writer = True
-    pause = 2 * _POLL_SECONDS
     begin_snapshot = "BEGIN"
     begin_write = "BEGIN IMMEDIATE"
 
@@ -46,6 +50,9 @@ class SQLite(Backend):
         self.engine = new_engine(url, "named", timeout=LOCK_SECONDS)
         event.listen(self.engine, "connect", _configure)
         self._threads = threading.Lock()
+        self._waiting: set[int] = set()
+        """The threads that want the turn."""
+        self._gave_way = time.monotonic()
         self._lock_file: int | None = None
 
     def prepare(self) -> None:
@@ -59,13 +66,22 @@ class SQLite(Backend):
         (https://sqlite.org/wal.html#walresetbug). This lock covers both.
         """
         deadline = time.monotonic() + LOCK_SECONDS
-        if not self._threads.acquire(timeout=LOCK_SECONDS):
+        self._waiting.add(threading.get_ident())
+        acquired = self._threads.acquire(timeout=LOCK_SECONDS)
+        self._waiting.discard(threading.get_ident())
+        if not acquired:
             raise TimeoutError("database is locked")
         try:
             with self._among_processes(deadline):
                 yield
         finally:
             self._threads.release()
+
+    def give_way(self) -> None:
+        """At once to a thread. Another process cannot be seen waiting, so to that now and then."""
+        if self._waiting or time.monotonic() > self._gave_way + _STINT_SECONDS:
+            time.sleep(2 * _POLL_SECONDS)
+            self._gave_way = time.monotonic()
 
     @contextmanager
     def _among_processes(self, deadline: float) -> Iterator[None]:
@@ -96,10 +112,7 @@ class SQLite(Backend):
 
     def check_room(self, connection: Connection, size: int) -> None:
         """Parts that are committed and then do not fit the file would block the log for all."""
-        page, pages, free_pages = (
-            connection.exec_driver_sql(f"PRAGMA {name}").scalar_one()
-            for name in ("page_size", "page_count", "freelist_count")
-        )
+        page, pages, free_pages = connection.exec_driver_sql(_PAGES).one()
         room = shutil.disk_usage(self.place).free - _LOG_BYTES
         if sys.platform != "win32":
             longest = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
@@ -115,9 +128,12 @@ class SQLite(Backend):
 
 
 def _configure(connection: sqlite3.Connection, _: object) -> None:
+    connection.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
     _enter_wal_mode(connection)
     for pragma in _PRAGMAS:
         connection.execute(f"PRAGMA {pragma}")
+    (page,) = connection.execute("PRAGMA page_size").fetchone()
+    connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // 2 // page}")
 
 
 def _enter_wal_mode(connection: sqlite3.Connection) -> None:

@@ -1,7 +1,9 @@
 """Running the statements that every write runs, and reading values that come in parts."""
 
-from collections.abc import Iterable, Mapping
+import sqlite3
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import (
@@ -9,7 +11,6 @@ from sqlalchemy import (
     Connection,
     CursorResult,
     Dialect,
-    Row,
     Select,
     Table,
     case,
@@ -27,10 +28,16 @@ def _compiled(statement: ClauseElement, dialect: Dialect, *names: str) -> tuple[
     return compiled.string, compiled.params
 
 
-def run(connection: Connection, statement: ClauseElement, *rows: Values) -> CursorResult[Any]:
-    """Half the cost of `execute`, for values that the driver takes as they are."""
+def run(
+    connection: Connection, statement: ClauseElement, *rows: Values
+) -> CursorResult[Any] | sqlite3.Cursor:
+    """A fraction of the cost of `execute`, for values that the driver takes as they are."""
     sql, constants = _compiled(statement, connection.dialect, *rows[0])
-    return connection.exec_driver_sql(sql, [{**constants, **row} for row in rows])
+    values = [{**constants, **row} for row in rows]
+    driver = connection.connection.driver_connection
+    if isinstance(driver, sqlite3.Connection):  # It cannot be lost, so SQLAlchemy need not watch.
+        return driver.execute(sql, *values) if len(rows) == 1 else driver.executemany(sql, values)
+    return connection.exec_driver_sql(sql, values)
 
 
 def with_parts(query: Select[Any], table: Table) -> Select[Any]:
@@ -43,7 +50,7 @@ def with_parts(query: Select[Any], table: Table) -> Select[Any]:
     ).outerjoin(parts, parts.c.bundle == table.c.bundle)
 
 
-def joined(rows: Iterable[Row[Any]]) -> bytes:
+def joined(rows: Iterable[Sequence[Any]]) -> bytes:
     """One value, from its rows in a query `with_parts`."""
-    ordered = sorted(rows, key=lambda row: row.part)
-    return b"".join([piece for row in ordered for piece in (row.first, row.rest) if piece])
+    ordered = sorted((row[-3:] for row in rows), key=itemgetter(0))
+    return b"".join([piece for _, *pieces in ordered for piece in pieces if piece])

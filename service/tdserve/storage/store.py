@@ -17,6 +17,7 @@ from tdserve.storage.group_commit import GroupCommit
 from tdserve.storage.log import Outcome
 from tdserve.storage.rows import (
     Append,
+    Blob,
     Contents,
     Entry,
     Head,
@@ -99,15 +100,28 @@ class Store:
             return log.find_keys(connection, head.keyring, wanted)
 
     def append(self, entry: Append) -> None:
-        with self._bundles.value(entry.data) as value:
-            item = entry, value
-            commit = self._shared_commit
-            outcome = commit(item) if commit else self._append_all([item])[0]
+        with self.appending(entry.data) as commit:
+            commit(entry)
+
+    @contextmanager
+    def appending(self, data: Blob) -> Iterator[Callable[[Append], None]]:
+        """Store the bulk of an entry's data. It is discarded unless the block commits the entry."""
+        outcome = None
+
+        def commit(entry: Append) -> None:
+            nonlocal outcome
+            item, shared = (entry, value), self._shared_commit
+            outcome = shared(item) if shared else self._append_all([item])[0]
             if outcome is Outcome.CONFLICT:
                 raise Conflict
+            self._backend.wrote(len(data) + _ROW_BYTES * (1 + len(entry.keys)))
+
+        with suppress(_Done), self._bundles.value(data) as value:
+            yield commit
+            if outcome is None:
+                raise _Done
         if outcome is Outcome.SUPERSEDED:
             self._bundles.sweep()
-        self._backend.wrote(len(entry.data) + _ROW_BYTES * (1 + len(entry.keys)))
 
     @contextmanager
     def locked(self, name: str) -> Iterator[Self]:
