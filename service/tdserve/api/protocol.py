@@ -1,4 +1,7 @@
-"""Uvicorn's HTTP/1.1, mended where it would lose part of a body, or wait for a client for ever."""
+"""Uvicorn's HTTP/1.1, mended where it would lose part of a body, or wait for a client for ever.
+
+It also has shortcuts for the two ends of a write: a large body coming in, and a small reply.
+"""
 
 import asyncio
 from typing import Any
@@ -12,6 +15,23 @@ from tdserve.arrays import runs
 
 _PIECE_BYTES = 2**16
 """The parser copies what it is shown, and a small copy stays in the cache."""
+
+
+class _Corked:
+    """A transport for one reply, whose head leaves with its body: each write wakes the client."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head: bytes | None = None
+        self._has_held = False
+        self.is_closing, self.close = transport.is_closing, transport.close
+
+    def write(self, data: bytes) -> None:
+        if not self._has_held and data.startswith(b"HTTP/1.1 200"):
+            self._head, self._has_held = data, True
+        else:
+            head, self._head = self._head, None
+            self._transport.write(head + data if head else data)
 
 
 class Protocol(HttpToolsProtocol):
@@ -38,6 +58,11 @@ class Protocol(HttpToolsProtocol):
                     self.parser = httptools.HttpRequestParser(self)
             except httptools.HttpParserError:
                 self._refuse()
+
+    def _start_asgi_task(self, cycle: Any, app: Any) -> None:
+        if cycle.scope["method"] == "POST":  # A reply to HEAD has no body to wait for.
+            cycle.transport = _Corked(self.transport)
+        super()._start_asgi_task(cycle, app)
 
     def on_body(self, body: bytes) -> None:
         if not self._skipping:

@@ -8,6 +8,7 @@ import json
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 import xxhash
 
@@ -86,7 +87,7 @@ def _header(document: Document) -> bytes:
             "shape": array.shape,
             "data_offsets": (end, end := end + array.nbytes),
         }
-    text = json.dumps(header, separators=(",", ":")).encode()
+    text = msgspec.json.encode(header)
     text += b" " * (-len(text) % _LENGTH_BYTES)
     return len(text).to_bytes(_LENGTH_BYTES, "little") + text
 
