@@ -180,8 +180,9 @@ def checkpoint(bench):
         bench.report.heading(f"A session of {len(session.download()) / 2**20:.0f} MiB")
 
         def write(session=session, states=states):
-            """More than the state weighs, so there is a checkpoint among them."""
-            session.send(states[:-1], states[:-1, 0], states[1:])
+            """More than the log may weigh, so there is a checkpoint among them."""
+            for _ in range(4096 // states.shape[1]):
+                session.send(states[:-1], states[:-1, 0], states[1:])
 
         bench.beside("writes, with their checkpoints", write)
         bench.beside("a snapshot", session.snapshot)
