@@ -10,6 +10,7 @@ from benchmarks.report import Report
 from benchmarks.speed import (
     baselines,
     client,
+    commits,
     events,
     forgetting,
     online,
@@ -37,6 +38,7 @@ CASES = {
         client.stream,
         throughput.singles,
         throughput.sparse,
+        commits.commits,
         throughput.scaling,
         throughput.postgres,
         throughput.check,
