@@ -21,6 +21,7 @@ from tests.support.server import clean_environment
 ROOT, SDK = Path(__file__).parents[2], "clients/python"
 FIRST_RELEASE = "902e19a"
 SENT_ROWS, BATCH_BYTES = 1_000_000, 32 * 2**20
+_BARE = "a bare socket", "drained"
 
 
 class Producer:
@@ -86,14 +87,18 @@ def send(report, rig):
         "drained": contenders(rig.baselines, "/v1/sessions/drain/transitions", lambda: drain),
         "learnt": contenders(server.port, new_session(server), partial(created, server, FEATURES)),
     }
+    # A route that gathers each body before it discards it, as the ceiling does, is far slower.
+    gathered = timed(one_after_another, rig.baselines, [("/ceiling", body) for body in bodies])
+    routes["gathered"] = {"a bare socket": gathered}
     times = interleave({(who, to): run for to in routes for who, run in routes[to].items()})
     for (who, to), seconds in times.items():
         report.figure(f"{who}, {to}", SENT_ROWS / seconds, "rows/s")
-    share = {case: times["a bare socket", "drained"] / seconds for case, seconds in times.items()}
-    for who in "send", "async send":
-        report.ratio(f"{who}, drained / a bare socket, drained", share[who, "drained"], least=0.8)
-    for case in ("first release", "drained"), ("send", "learnt"), ("first release", "learnt"):
-        report.figure(f"{', '.join(case)} / a bare socket, drained", share[case], "×")
+    for (who, to), seconds in times.items():
+        label, share = f"{who}, {to} / a bare socket, drained", times[_BARE] / seconds
+        if who in ("send", "async send"):
+            report.ratio(label, share, least=0.8)
+        elif (who, to) != _BARE:
+            report.figure(label, share, "×")
 
 
 def stream(report, rig):

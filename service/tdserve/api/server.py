@@ -108,12 +108,18 @@ def _load_kernels(announce: Callable[[str], None]) -> None:
     """Before any worker starts, so that they find the kernels cached and no request waits."""
     from tdserve.sessions.warmup import warm_up
 
-    notice = threading.Timer(5, announce, ["Compiling the kernels. Only a first start does this."])
+    def compiling() -> None:
+        gc.enable()  # Unlike loading, that makes much garbage.
+        announce("Compiling the kernels. Only a first start does this.")
+
+    notice = threading.Timer(5, compiling)
     notice.start()
     try:
         warm_up()
     finally:
         notice.cancel()
+    gc.freeze()
+    gc.enable()
 
 
 def _start_worker(settings: Settings) -> "FastAPI":

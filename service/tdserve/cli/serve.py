@@ -1,5 +1,6 @@
 """`tdserve serve`."""
 
+import gc
 from functools import partial
 from typing import Annotated
 
@@ -33,7 +34,6 @@ def serve(
     """
     from pydantic import ValidationError
 
-    from tdserve.api import server
     from tdserve.api.settings import Settings
 
     flags = {
@@ -50,4 +50,8 @@ def serve(
         error = invalid.errors()[0]
         where = "".join(f"TDSERVE_{str(field).upper()}: " for field in error["loc"][:1])
         raise InvalidRequest(f"{where}{error['msg'].removeprefix('Value error, ')}.") from None
+    # A start makes millions of objects and next to no garbage. The server turns this on again.
+    gc.disable()
+    from tdserve.api import server
+
     server.run(settings, announce=partial(print, flush=True))

@@ -53,7 +53,8 @@ from tdserve.learning.statistics.sampling import (
     WORK,
     Allowance,
     allowance_for,
-    credit,
+    credit_left,
+    is_between_bursts,
     is_full,
     product_work,
     takes,
@@ -153,7 +154,9 @@ def _advance(check: _Check, batch: Transitions, links: Links, i: int, n: int, la
         totals[LINKED] += 1
         totals[MOVED] += discount == 0 or paths.marks[place] != paths.marks[last]
 
-    wanted = taking or (fade > _FADED and credit(n, check.allowance, sums, totals) > -OVERDRAFT)
+    wanted = taking or (
+        fade > _FADED and credit_left(n, check.allowance, sums, totals) > -OVERDRAFT
+    )
     stays = wanted and goes_on(batch, links, i) and not _is_heavy(check, batch, i, 1)
     held = _BASE_BYTES + row_bytes(traces, place) + row_bytes(check.aheads, place)
     enter(paths.places, episode_of(links, i), stays * held)
@@ -267,6 +270,11 @@ class Returns:
 
     def update(self, batch: Transitions, links: Links) -> None:
         before, i = self._progress.transitions, 0
+        end, sums = before + len(batch.reward), self._sums.grouped
+        if not len(self._paths.roster) and is_between_bursts(
+            end, self._allowance, sums, self._totals
+        ):
+            return  # Just to call the kernel would cost as much as learning hundreds of rows.
         while (i := _follow(batch, links, before, i, self._check())) < len(batch.reward):
             self._make_space(batch, i)
 

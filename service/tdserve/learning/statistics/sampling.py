@@ -61,11 +61,13 @@ def allowance_for(blueprint: Blueprint, size: int) -> tuple[Allowance, Roster]:
     return allowance, Roster(_MOST_PATHS, modest)
 
 
-@inlined
 def credit(n: int, allowance: Allowance, sums: Grouped, totals: Floats) -> float:
     """The work that is left to spend at transition n."""
     earned = _FREE_WORK_A_FEATURE * sums.seen.used[0] + allowance.work_a_row * n
     return float(allowance.free_work + earned - totals[WORK])
+
+
+credit_left = inlined(credit)
 
 
 def is_full(allowance: Allowance, sums: Grouped) -> bool:
@@ -76,11 +78,16 @@ def is_full(allowance: Allowance, sums: Grouped) -> bool:
 _is_full = inlined(is_full)
 
 
+def is_between_bursts(n: int, allowance: Allowance, sums: Grouped, totals: Floats) -> bool:
+    """If so at transition n, no row up to there is taken."""
+    return not totals[TAKING] and credit(n, allowance, sums, totals) < _BURST
+
+
 @inlined
 def takes(n: int, allowance: Allowance, sums: Grouped, totals: Floats) -> bool:
     """Between bursts, only a later n can make this true."""
     return bool(
-        credit(n, allowance, sums, totals) >= (0 if totals[TAKING] else _BURST)
+        credit_left(n, allowance, sums, totals) >= (0 if totals[TAKING] else _BURST)
         and not _is_full(allowance, sums)
         and n >= allowance.first_row
     )
