@@ -1,5 +1,6 @@
 """Predictions between single writes, which start from the last solve."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -63,11 +64,16 @@ def steps(states, ahead, reward=1.0, discount=0.9):
 def ring(discount=0.9, noise=1.0, **config):
     """A table that has been read. Its first states go round, with 50 visits each."""
     states, learner = np.arange(50 * SIZE) % SIZE, new_learner(100, True, active=1, **config)
-    reward = 1 + noise * np.random.default_rng(0).normal(size=len(states))
+    reward = 1 + noise * np.random.default_rng(0).normal(size=len(states)) * (states < SIZE - 2)
     discounts = np.where(states == SIZE - 1, 0, discount)
     learner.update(steps(states, (states + 1) % SIZE, reward, discounts))
     predict(learner, one_hot([0]))
     return learner
+
+
+def quiet_ring():
+    """So noisy, but for its last two states, that what befalls those is no news overall."""
+    return ring(noise=30)
 
 
 LAYOUTS = {
@@ -175,7 +181,7 @@ def test_readers_that_finish_out_of_order_each_get_their_own_version():
 
 
 def test_a_surprise_widens_an_interval_at_once():
-    learner = ring(noise=0)
+    learner = quiet_ring()
     assert predict(learner, one_hot([SIZE - 1])).widths[0] < 1e-6
     learner.update(steps([SIZE - 1], [0], reward=52, discount=0))
     answer = predict(learner, one_hot([SIZE - 1]))
@@ -185,11 +191,65 @@ def test_a_surprise_widens_an_interval_at_once():
 
 
 def test_a_difference_moves_and_widens_likewise():
-    learner, rows = ring(noise=0), one_hot([SIZE - 1, SIZE - 2])
+    learner, rows = quiet_ring(), one_hot([SIZE - 1, SIZE - 2])
     learner.update(steps([SIZE - 1], [0], reward=52, discount=0))
     found = learner.refine(rows)()
     bounds = found.analysis.combined(rows, np.array([-1, 1.0]), 0.8, 0.95, found.shift)
     assert bounds == pytest.approx((0.8 - 0.196, 0.8 + 0.196, 0.1), abs=1e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 30], ids=["news overall", "news in one state"])
+def test_surprises_that_cancel_widen_the_interval_too(noise):
+    learner = ring(noise=noise)
+    learner.update(steps([SIZE - 1] * 20, [0] * 20, [101, -99] * 10, discount=0))
+    assert predict(learner, one_hot([SIZE - 2])).widths[0] > 5
+
+
+def test_the_first_rewards_give_dense_features_a_new_spread():
+    batch, learner = arbitrary(COUNT, SIZE), new_learner(SIZE)
+    learner.update(batch._replace(reward=0 * batch.reward))
+    predict(learner, batch.obs[:1])
+    learner.update(batch.part(0, 5))
+    assert not predict(learner, batch.obs[:1]).refined
+
+
+def test_an_interval_of_no_width_is_withheld_once_it_rests_on_an_unknown_state():
+    states, learner = np.arange(50 * SIZE) % SIZE, new_learner(100, True, active=1)
+    learner.update(steps(states, states, reward=0, discount=0))
+    for rows in steps([], []), steps([0], [1], reward=0):
+        learner.update(rows)
+        assert predict(learner, one_hot([0])).widths[0] == 0
+    learner.update(steps([0] * 5, [90] * 5, reward=0))
+    assert np.isnan(predict(learner, one_hot([0])).widths[0])
+
+
+def test_an_interval_is_withheld_once_the_log_stops_doing_what_the_policy_does():
+    states, learner = (
+        np.arange(100 * SIZE) % SIZE,
+        new_learner(SIZE, True, active=1, off_policy=True),
+    )
+    reward = np.random.default_rng(0).normal(1, 1, len(states))
+    learner.update(steps(states, states, reward, 0)._replace(ratio=np.ones(len(states))))
+    assert np.isfinite(predict(learner, one_hot([0])).widths[0])
+    learner.update(steps([0] * 200, [0] * 200, discount=0)._replace(ratio=np.zeros(200)))
+    assert np.isnan(predict(learner, one_hot([0])).widths[0])
+
+
+def test_one_huge_value_does_not_hide_a_write_elsewhere():
+    learner = ring(noise=0)
+    learner.update(steps([90], [0], reward=1e14, discount=0))
+    learner.predict(one_hot([0]))().analysis.diagnostics()
+    learner.update(steps([SIZE - 1], [0], reward=2, discount=0))
+    assert predict(learner, one_hot([SIZE - 2])).values[0] == pytest.approx(1 + 0.9 * 52 / 51)
+
+
+def test_threads_can_share_a_solution():
+    batch, learner = arbitrary(1000, 256), new_learner(256)
+    learner.update(batch)
+    correction = learner.analysis().fit.solution.correction
+    expected = correction(batch.obs[:2])
+    with ThreadPoolExecutor(4) as pool:
+        assert_array_equal([*pool.map(correction, [batch.obs[:2]] * 500)], [expected] * 500)
 
 
 def test_a_new_state_has_its_value_at_once_and_an_interval_from_its_twentieth_visit():
@@ -203,9 +263,9 @@ def test_a_new_state_has_its_value_at_once_and_an_interval_from_its_twentieth_vi
 
 def test_a_state_that_grows_well_known_gets_a_new_spread():
     learner, found = ring(), []
-    for reward in np.random.default_rng(1).normal(size=30):
-        learner.update(steps([SIZE - 1], [0], reward, discount=0))
-        found.append(predict(learner, one_hot([SIZE - 1])).refined)
+    for reward in np.random.default_rng(1).normal(1, 1, 30):
+        learner.update(steps([5], [6], reward))
+        found.append(predict(learner, one_hot([5])).refined)
     assert found.index(False) == 25
 
 

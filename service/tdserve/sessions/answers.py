@@ -115,12 +115,12 @@ class Predictions(Question):
     content_type: str | None
     confidence: float
     _rows: int | None = None
-    _outdated: bool = False
-    """Whether a refinement has failed it."""
+    _tried: bool = False
+    """If so, and it is asked again, a refinement has failed it."""
 
     def _refines(self, session: Session) -> bool:
         few = self._count(session) <= _MOST_REFINED
-        return few and not self._outdated and session.learner.can_refine
+        return few and not self._tried and session.learner.can_refine
 
     def _count(self, session: Session) -> int:
         """Until the body has been parsed, guess that a number in it takes 8 bytes."""
@@ -166,7 +166,7 @@ class Predictions(Question):
         is_labelled = isinstance(session.features, Labelled)
 
         def finish() -> Iterator[bytes]:
-            self._outdated = True  # Only a failure has it asked again.
+            self._tried = True
             values, analysis, shift = predict()
             values[unknown] = np.nan
             if is_labelled and isinstance(rows, Sparse):

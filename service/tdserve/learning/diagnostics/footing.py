@@ -12,7 +12,7 @@ from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY
 
-_NO_WIDTH = 1e-8
+NO_WIDTH = 1e-8
 """Of a value's size: what rounding and an iterative solve leave."""
 _SLIGHT = 1e-6
 
@@ -24,7 +24,7 @@ class Footing:
 
     def unfounded(self, rows: Rows, centres: Floats, halves: Floats) -> Flags:
         """Which of these intervals have no width, for want of data."""
-        found = self._flat(centres, halves)
+        found = flat(self._fit, centres, halves)
         if found.any():
             matrix = self._fit.renumbered(rows)[0][found]
             empty = abs(matrix).sum(axis=1) == 0
@@ -35,17 +35,18 @@ class Footing:
         """The same for Σ weight · value, in which the rows' noise may cancel."""
         if self.unfounded(rows, *self._fit.intervals(rows, 0.95))[weights != 0].any():
             return True
-        if not self._flat(np.array([centre]), np.array([half]))[0]:
+        if not flat(self._fit, np.array([centre]), np.array([half]))[0]:
             return False
         reliance = weights @ (self._fit.renumbered(rows)[0] @ self._reliance())
         return bool(abs(reliance) > _SLIGHT * np.abs(weights).max())
 
-    def _flat(self, centres: Floats, halves: Floats) -> Flags:
-        if np.isnan(halves).all():
-            return np.zeros(len(halves), bool)
-        typical = self._fit.norm / np.sqrt(self._fit.mass)
-        flat: Flags = halves <= _NO_WIDTH * np.maximum(np.abs(centres), typical)
-        return flat
+
+def flat(fit: Fit, centres: Floats, halves: Floats) -> Flags:
+    """Which of these intervals have no width."""
+    if np.isnan(halves).all():
+        return np.zeros(len(halves), bool)
+    found: Flags = halves <= NO_WIDTH * np.maximum(np.abs(centres), fit.norm / np.sqrt(fit.mass))
+    return found
 
 
 def _reliance(fit: Fit, is_table: bool) -> Floats:

@@ -17,7 +17,9 @@ def refinement_of(fit: Fit, blueprint: Blueprint) -> Refinement | None:
     """None where only a new solve will do."""
     solution = fit.solution
     if isinstance(solution, DenseSolution) and solution.unique:
-        return DenseRefinement(fit, solution, blueprint)
+        # While rows are few, the first whose features overlap makes the solution wild.
+        may_turn_wild = not solution.basis.overlapping and fit.mass < 2 * solution.basis.rank
+        return None if may_turn_wild else DenseRefinement(fit, solution, blueprint)
     if isinstance(solution, TableSolution) and solution.usable and blueprint.is_table:
         return TableRefinement(fit, solution, blueprint)
     if isinstance(solution, TileSolution) and solution.usable and not blueprint.half_life:

@@ -25,8 +25,7 @@ class DenseRefinement(Refinement):
         self._places = fit.system.places()
         size = len(self._features)
         most = max(size // 2, 128)  # Past that, U and V would cost more than A₀⁻¹ does.
-        self._lines = np.empty((3, most, size))
-        """U, V and the new rows' φ."""
+        self._u, self._v, self._new_obs = np.empty((3, most, size))
         self._inverse_gram = self._basis.inverse_gram()
         self._count = 0
         self._outside = 0.0
@@ -34,11 +33,11 @@ class DenseRefinement(Refinement):
 
     @property
     def nbytes(self) -> int:
-        return self.theta.nbytes + self._lines.nbytes + self._inverse_gram.nbytes
+        return self.theta.nbytes + 3 * self._u.nbytes + self._inverse_gram.nbytes
 
     def add(self, batch: Transitions) -> bool:
         old, new = self._count, slice(self._count, self._count + len(batch.reward))
-        if new.stop > self._lines.shape[1]:
+        if new.stop > len(self._u):
             return False
         (obs, strange), (ahead, strange_ahead) = map(self._dense, (batch.obs, batch.next_obs))
         z = (self._dense(batch.trace)[0] if batch.traced else obs) * batch.weight[:, None]
@@ -48,14 +47,14 @@ class DenseRefinement(Refinement):
         if strange.any() or strange_ahead.any() or not self._outside <= self._basis.rounding:
             return False  # The rank has grown.
 
-        (u, v), moves = self._lines[:2, :old], self._solution.correction(z)
+        u, v, moves = self._u[:old], self._v[:old], self._solution.correction(z)
         moves -= moves @ v.T @ u
         pivot = np.eye(len(z)) + moves @ drops.T
         if not _is_mild(pivot):
             return False
-        self._lines[0, new] = moves = np.linalg.inv(pivot) @ moves
-        self._lines[1, new] = drops - drops @ u.T @ v
-        self._lines[2, new], self._count = obs, new.stop
+        self._u[new] = moves = np.linalg.inv(pivot) @ moves
+        self._v[new] = drops - drops @ u.T @ v
+        self._new_obs[new], self._count = obs, new.stop
         theta = self.theta[self._features]
         self.theta[self._features] = theta = theta + (batch.reward - drops @ theta) @ moves
         return bool((np.abs(theta) <= LARGEST).all())
@@ -68,7 +67,7 @@ class DenseRefinement(Refinement):
         else:
             solved = scaled @ self._inverse_gram
         leverage = np.vecdot(solved, scaled).clip(0)
-        likeness = (solved * self._basis.scale) @ self._lines[2, : self._count].T
+        likeness = (solved * self._basis.scale) @ self._new_obs[: self._count].T
         growth = np.vecdot(likeness, likeness) / leverage
         then = np.where(self._basis.spans(matrix) & ~strange, 1 / leverage, 0)
         return then, then * (1 + np.nan_to_num(growth))

@@ -24,12 +24,15 @@ from tdserve.learning.transitions import Transitions, value_drop
 RESIDUAL, ALLOWED, VISITS, QUEUED = range(4)
 """A state's cells. A state that keeps its value has no visits here, or −1 if it has been left."""
 
+OLD_NOISE, NEW_NOISE, NET_ERROR, SHORTFALL = range(4)
+"""What is watched of a state: Σ δ² in the fit and since, Σ δ since, and Σ (1 − ρ) since."""
+
 _SMALL = 2**11
 """In states. Up to here, working to the last digits costs little."""
 _FINE, _COARSE = 1e-6, 1e-3
 """How far a value may be left from the fixed point, in standard errors."""
-_NEARBY = 16
-"""Relaxing may take one sweep's work, or so many while under one state in so many is upset."""
+_SWEEPS, _NEARBY = 16, 1 / 16
+"""Relaxing may take so many sweeps' work while under this share is upset, and otherwise one's."""
 _ROUNDS = 8
 
 
@@ -46,19 +49,31 @@ class _Equations(NamedTuple):
     """These two list each column's added entries, by their positions plus 1."""
 
 
+class _Trap(NamedTuple):
+    """A state with at most these visits may get caught in a loop whose rows leak no more."""
+
+    visits: float
+    leak: float
+
+
 @kernel
-def _add(batch: Transitions, leak: float, rare: float, equations: _Equations) -> bool:
-    """False at a row that may change which states have a value to solve for."""
+def _add(batch: Transitions, trap: _Trap, equations: _Equations, watched: Floats) -> bool:
+    """False at a row that may change which states have a value, or an interval."""
     cells, obs, ahead = equations.cells, batch.obs, batch.next_obs
     for i in range(len(batch.reward)):
         discount, weight = batch.discount[i], batch.weight[i]
         state = entry(obs, i, 0)[0]
         visits = cells[state, VISITS]
         cells[state, VISITS] += weight * batch.ratio[i]
-        may_be_trapped = visits <= rare and 1 - discount <= leak
+        may_be_trapped = visits <= trap.visits and 1 - discount <= trap.leak
         if visits < 0 or (may_be_trapped and _has_been_left(ahead, i, cells)):
             return False
         error = batch.reward[i] - value_drop(batch, i, equations.theta)
+        value = equations.theta[state]
+        if 0 < visits < 1e-8 * weight and abs(value + error) < 1e-8 * abs(value):
+            return False  # Its faded value would swallow the new one in rounding.
+        if _is_suspect(watched[state], weight, batch.ratio[i], error):
+            return False
         for k in range(width(batch.trace, i)):
             row, z = entry(batch.trace, i, k)
             cells[row, RESIDUAL] += weight * z * error
@@ -67,6 +82,16 @@ def _add(batch: Transitions, leak: float, rare: float, equations: _Equations) ->
                 column, y = entry(ahead, i, m)
                 _add_entry(equations, row, column, -weight * z * discount * y)
     return True
+
+
+@inlined
+def _is_suspect(watched: Floats, weight: float, ratio: float, error: float) -> bool:
+    """Surprises that cancel do not move the value, and so would not widen its interval."""
+    watched[NEW_NOISE] += (weight * ratio * error) ** 2
+    watched[NET_ERROR] += weight * ratio * error
+    watched[SHORTFALL] += weight * (1 - ratio)
+    hidden = watched[NEW_NOISE] - 4 * watched[NET_ERROR] ** 2
+    return bool(0 < watched[OLD_NOISE] < hidden or watched[SHORTFALL] > FEWEST_VISITS)
 
 
 @inlined
@@ -108,7 +133,7 @@ def _relax(equations: _Equations, queue: Ints, count: int, budget: int) -> bool:
                 row, value = np.uint64(row_at(added, at - 1)), added.sums[at - 1, 0]
                 count += _upset(cells, row, change * value, queue, first + count)
                 at, work = equations.earlier[at - 1], work + 1
-            budget -= work if _NEARBY * count < len(queue) else _NEARBY * work
+            budget -= work if count < _NEARBY * len(queue) else _SWEEPS * work
         cells[state, QUEUED] = False
     return count == 0
 
@@ -123,10 +148,12 @@ def _upset(cells: Floats, state: np.uint64, change: float, queue: Ints, end: int
     return True
 
 
-def _allowed(fit: Fit, leak: float) -> Floats:
+def _allowed(fit: Fit, errors: Floats, leak: float) -> Floats:
     """The mean TD error that may be left in each state. Over a horizon, they can all add up."""
     share = (_FINE if len(fit.energy) <= _SMALL else _COARSE) * min(leak, 0.01)
-    return (share * fit.standard_errors()).clip(1e-12 * fit.norm / np.sqrt(fit.mass))
+    sizes = np.abs(fit.solution.theta)
+    usual = np.median(sizes[sizes > 0]) if sizes.any() else 1e-3
+    return (share * errors).clip(1e-12 * sizes.clip(usual))
 
 
 class TableRefinement(Refinement):
@@ -140,12 +167,17 @@ class TableRefinement(Refinement):
         self._cells = np.zeros((size, 4))
         self._diagonal = self._matrix.diagonal()
         leak = usual_leak(system.a, fit.energy, ~solution.free)
-        allowed = _allowed(fit, leak)
+        errors = fit.standard_errors()
+        allowed = _allowed(fit, errors, leak)
         self._newcomers_allowed = float(np.median(allowed))
         self._cells[:, ALLOWED] = self._newcomers_allowed
         self._cells[features, ALLOWED] = allowed
         self._cells[features, VISITS] = np.where(solution.free, fit.energy, -np.sign(fit.energy))
         self._visits_then = self._cells[:, VISITS].copy()
+        self._watched = np.zeros((size, 4))
+        if fit.sampling_error() is not None:
+            noise = np.square(fit.energy * (errors + allowed))
+            self._watched[features, OLD_NOISE] = noise * (fit.energy >= FEWEST_VISITS / 2)
         self._added, self._earlier = Pairs(1), np.zeros(0, np.int64)
         self._newest, self._queue = np.zeros((2, size), np.int64)
         self._columns = Sparse(
@@ -153,19 +185,21 @@ class TableRefinement(Refinement):
             self._matrix.indices.astype(np.int64),
             self._matrix.data,
         )
-        self._trap = (ROUNDING, 0.0)
+        self._trap = _Trap(0.0, ROUNDING)
         if blueprint.half_life:
-            self._trap = max(leak / 10, ROUNDING), 2.0 * FEWEST_VISITS
+            self._trap = _Trap(2.0 * FEWEST_VISITS, max(leak / 10, ROUNDING))
 
     @property
     def nbytes(self) -> int:
-        by_state = self.theta.nbytes * 11
+        by_state = self.theta.nbytes * 15
         return by_state + 28 * int(self._matrix.nnz) + self._added.nbytes + self._earlier.nbytes
 
     def grow(self, size: int) -> None:
         super().grow(size)
         if more := len(self.theta) - len(self._cells):
-            self._cells = np.pad(self._cells, [(0, more), (0, 0)])
+            self._cells, self._watched = (
+                np.pad(array, [(0, more), (0, 0)]) for array in (self._cells, self._watched)
+            )
             self._cells[-more:, ALLOWED] = self._newcomers_allowed
             self._diagonal, self._visits_then, self._newest, self._queue = (
                 np.pad(array, (0, more))
@@ -179,7 +213,7 @@ class TableRefinement(Refinement):
         self._added.reserve(int(np.diff(z.indptr) @ (1 + np.diff(ahead.indptr))))
         if more := len(self._added.table.keys) - len(self._earlier):
             self._earlier = np.pad(self._earlier, (0, more))
-        if not _add(batch.frozen(), *self._trap, self._equations):
+        if not _add(batch.frozen(), self._trap, self._equations, self._watched):
             return False
         if self._relaxed(np.unique(z.indices)):
             return True
@@ -204,7 +238,7 @@ class TableRefinement(Refinement):
 
     def _relaxed(self, states: Ints) -> bool:
         self._queue[: len(states)] = states
-        budget = _NEARBY * (self._matrix.nnz + len(self._added) + len(self.theta))
+        budget = _SWEEPS * (self._matrix.nnz + len(self._added) + len(self.theta))
         if not (done := _relax(self._equations, self._queue, len(states), budget)):
             self._cells[:, QUEUED] = False
         return done

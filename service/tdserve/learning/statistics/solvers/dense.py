@@ -5,12 +5,12 @@ from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
 
 from tdserve.arrays import Flags, Floats
 from tdserve.kernels.compiled import LARGEST
 from tdserve.learning.parts import once
 from tdserve.learning.statistics.solvers.basis import MARGIN, Basis
+from tdserve.learning.statistics.solvers.lu import LU
 from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, Solution
 from tdserve.learning.statistics.sums import Matrix
 
@@ -77,14 +77,14 @@ def _direct(a: Floats, basis: Basis) -> Solver | None:
     scaled = basis.scaled(a)
     if not max(scaled.max(), -scaled.min()) <= LARGEST:
         return None
-    factors, pivots, singular = lapack.dgetrf(scaled.T, overwrite_a=True)  # No copy, transposed.
-    if singular or not lapack.dgecon(factors, 1.0)[0] > MARGIN * basis.rounding:
+    factors = LU(scaled)
+    if not factors.smallest() > MARGIN * basis.rounding:
         return None
     seen, scale = basis.seen, basis.scale
 
     def solve(residuals: Floats) -> Floats:
         found, right = np.zeros(residuals.shape), (residuals * scale)[..., seen]
-        found[..., seen] = lapack.dgetrs(factors, pivots, right.T, trans=1)[0].T
+        found[..., seen] = factors.solve(right.T).T
         return found * scale
 
     return solve
@@ -102,9 +102,9 @@ def _factorise(matrix: Floats, basis: Basis) -> tuple[Callable[[Floats], Floats]
     # Whitened, A is the identity less a discounted transition matrix, so 1 is its natural size.
     # Whitening has magnified the rounding in the sums by up to G's condition number.
     noise = min(basis.tolerance / basis.smallest, 1e-7)
-    factors, pivots, singular = lapack.dgetrf(matrix)
-    if not singular and lapack.dgecon(factors, 1.0)[0] > noise / basis.rank:
-        return lambda right: lapack.dgetrs(factors, pivots, right)[0], True
+    factors = LU(matrix)
+    if factors.smallest() > noise / basis.rank:
+        return factors.solve, True
     left, values, right = np.linalg.svd(matrix)
     kept = values > noise
     inverse = (right[kept].T / values[kept]) @ left[:, kept].T

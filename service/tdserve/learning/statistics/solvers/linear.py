@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse import linalg
 
 from tdserve.arrays import Floats
 from tdserve.kernels.compiled import kernel
 from tdserve.learning.statistics.solvers.graphs import Indices, strong_components, structure
+from tdserve.learning.statistics.solvers.lu import LU
 from tdserve.learning.statistics.solvers.ordering import thin_order
 
 _SMALL = 150
@@ -70,8 +70,7 @@ class LinearSolver:
         if not len(self._order):
             self._direct = np.copy
         elif len(self._order) <= _SMALL:
-            factors, pivots, _ = lapack.dgetrf(matrix.toarray())
-            self._direct = lambda right: lapack.dgetrs(factors, pivots, right)[0]
+            self._direct = LU(matrix.toarray()).solve
         elif not self._factorise_if_thin():
             # Components come in the order of the links between them, so one sweep solves all
             # that has no cycle, such as a game's positions.
