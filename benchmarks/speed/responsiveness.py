@@ -100,6 +100,7 @@ def _peak_bytes(process):
 def start(report, rig):
     report.heading("A second start")
     server = rig.server()
+    server.env["PYTHONDONTWRITEBYTECODE"] = ""  # The dependencies have their bytecode too.
 
     def restart():
         server.stop()

@@ -8,6 +8,9 @@ import time
 from collections.abc import Callable
 from typing import cast
 
+_READ_BYTES = 2**19
+"""In one turn of the loop, which would otherwise read on while other requests wait."""
+
 
 class Inlet(asyncio.BufferedProtocol):
     """Stands in for a connection's protocol until `room` is full."""
@@ -35,13 +38,20 @@ class Inlet(asyncio.BufferedProtocol):
             self._leave()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._room
+        return self._room[:_READ_BYTES]
 
     def buffer_updated(self, nbytes: int) -> None:
         self._taken(self._room[:nbytes])
         self._room, self._heard = self._room[nbytes:], time.monotonic()
         if not self._room:
             self._leave()
+        elif nbytes == _READ_BYTES:
+            self._transport.pause_reading()
+            asyncio.get_running_loop().call_soon(self._resume)
+
+    def _resume(self) -> None:
+        if not self._over.is_set():
+            self._transport.resume_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._over.set()
