@@ -13,9 +13,11 @@ from tests.learning.streams import arbitrary
 from tests.support.learners import new_learner
 
 NO_COMPILING_AFTER_WARM_UP = """
+import numpy as np
 from numba.core import event
+from tdserve.arrays import take_rows
 from tdserve.learning import warm_up
-from tests.learning.streams import FORMS, arbitrary, arrays_of, laid_out
+from tests.learning.streams import FORMS, arbitrary, arrays_of, coded, laid_out
 from tests.support.learners import new_learner
 
 warm_up()
@@ -28,6 +30,12 @@ with event.install_recorder("numba:compiler_lock") as recorder:
                 for array in arrays_of(batch):
                     array.setflags(write=writable)
                 learner.update(batch)
+    for form in {}, {"trace_decay": 0.5, "half_life": 5000}:
+        learner, batch = new_learner(200, True, active=1, **form), coded(5000, 200, 1)
+        learner.update(batch)
+        learner.predict(batch.obs)()
+        learner.update(batch.part(0, 3))
+        learner.refine(take_rows(batch.obs, np.arange(1)))()
 print(len(recorder.buffer))
 """
 

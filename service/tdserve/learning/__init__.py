@@ -3,8 +3,8 @@
 from tdserve.learning.actions import NO_CHOICES, Choices, spread
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Estimator
-from tdserve.learning.diagnostics.analysis import Analysis, Depth, Shift
-from tdserve.learning.diagnostics.baseline import Outdated
+from tdserve.learning.diagnostics.analysis import Analysis, Depth
+from tdserve.learning.diagnostics.baseline import Outdated, Prediction
 from tdserve.learning.diagnostics.case import Intake
 from tdserve.learning.diagnostics.history import HistoryPoint
 from tdserve.learning.diagnostics.report import Diagnostics, DiagnosticWarning
@@ -31,7 +31,7 @@ __all__ = [
     "Learner",
     "Links",
     "Outdated",
-    "Shift",
+    "Prediction",
     "StepSchedule",
     "Transitions",
     "fingerprints",

@@ -15,7 +15,7 @@ from tdserve.arrays import Floats, Rows, Sparse, count_rows, nbytes, runs
 from tdserve.errors import InvalidData, NotATable
 from tdserve.features import Labelled, Table
 from tdserve.formats import Body, read_query, write_csv, write_json
-from tdserve.learning import Analysis, Depth, Shift, spread
+from tdserve.learning import Depth, Prediction, spread
 from tdserve.sessions.journal import Journal
 from tdserve.sessions.listing import Order, bytes_to_rank, later
 from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
@@ -167,24 +167,21 @@ class Predictions(Question):
 
         def finish() -> Iterator[bytes]:
             self._tried = True
-            values, analysis, shift = predict()
+            found = predict()
+            values = found.values
             values[unknown] = np.nan
             if is_labelled and isinstance(rows, Sparse):
                 values[np.diff(rows.indptr) == 0] = np.nan
-            fields = self._fields(analysis, shift, rows, values, query.weights, confidence)
+            fields = self._fields(found, rows, query.weights, confidence)
             return write_json(**fields, confidence=confidence, transitions=transitions)
 
         return finish
 
     @staticmethod
     def _fields(
-        analysis: Analysis,
-        shift: Shift | None,
-        rows: Rows,
-        values: Floats,
-        weights: Floats | None,
-        confidence: float,
+        found: Prediction, rows: Rows, weights: Floats | None, confidence: float
     ) -> dict[str, Any]:
+        values, analysis, shift = found
         lower, upper = analysis.intervals(rows, values, confidence, shift)
         return {"values": _in_runs(values), "lower": _in_runs(lower), "upper": _in_runs(upper)}
 
@@ -194,13 +191,9 @@ class WeightedSum(Predictions):
 
     @staticmethod
     def _fields(
-        analysis: Analysis,
-        shift: Shift | None,
-        rows: Rows,
-        values: Floats,
-        weights: Floats | None,
-        confidence: float,
+        found: Prediction, rows: Rows, weights: Floats | None, confidence: float
     ) -> dict[str, Any]:
+        values, analysis, shift = found
         if not len(values):
             raise InvalidData("There is no observation. Give one or more.", column="obs")
         weights = np.full(len(values), 1 / len(values)) if weights is None else weights
