@@ -61,13 +61,13 @@ def nanoseconds(size):
         np.zeros(4),
         np.empty(count),
     )
-    firsts = iter(range(0, sys.maxsize, count))
+    befores = ((first, float(first), 1.0) for first in range(0, sys.maxsize, count))
     rival, rewards = swift(size), batch.reward[:SWIFT_ROWS].tolist()
     arrays = obs[:SWIFT_ROWS]
     lists = arrays.tolist()
-    rule = td.Rule((0.0, 1.0, 0.0), tuned=True, decay=gains.AVERAGED_DECAY, recent=True)
+    rule = td.Rule((0.0, 1.0, 0.0), True, gains.AVERAGED_DECAY, recent=True, trace_decay=0.0)
     contenders = {
-        "kernel": (count, lambda: td.learn(batch, next(firsts), rule, cells, totals, errors)),
+        "kernel": (count, lambda: td.learn(batch, next(befores), rule, cells, totals, errors)),
         "reading": (count, lambda: read(batch.obs, batch.next_obs)),
         "SwiftTD from lists": (SWIFT_ROWS, lambda: feed(rival, lists, rewards)),
         "SwiftTD from NumPy rows": (SWIFT_ROWS, lambda: feed(rival, arrays, rewards)),
