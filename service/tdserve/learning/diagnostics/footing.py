@@ -45,7 +45,7 @@ def flat(fit: Fit, centres: Floats, halves: Floats) -> Flags:
     """Which of these intervals have no width."""
     if np.isnan(halves).all():
         return np.zeros(len(halves), bool)
-    found: Flags = halves <= NO_WIDTH * np.maximum(np.abs(centres), fit.norm / np.sqrt(fit.mass))
+    found: Flags = halves <= NO_WIDTH * np.maximum(np.abs(centres), fit.typical)
     return found
 
 

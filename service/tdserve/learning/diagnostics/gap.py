@@ -90,7 +90,7 @@ class Gap(NamedTuple):
         along = scale * rows @ self.theta[:, None]
         fails = _differs(standardised, groups) or _differs(along, groups)
         if self.constants:  # A rare category's wild weight can drown both, but not the mean gap.
-            typical = self.fit.norm / np.sqrt(self.fit.mass)
+            typical = self.fit.typical
             total = rows[:, : self.constants].sum(axis=1, keepdims=True)
             fails = fails or _differs(total / self.counts.sum() / typical, groups)
         if not self.is_table:
@@ -108,7 +108,7 @@ class Gap(NamedTuple):
         # A state whose rare rewards have not come yet shows no noise of its own.
         errors = np.sqrt(np.maximum(variances, variances @ visits / visits.sum()))
         groups = visits**2 / np.square(self.energy).sum(axis=0)
-        typical = self.fit.norm / np.sqrt(self.fit.mass)
+        typical = self.fit.typical
         least = _MATTERS_FOR_ONE_STATE * np.maximum(np.abs(self.theta), typical / 5)
         tested = (visits >= _FEWEST_VISITS) & (groups >= _FEWEST_GROUPS)
         far = np.flatnonzero(tested & (np.abs(self.observed() - self.theta) > least))

@@ -88,7 +88,7 @@ class Support:
     @property
     def _slight(self) -> float:
         assert self._fit
-        return _SLIGHT * _typical(self._fit)
+        return _SLIGHT * self._fit.typical
 
     def doubt(self) -> float:
         """How far the values may be off for it, in the unit of the sampling error."""
@@ -121,7 +121,7 @@ def _gaps(tallies: Tallies, blueprint: Blueprint, mass: float) -> Gaps:
 def _doubt(gaps: Gaps, fit: Fit, blueprint: Blueprint, noise: float) -> Floats | None:
     """The error that the gaps may leave in each weight, or None if there are no gaps."""
     a, solution = fit.system.a, fit.solution
-    size = max(_typical(fit), abs(solution.theta).max(initial=0) if blueprint.is_table else 0)
+    size = max(fit.typical, abs(solution.theta).max(initial=0) if blueprint.is_table else 0)
     by_chance = np.minimum(noise / np.sqrt(gaps.had.clip(1e-9)), size)
     own: Floats = gaps.unit * (size * (gaps.absent + gaps.missing) + by_chance * gaps.thin)
     pull = np.where(own > 0, 0, -(a @ own))
@@ -131,7 +131,3 @@ def _doubt(gaps: Gaps, fit: Fit, blueprint: Blueprint, noise: float) -> Floats |
         return None
     passed_on: Floats = solution.correction(pull[None])[0]
     return own + np.nan_to_num(passed_on)
-
-
-def _typical(fit: Fit) -> float:
-    return float(fit.norm / np.sqrt(fit.mass))

@@ -89,6 +89,11 @@ class Fit:
         """‖θ̂‖_G, or where θ̂ is 0 that of values of 1."""
         return float(np.sqrt(self._norm().unit))
 
+    @property
+    def typical(self) -> float:
+        """The root-mean-square value."""
+        return float(self.norm / np.sqrt(self.mass))
+
     def weighted(self, vector: Floats) -> Floats:
         """G times it."""
         return self._norm().weighted(vector)

@@ -6,7 +6,7 @@ With A₀ the fit's matrix, today's has the inverse (I − Uᵀ V) A₀⁻¹. Ea
 import numpy as np
 from scipy.linalg import blas
 
-from tdserve.arrays import Flags, Floats, Rows, Sparse
+from tdserve.arrays import Flags, Floats, Rows
 from tdserve.kernels.compiled import LARGEST
 from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.fit import Fit
@@ -21,8 +21,7 @@ _UPSET = 1000
 class DenseRefinement(Refinement):
     def __init__(self, fit: Fit, solution: DenseSolution, blueprint: Blueprint) -> None:
         super().__init__(fit, blueprint)
-        self._solution, self._basis = solution, solution.basis
-        self._places = fit.system.places()
+        self._fit, self._solution, self._basis = fit, solution, solution.basis
         size = len(self._features)
         most = max(size // 2, 128)  # Past that, U and V would cost more than A₀⁻¹ does.
         self._u, self._v, self._new_obs = np.empty((3, most, size))
@@ -74,13 +73,8 @@ class DenseRefinement(Refinement):
 
     def _dense(self, rows: Rows) -> tuple[Floats, Flags]:
         """The rows over the fit's features, and which of them have others too."""
-        if not isinstance(rows, Sparse):
-            return rows, np.zeros(len(rows), bool)
-        matrix = np.zeros((len(rows.indptr) - 1, 1 + len(self._features)))
-        owners = np.arange(len(matrix)).repeat(np.diff(rows.indptr))
-        places = self._places.take(rows.indices, mode="clip")
-        np.add.at(matrix, (owners, places), np.where(places, rows.values, abs(rows.values)))
-        return matrix[:, 1:], matrix[:, 0] != 0
+        matrix, strange = self._fit.renumbered(rows)
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(), strange
 
 
 def _is_mild(pivot: Floats) -> bool:
