@@ -1,16 +1,23 @@
+import gc
 import os
+import sys
 import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from tdserve_client import Client
 from tests.support.postgres import Postgres
-from tests.support.server import Server
+from tests.support.server import ForkedServer, Server
 
 ROOT = Path(__file__).parent.parent
+
+# Or each worker, and each program that a test starts, would compile the same source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 settings.register_profile(
     "seeded",
@@ -20,6 +27,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """As a server does once it has imported everything, and for the same reasons."""
+    threadpool_limits(1)
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -91,6 +104,7 @@ def start_server(new_database):
     with ExitStack() as stack:
 
         def start(*flags, database=None, env=None):
-            return stack.enter_context(Server(database or new_database(), *flags, env=env))
+            kind = Server if "--workers" in flags else ForkedServer
+            return stack.enter_context(kind(database or new_database(), *flags, env=env))
 
         yield start

@@ -1,5 +1,8 @@
 """Here the shared server, and each private one, runs once on each database."""
 
+from contextlib import ExitStack
+from functools import cache
+
 import pytest
 
 from tdserve_client import Client
@@ -8,9 +11,15 @@ from tests.support.server import Server
 
 
 @pytest.fixture(scope="session")
-def server(backend, new_database):
-    with Server(new_database(backend)) as running:
-        yield running
+def server_on(new_database):
+    """Both servers last, since pytest ends a fixture whenever its parameter changes."""
+    with ExitStack() as stack:
+        yield cache(lambda backend: stack.enter_context(Server(new_database(backend))))
+
+
+@pytest.fixture(scope="session")
+def server(server_on, backend):
+    return server_on(backend)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from tdserve.api.access import authorize
 from tdserve.api.settings import Settings
 from tdserve.errors import ForeignOrigin
 from tests.support.requests import ONE, Remote, problem
-from tests.support.server import Server, clean_environment
+from tests.support.server import ForkedServer, clean_environment
 
 FULL, READ = "full-secret", "read-secret"
 OPEN = {"/healthz", "/readyz"}
@@ -19,7 +19,7 @@ OPEN = {"/healthz", "/readyz"}
 @pytest.fixture(scope="module")
 def guarded(new_database):
     env = {"TDSERVE_API_KEY": FULL, "TDSERVE_READ_KEY": READ, "TDSERVE_LOG_LEVEL": "debug"}
-    with Server(new_database(), env=env) as running:
+    with ForkedServer(new_database(), env=env) as running:
         yield running
 
 

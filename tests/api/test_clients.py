@@ -19,7 +19,7 @@ from tests.support.requests import (
     problem,
     read_reply,
 )
-from tests.support.server import Server, clean_environment
+from tests.support.server import ForkedServer, clean_environment
 
 LINE = json.dumps(ONE).encode() + b"\n"
 LONG = LINE * 20_000
@@ -48,7 +48,7 @@ public class Send {
 
 @pytest.fixture(scope="module")
 def server(new_database):
-    with Server(new_database()) as running:
+    with ForkedServer(new_database()) as running:
         yield running
 
 

@@ -14,7 +14,7 @@ from tests.support.requests import (
     random_batch,
     read_reply,
 )
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 LIMITS = {
     "TDSERVE_MAX_BODY_BYTES": "1MiB",
@@ -31,7 +31,7 @@ PADDED = json.dumps(ONE).encode().ljust(2**20)
 
 @pytest.fixture(scope="module")
 def server(new_database):
-    with Server(new_database(), env=LIMITS) as running:
+    with ForkedServer(new_database(), env=LIMITS) as running:
         yield running
 
 

@@ -13,7 +13,7 @@ import pytest
 
 from tdserve.sessions.replies import Prediction, Theta, ValuePage
 from tests.support.requests import ONE, Remote, eventually, metric, problem
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 STATES = 30_000
 LABELS = [f"é{'x' * 200}{n}" for n in np.random.default_rng(0).permutation(STATES)]
@@ -22,7 +22,7 @@ NUMBERS = [int(re.sub(r"\D", "", label)) for label in LABELS]
 
 @pytest.fixture(scope="module")
 def server(new_database):
-    with Server(new_database()) as running:
+    with ForkedServer(new_database()) as running:
         yield running
 
 

@@ -14,7 +14,7 @@ from tdserve.api.app import create_app
 from tdserve.errors import Problem
 from tests.conftest import ROOT
 from tests.support.requests import Remote, random_batch
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 SPEC = create_app().openapi()
 CHECKS = [
@@ -32,7 +32,7 @@ def as_bytes(_, value):
 
 @pytest.fixture(scope="module")
 def server(new_database):
-    with Server(new_database()) as running:
+    with ForkedServer(new_database()) as running:
         yield running
 
 

@@ -1,26 +1,33 @@
 """Runs `tdserve` as a user does."""
 
 import subprocess
-import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from tests.support.server import START_SECONDS, clean_environment
-
-COMMAND = (sys.executable, "-m", "tdserve")
-
-
-def run(*arguments, cwd=None, **env):
-    return subprocess.run(
-        [*COMMAND, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        cwd=cwd,
-        env=clean_environment(**env),
-        timeout=START_SECONDS,
-    )
+from tests.support.forks import Fork
+from tests.support.server import COMMAND, START_SECONDS, clean_environment
 
 
-def tdserve(*arguments, url, **env):
-    return run(*arguments, "--url", url, **env)
+def run(*arguments, cwd=None, afresh=False, **env):
+    """In a fork, unless the interpreter's own start and end are to be tried too."""
+    setting = {"cwd": cwd, "env": clean_environment(**env)}
+    if afresh:
+        command = [*COMMAND, *map(str, arguments)]
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=START_SECONDS, **setting
+        )
+    with TemporaryDirectory() as folder:
+        out, err = Path(folder, "out"), Path(folder, "err")
+        fork = Fork(arguments, stdout=out, stderr=err, **setting)
+        try:
+            code = fork.wait(START_SECONDS)
+        finally:
+            fork.kill()
+        return subprocess.CompletedProcess(fork.args, code, out.read_text(), err.read_text())
+
+
+def tdserve(*arguments, url, **options):
+    return run(*arguments, "--url", url, **options)
 
 
 def output(done):

@@ -29,9 +29,10 @@ def test_a_backup_among_writes_is_of_one_moment(start_server, new_database, back
     wide, busy = Remote(server.http, "wide").create(features=400), Remote(server.http, "s").create()
     wide.send(random_batch(500, size=400))
     snapshot = wide.post("/snapshots").json()["id"]
+    busy.send(ONE, key="1")
     with ThreadPoolExecutor(1) as pool:
         backing = pool.submit(run, "backup", tmp_path / "b.db", TDSERVE_DATABASE=server.database)
-        for sent in range(1, 100_000):
+        for sent in range(2, 100_000):
             busy.send(ONE, key=str(sent))
             if backing.done():
                 break
@@ -50,7 +51,7 @@ def test_a_backup_among_writes_is_of_one_moment(start_server, new_database, back
 
 
 def test_an_earlier_releases_database_is_copied_as_it_is(folder):
-    assert "9 sessions, 918 transitions" in output(run("backup", "b.db", cwd=folder))
+    assert "9 sessions, 918 transitions" in output(run("backup", "b.db", cwd=folder, afresh=True))
     assert (folder / "tdserve.db").read_bytes() == RELEASED.read_bytes()
     assert execute(folder / "b.db", "SELECT * FROM tdserve_schema") == [("0001",)]
 

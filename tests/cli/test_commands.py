@@ -150,8 +150,8 @@ def test_show_weights_and_warnings(client, server, name):
 def test_labels_are_only_text(client, server, name, encoding):
     labels = ["[bold red]a[/]", "[/x]", ":smile:", "\x1b]0;title\x07", "a\nb", "\u202eabc", "東京"]
     client.create(name, discount=1, features="table").send(labels, [1] * 7, terminated=True)
-    done = tdserve("show", name, url=server.url, PYTHONIOENCODING=encoding, FORCE_COLOR=1)
-    shown = output(done)
+    terminal = {"PYTHONIOENCODING": encoding, "FORCE_COLOR": 1}
+    shown = output(tdserve("show", name, url=server.url, afresh=True, **terminal))
     assert shown.replace("\n", "").isprintable()
     city = "東京" if encoding == "utf-8" else r"\u6771\u4eac"
     for text in (*labels[:3], r"\x1b]0;title\x07", r"a\nb", r"\u202eabc", city):

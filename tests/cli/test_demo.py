@@ -9,9 +9,9 @@ import pytest
 
 from tdserve.cli.example import DISCOUNT, RandomChain
 from tdserve_client import Client
-from tests.cli.program import COMMAND, output, tdserve
+from tests.cli.program import output, tdserve
 from tests.client.proxy import dead_url
-from tests.support.server import clean_environment
+from tests.support.server import COMMAND, clean_environment
 
 
 def errors_after(text, transitions):

@@ -1,13 +1,10 @@
-import subprocess
-import sys
-
+from tests.cli.program import run
 from tests.support.requests import Remote
 from tests.support.specimens import SPECIMENS, batch_for
 
 
-def migrate(source, target):
-    command = [sys.executable, "-m", "tdserve", "migrate", "--from", source, "--to", target]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+def migrate(source, target, **options):
+    return run("migrate", "--from", source, "--to", target, **options)
 
 
 def everything(server):
@@ -29,7 +26,7 @@ def test_everything_moves_to_postgres_once_and_back(start_server, new_database):
     again = migrate(old.database, target)
     assert (again.returncode, "Nothing was copied" in again.stderr) == (1, True)
 
-    assert migrate(target, back := new_database()).returncode == 0
+    assert migrate(target, back := new_database(), afresh=True).returncode == 0
     assert everything(start_server(database=back)) == before
 
     new = start_server(database=target)

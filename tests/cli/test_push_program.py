@@ -11,14 +11,15 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from tdserve_client import Client
-from tests.cli.program import COMMAND, complaint, output, tdserve
+from tests.cli.program import complaint, output, tdserve
 from tests.client.proxy import dead_url
-from tests.support.server import clean_environment
+from tests.support.server import COMMAND, clean_environment
 
 
 def test_baseball_gives_the_run_expectancies(server, name, shared_data):
     folder = shared_data / "baseball-2016"
-    done = tdserve("push", name, folder / "transitions.csv", "--discount", 1, url=server.url)
+    path = folder / "transitions.csv"
+    done = tdserve("push", name, path, "--discount", 1, url=server.url, afresh=True)
     assert "Pushed 189,735 transitions" in output(done)
     reference = pd.read_csv(folder / "reference.csv", dtype={"state": str})
     with Client(server.url) as client:

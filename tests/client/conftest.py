@@ -10,7 +10,7 @@ from anyio.from_thread import start_blocking_portal
 from tdserve_client import AsyncClient, AsyncSession, AsyncStream, Client
 from tests.client.proxy import Proxy
 from tests.client.reference import SETTINGS
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 
 class Awaited:
@@ -74,7 +74,7 @@ def session(client, name):
 def strict_server(new_database):
     """One that wants keys and takes only small bodies."""
     keys = {"TDSERVE_API_KEY": "full-key", "TDSERVE_READ_KEY": "read-key"}
-    with Server(new_database(), env=keys | {"TDSERVE_MAX_BODY_BYTES": 50_000}) as running:
+    with ForkedServer(new_database(), env=keys | {"TDSERVE_MAX_BODY_BYTES": 50_000}) as running:
         yield running
 
 

@@ -14,7 +14,7 @@ from tdserve_client.ipc import MEDIA_TYPE
 from tests.client.proxy import LOSE_REPLY, LOSE_REQUEST, PASS, Answer, Proxy
 from tests.client.reference import SETTINGS, assert_learnt, head, sample
 from tests.support.requests import eventually
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 # Few rows, so that the weights remember each, and wide, so that ten are worth uploading early.
 FEATURES = 2000
@@ -62,7 +62,7 @@ def once_the_third_has_begun(proxy):
 
 @pytest.fixture(scope="module")
 def replica(server):
-    with Server(server.database) as running:
+    with ForkedServer(server.database) as running:
         yield running
 
 

@@ -11,13 +11,13 @@ import pytest
 from tdserve_client import Client
 from tests.support.postgres import free_port
 from tests.support.requests import ONE, Remote, eventually, open_request, problem, read_reply
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 
 @pytest.fixture(scope="module")
 def replicas(new_database):
     database = new_database("postgres")
-    with Server(database) as first, Server(database) as second:
+    with ForkedServer(database) as first, ForkedServer(database) as second:
         yield first, second
 
 

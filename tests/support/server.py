@@ -11,6 +11,9 @@ from pathlib import Path
 
 import httpx
 
+from tests.support.forks import Fork
+
+COMMAND = (sys.executable, "-m", "tdserve")
 # A first start compiles the kernels, on a machine that may be busy.
 START_SECONDS = 600
 
@@ -24,7 +27,7 @@ def clean_environment(**extra):
 class Server:
     """Keeps its port across restarts, so that clients can go on retrying."""
 
-    def __init__(self, database, *flags, env=None, command=(sys.executable, "-m", "tdserve")):
+    def __init__(self, database, *flags, env=None, command=COMMAND):
         self.database = database
         self.flags = [str(flag) for flag in flags]
         self.env = dict(env or {})
@@ -46,14 +49,10 @@ class Server:
 
     def start(self):
         where = ["--port", str(self.port), "--database", str(self.database)]
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [*self.command, "serve", *where, *self.flags],
-                env=clean_environment(**self.env),
-                cwd=self._folder.name,
-                stdout=log,
-                stderr=log,
-            )
+        self._log.write_text("")
+        self.process = self._launch(
+            ["serve", *where, *self.flags], env=clean_environment(**self.env), cwd=self._folder.name
+        )
         deadline = time.monotonic() + START_SECONDS
         while not (found := re.search(r"is at http://\S+:(\d+)\n", self.output)):
             if self.process.poll() is not None or time.monotonic() > deadline:
@@ -63,9 +62,16 @@ class Server:
         self.port = int(found[1])
         key = self.env.get("TDSERVE_API_KEY")
         headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
+        # Nothing here speaks TLS, and certificates are slow to load.
+        self.http = httpx.Client(
+            base_url=self.url, headers=headers, timeout=120, trust_env=False, verify=False
+        )
         self.http.get("/readyz").raise_for_status()
         return self
+
+    def _launch(self, arguments, **setting):
+        with self._log.open("a") as log:
+            return subprocess.Popen([*self.command, *arguments], stdout=log, stderr=log, **setting)
 
     def stop(self, how=signal.SIGTERM):
         """End the process and return its exit code."""
@@ -94,3 +100,10 @@ class Server:
     def __exit__(self, *_):
         with self._folder:
             self.stop()
+
+
+class ForkedServer(Server):
+    """One that starts in a moment. It can have no workers, which must import for themselves."""
+
+    def _launch(self, arguments, **setting):
+        return Fork(arguments, stdout=self._log, stderr=self._log, **setting)
