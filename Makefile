@@ -10,7 +10,8 @@ run: $(VENV)/.service
 
 # The kernels are compiled first, so that no test's server has to.
 test: $(VENV)/.test
-	$(BIN)/python -c "from tdserve.sessions.warmup import warm_up; warm_up()"
+	@echo "Preparing the kernels. Compiling them, the first time, takes a minute or two."
+	@$(BIN)/python -c "from tdserve.sessions.warmup import warm_up; warm_up()"
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
@@ -33,13 +34,16 @@ openapi: $(VENV)/.service
 
 $(BIN)/pip:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'tdserve needs Python 3.11 or later. Name one: make PYTHON=python3.13')"
-	$(PYTHON) -m venv $(VENV)
+	@echo "Creating the virtual environment $(VENV)."
+	@$(PYTHON) -m venv $(VENV)
 
 # Each stamp file stands for one installed set of dependencies.
 $(VENV)/.service: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[files]"
+	@echo "Installing tdserve and its dependencies into $(VENV). The first time takes a minute or two."
+	@$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[files]"
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[files,$*]"
+	@echo "Installing tdserve and its $* tools into $(VENV). The first time takes a few minutes."
+	@$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[files,$*]"
 	@touch $@ $(VENV)/.service
