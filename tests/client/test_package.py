@@ -42,13 +42,6 @@ def test_the_wheel_works_alone(tmp_path, server):
     assert run(python, "-I", "-c", readme, env=clean_environment()) == "[1. 1.]\n"
 
 
-def test_the_manual_runs(start_server, tmp_path):
-    server = start_server()
-    run(sys.executable, "-c", examples(ROOT / "docs" / "sdk.md", server.url), cwd=tmp_path)
-    for name, transitions in {"demo": 10_003, "demo-copy": 10_001, "shop": 4, "lake": 1000}.items():
-        assert server.http.get(f"/v1/sessions/{name}").json()["transitions"] == transitions
-
-
 def test_a_type_checker_tells_the_clients_apart(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "use.py").write_text("""

@@ -7,7 +7,7 @@ import pytest
 from tests.conftest import ROOT
 from tests.formats.test_sql import columns
 
-QUERIES = re.findall(r"```sql\n(.*?)```", (ROOT / "docs" / "recipes.md").read_text(), re.DOTALL)
+QUERIES = re.findall(r"```sql\n(.*?)```", (ROOT / "docs" / "sql.md").read_text(), re.DOTALL)
 SHOP = """customer,day,page,age,amount
 1,2024-01-02,pay,30,5
 1,2023-12-31,home,29,0
