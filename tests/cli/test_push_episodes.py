@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tdserve.cli.push.spool import as_first_released
 from tdserve.errors import Problem
 from tdserve.formats.registry import ARROW
+from tdserve.pushing.spool import as_first_released
 from tdserve_client import Session, TDServeError
 from tests.cli.released_pushes import PUSHES, SENT, as_csv, as_npz, content, digest
 from tests.formats.support import ndjson

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pandas as pd
 import pytest
 
-from tdserve.cli.push import spool
 from tdserve.errors import Problem
+from tdserve.pushing import spool
 from tdserve_client import Session, TDServeError, Unavailable
 from tests.support.events import PlainPairing, random_events
 

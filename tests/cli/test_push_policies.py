@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tdserve.cli.push import endings, pairing, shelf
 from tdserve.errors import Problem
+from tdserve.pushing import endings, pairing, shelf
 
 DISCOUNT = 0.9
 LSTD = f"--discount {DISCOUNT} --algorithm lstd"

@@ -71,6 +71,6 @@ def test_a_failure_is_one_line(server, name, tmp_path):
 def test_what_is_imported():
     script = (
         "import sys, tdserve.cli.push; print('pyarrow' in sys.modules); "
-        "import tdserve.cli.push.job; print('tdserve.learning' in sys.modules)"
+        "import tdserve.pushing.job; print('tdserve.learning' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"False"] * 2

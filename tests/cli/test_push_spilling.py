@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from tdserve.cli.push import endings, pairing, shelf
+from tdserve.pushing import endings, pairing, shelf
 from tests.formats.support import ndjson
 from tests.support.events import FEATURES, PlainPairing, random_events
 from tests.support.requests import Remote

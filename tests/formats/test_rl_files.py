@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tdserve.errors import InvalidData, MalformedBody
-from tdserve.formats.files import open_data
+from tdserve.formats.files import Input, open_data
 from tdserve.formats.minari import is_minari, read_minari
 from tdserve.formats.names import role_of
 from tdserve.formats.registry import read_file
@@ -26,7 +26,7 @@ class Read:
 
         self.columns = {}
         with ExitStack() as cleanup:
-            file = open_data(str(path), cleanup, charset=None, headed=True, sheet=None)
+            file = open_data(Input(str(path)), cleanup, charset=None, headed=True, sheet=None)
             self.content = b"".join(file.blocks())
             for table in (read_minari if is_minari(file) else read_file)(file, wanted, Limits()):
                 for name in filter(wanted, table.names):

@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from tdserve.cli.terminal import counted, printable
+from tdserve.cli.terminal import printable
 from tdserve.errors import InvalidRequest, SessionDamaged
+from tdserve.wording import counted
 
 _NAMED = 10
 

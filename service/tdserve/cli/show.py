@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from tdserve.cli.connection import AsJson, Key, Name, Url, connect
-from tdserve.cli.terminal import counted, print_json, print_table, printable
+from tdserve.cli.terminal import print_json, print_table, printable
+from tdserve.wording import counted
 from tdserve_client import Diagnostics, Estimate, SessionInfo, Values
 
 ROWS_BY_DEFAULT = 100

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from tdserve.cli.connection import Key, Name, Url, connect
-from tdserve.cli.terminal import counted, printable
+from tdserve.cli.terminal import printable
+from tdserve.wording import counted
 from tdserve_client import Conflict
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The snapshot file.")]

@@ -16,10 +16,6 @@ def complain(message: str) -> None:
     print(f"tdserve: {printable(message)}", file=sys.stderr)
 
 
-def warn(doubt: str) -> None:
-    print(f"Warning: {printable(doubt)}", file=sys.stderr, flush=True)
-
-
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 1) -> None:
     """Aligned columns, never cut to the terminal's width. The first `left` hold text."""
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
@@ -34,7 +30,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: i
 
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -164,14 +164,24 @@ class DataFolder(DataFile):
                 yield Part(stream, str(path.relative_to(self.path)), partition(path, self.path))
 
 
+class Input(NamedTuple):
+    path: str
+    """A file, a dataset's folder, or `-` for standard input."""
+    stream: IO[bytes] | None = None
+    """The content, if it is open already. The path is then only its name."""
+
+
 def open_data(
-    path: str, cleanup: ExitStack, *, charset: str | None, headed: bool, sheet: str | None
+    file: Input, cleanup: ExitStack, *, charset: str | None, headed: bool, sheet: str | None
 ) -> DataFile:
-    """What a command line names: a file, a dataset's folder, or with `-`, standard input."""
-    if path != "-" and Path(path).is_dir():
-        return DataFolder(Path(path), parts_of(Path(path)), cleanup)
-    stream = sys.stdin.buffer if path == "-" else cleanup.enter_context(Path(path).open("rb"))  # noqa: SIM115
-    return DataFile(stream, path, charset, cleanup, headed=headed, sheet=sheet)
+    stream, path = file.stream, Path(file.path)
+    if stream is None and file.path == "-":
+        stream = sys.stdin.buffer
+    elif stream is None:
+        if path.is_dir():
+            return DataFolder(path, parts_of(path), cleanup)
+        stream = cleanup.enter_context(path.open("rb"))
+    return DataFile(stream, file.path, charset, cleanup, headed=headed, sheet=sheet)
 
 
 def mapped(file: IO[bytes]) -> memoryview:
