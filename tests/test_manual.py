@@ -73,11 +73,9 @@ def test_the_readme(session, followed):
     assert 85 < upgrade.lower < pro - basic < upgrade.upper < 115
 
 
-def test_the_tutorial(session, followed):
+def test_the_tutorial(followed):
+    """Its own Python holds the values to their truths."""
     assert "converged" in followed[DOCS / "tutorial.md"].printed
-    assert session("shop").predict(["checkout", "home", "search"]).values == pytest.approx(
-        [20, 10, 10]
-    )
 
 
 def test_the_recipe_for_customer_value(session):
