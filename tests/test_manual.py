@@ -13,7 +13,7 @@ from tdserve_client import Client
 from tests.conftest import ROOT
 from tests.support.decisions import frozen_lake
 from tests.support.manual import blocks, follow, shows
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
 CONTENTS = re.findall(r"\(docs/([\w-]+\.md)\)", README.read_text().partition("## Manual")[2])
@@ -30,7 +30,7 @@ def each(pages):
 @pytest.fixture(scope="module")
 def reader(new_database):
     """The client of a server that has only the manual's sessions."""
-    with Server(new_database()) as server, Client(server.url, key="") as client:
+    with ForkedServer(new_database()) as server, Client(server.url, key="") as client:
         yield client
 
 
