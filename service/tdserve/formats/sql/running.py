@@ -15,7 +15,7 @@ from tdserve.formats.dates import Order
 from tdserve.formats.extras import library
 from tdserve.formats.files import Cast, DataFile
 from tdserve.formats.names import listed, plays
-from tdserve.formats.sql import ordering, passing, syntax
+from tdserve.formats.sql import ordering, passing, remarks, syntax
 from tdserve.formats.sql.loading import Log
 from tdserve.formats.sql.syntax import Node
 from tdserve.limits import Limits
@@ -68,12 +68,13 @@ def run_query(
             columns = database.sql(query).columns
             if "rowid" not in map(str.lower, names):
                 query, tree = _in_file_order(database, query, tree, duckdb.Error)
-            notes, doubts = _about_text(log, syntax.compared_names(tree), named)
-            doubts += _doubts(tree)
+            notes, doubts = remarks.about_text(log, syntax.compared_names(tree), named)
+            doubts += remarks.about_syntax(tree)
             if not timed and not any(plays(name, "next_obs") for name in columns):
-                doubts += _about_order(database, query)
-            doubts += _about_ids(file.cast.added_ids, tree, columns, cast)
-            doubts += _about_amounts(log, tree, columns, cast)
+                plan = json.loads(_scalar(database, f"EXPLAIN (FORMAT json) {query}"))
+                doubts += remarks.about_order(plan[0])
+            doubts += remarks.about_ids(file.cast.added_ids, tree, columns, cast)
+            doubts += remarks.about_amounts(log, tree, columns, cast)
             result = file.derived(_result(database.sql(query), columns))
             result.cast, result.read_text = cast, passing.Texts(log.dialect, made, limits)
         except duckdb.Error as error:
@@ -121,72 +122,6 @@ def _in_file_order(
     except error:
         is_same = False
     return (text, ordered) if is_same else (query, tree)
-
-
-def _about_text(log: Log, compared: set[str], named: set[str]) -> tuple[list[str], list[str]]:
-    notes, doubts = [], []
-    for name, typing in log.typings.items():
-        if typing.why_text and name.lower() in compared:
-            doubts.append(f"--sql compares {listed([name])} as text. {typing.why_text}")
-        elif typing.why_text and name.lower() in named:
-            notes.append(f"To --sql, {listed([name])} is text. {typing.why_text}")
-    return notes, doubts
-
-
-def _doubts(tree: Node) -> Iterator[str]:
-    if function := ordering.unordered_window(tree):
-        yield (
-            f"In --sql, {function}() has no ORDER BY, so it may take rows in any order. Select "
-            "rowid from log, and order the window by it."
-        )
-    if ordering.sorts_unnested(tree):
-        yield (
-            "--sql sorts rows that it unnests, and those of one list may come in any order. Sort "
-            "by their place too: FROM log, unnest(…) WITH ORDINALITY AS steps(step, place)."
-        )
-    if function := syntax.reads_the_clock(tree):
-        yield (
-            f"--sql uses {function}, so a later run may give other rows and yet count as the same "
-            "push. Write a fixed date."
-        )
-
-
-def _about_amounts(log: Log, tree: Node, columns: list[str], cast: Cast) -> Iterator[str]:
-    amounts = {name.lower() for name in columns if cast.kind(name) in ("number", "flag")}
-    sources = [node for node in syntax.nodes(tree) if str(node.get("alias")).lower() in amounts]
-    for name, why in log.not_amounts.items():
-        if name.lower() in amounts | syntax.column_names(sources):
-            yield f"--sql counts {listed([name])} on every row. {why}"
-
-
-def _about_ids(added: set[str], tree: Node, columns: list[str], cast: Cast) -> Iterator[str]:
-    """The user never saw the ids that the reader added, so may not think of keeping them."""
-
-    def has(*roles: str) -> bool:
-        return any(cast.plays(name, role) for name in columns for role in roles)
-
-    if has("next_obs"):
-        return
-    # One that is renamed or filtered by is no oversight. Sorting by it still joins the ends.
-    parts = (n.get(key) for n in syntax.nodes(tree) for key in ("select_list", "where_clause"))
-    minded = syntax.column_names({"parts": list(parts)}).union(columns)
-    for name in sorted(added - minded):
-        is_needless = has("episode") or (name == "batch" and has("terminated", "truncated"))
-        if name.startswith("env") or not is_needless:
-            yield (
-                f"--sql leaves out {name!r}, which was added to tell the file's "
-                f"{'environments' if name.startswith('env') else 'episodes'} apart, so rows of "
-                "different ones may be paired. Select it too."
-            )
-
-
-def _about_order(database: Any, query: str) -> Iterator[str]:
-    plan = json.loads(_scalar(database, f"EXPLAIN (FORMAT json) {query}"))
-    if not ordering.keeps_order(plan[0]):
-        yield (
-            "The query in --sql may have lost the order of the rows, which pairing relies on. End "
-            "it with ORDER BY; rowid is a row's place in log."
-        )
 
 
 def _result(relation: Any, names: list[str]) -> Iterator[bytes]:
