@@ -53,7 +53,7 @@ STATES = np.array([[0, 1], [1, 0], [0, 1], [1, 0], [0, 1]])
 
 
 @ROW_FORMATS
-@pytest.mark.parametrize("sql", [None, "select * from log"])
+@pytest.mark.parametrize("sql", [None, "select * from log", "select *, 1 as extra from log"])
 def test_ignored_rewards_make_no_episodes(save, sql, push, client, name):
     push(save(VECTORS), discount=1, algorithm="lstd", reward="gain", sql=sql)
     assert values(client, name) == pytest.approx({0: 3, 1: 2}, abs=1e-3)
@@ -78,6 +78,18 @@ def test_rewards_beside_a_constant_count_the_steps(save, preview, push, client, 
     assert not preview(episodes, reward="1").err
     push(episodes, discount=1, algorithm="lstd", reward="1")
     assert values(client, name) == pytest.approx({"a": 2, "b": 1}, abs=1e-3)
+
+
+@pytest.mark.parametrize("save", [lines, parquet])
+def test_rewards_that_a_query_leaves_unused_count_the_steps(save, preview):
+    for sql, reward in (
+        ("select obs, 2 * gain as reward, done from log", "reward"),
+        ("select obs, rewards, 2 * gain as paid, done from log", "paid"),
+        ("select obs, rewards, done from log", "1"),
+    ):
+        assert "one vector" in preview(save(VECTORS), sql=sql, reward=reward).err
+    for used in ("select obs, 2 * rewards as reward, done from log", "select *, 1 as n from log"):
+        assert "one vector" not in preview(save(VECTORS), sql=used).err
 
 
 @pytest.mark.parametrize(

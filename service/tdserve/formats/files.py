@@ -20,7 +20,7 @@ from tdserve.formats.table import SLICE_BYTES, Column
 from tdserve.formats.text import marked_encoding
 
 UNUSED_REWARDS = (
-    "The reward is a constant, but each list of rewards was still taken to count an episode's "
+    "The file's rewards are unused, but each list of them was taken to count an episode's "
     "steps. If each observation's list is one vector, drop the rewards from the file."
 )
 
@@ -46,7 +46,7 @@ class Cast:
         """Options have `named` columns for roles, and so `barred` others that are spelt so."""
         self._named, self._barred = named, barred
         self.is_paid = is_paid
-        """Whether a constant is the reward, so that a column of them only hints at the shape."""
+        """Whether a constant or a query gives the reward, so a column only hints at the shape."""
         self.added_ids: set[str] = set()
         """The columns that a reader made up, to tell environments or episodes apart."""
 

@@ -1,6 +1,7 @@
 """A file's rows as the table `log`, read by our own formats and not by DuckDB's."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,8 @@ import pyarrow as pa
 from tdserve.errors import InvalidData, Problem
 from tdserve.formats.csv.cells import Cells, Dialect
 from tdserve.formats.dates import Order
-from tdserve.formats.files import DataFile
-from tdserve.formats.names import has_role, listed
+from tdserve.formats.files import Cast, DataFile
+from tdserve.formats.names import has_role, listed, plays
 from tdserve.formats.registry import read_file
 from tdserve.formats.sql.types import Typing
 from tdserve.formats.table import Column, Table
@@ -35,6 +36,23 @@ class Log:
         """Columns that would be refused as numbers or flags, whatever their cells, and why."""
         self.dialect: Dialect | None = None
         """That of the file's cells, if it is text."""
+
+    def keep_only_the_reward(self) -> None:
+        """Of the file's cast, for a query whose result has other columns than the file.
+
+        A reward that an option names in the file still displaces a column spelt as one. Failing
+        that, the reader is told that the reward may come from elsewhere.
+        """
+        cast = self._file.cast
+        own = self._file.cast = Cast(
+            {"reward": lambda name: cast.names(name) and cast.plays(name, "reward")},
+            lambda name: plays(name, "reward") and cast.ignores(name) and not self._is_named(name),
+        )
+        with suppress(InvalidData):
+            names = self._first_names()
+            if any(map(own.names, names)) and any(map(own.ignores, names)):
+                return
+        self._file.cast = Cast(is_paid=True)
 
     def load(self, database: Any, *, all_columns: bool, computed: set[str] | None) -> None:
         """The query only hands on the columns that are not `computed`, if those are known."""
@@ -69,10 +87,11 @@ class Log:
     def _tables(self) -> Iterator[Table]:
         return read_file(self._file, self._wanted, self._limits)
 
+    def _first_names(self) -> tuple[str, ...]:
+        return next((table.names for table in self._tables()), ())
+
     def _survey(self, all_columns: bool) -> None:
-        for table in self._tables():
-            self.names |= dict.fromkeys(table.names)
-            break
+        self.names |= dict.fromkeys(self._first_names())
         self._takes_all, self.typings = all_columns, {}
         for table in self._tables():
             self.names |= dict.fromkeys(table.names)

@@ -1,9 +1,9 @@
 """Where a query may not do what its writer means."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from tdserve.formats.files import Cast
-from tdserve.formats.names import listed
+from tdserve.formats.names import listed, plays
 from tdserve.formats.sql import ordering, syntax
 from tdserve.formats.sql.loading import Log
 from tdserve.formats.sql.syntax import Node
@@ -39,11 +39,23 @@ def about_syntax(tree: Node) -> Iterator[str]:
 
 
 def about_amounts(log: Log, tree: Node, columns: list[str], cast: Cast) -> Iterator[str]:
-    amounts = {name.lower() for name in columns if cast.kind(name) in ("number", "flag")}
-    sources = [node for node in syntax.nodes(tree) if str(node.get("alias")).lower() in amounts]
+    amounts = _sources(tree, (name for name in columns if cast.kind(name) in ("number", "flag")))
     for name, why in log.not_amounts.items():
-        if name.lower() in amounts | syntax.column_names(sources):
+        if name.lower() in amounts:
             yield f"--sql counts {listed([name])} on every row. {why}"
+
+
+def pays_own_rewards(log: Log, tree: Node, columns: list[str], cast: Cast) -> bool:
+    """Whether the result's reward comes of a column that is spelt as one in the file."""
+    sources = _sources(tree, (name for name in columns if cast.plays(name, "reward")))
+    return not cast.is_paid and any(plays(n, "reward") and n.lower() in sources for n in log.names)
+
+
+def _sources(tree: Node, columns: Iterable[str]) -> set[str]:
+    """In lower case, what these columns of the result are handed on from, or made of."""
+    names = set(map(str.lower, columns))
+    made = [node for node in syntax.nodes(tree) if str(node.get("alias")).lower() in names]
+    return names | syntax.column_names(made)
 
 
 def about_ids(added: set[str], tree: Node, columns: list[str], cast: Cast) -> Iterator[str]:

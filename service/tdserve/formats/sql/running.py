@@ -13,7 +13,7 @@ import numpy as np
 from tdserve.errors import InvalidData, InvalidRequest
 from tdserve.formats.dates import Order
 from tdserve.formats.extras import library
-from tdserve.formats.files import Cast, DataFile
+from tdserve.formats.files import UNUSED_REWARDS, DataFile
 from tdserve.formats.names import listed, plays
 from tdserve.formats.sql import ordering, passing, remarks, syntax
 from tdserve.formats.sql.loading import Log
@@ -46,7 +46,7 @@ def run_query(
 ) -> tuple[DataFile, tuple[str, ...], tuple[str, ...]]:
     """The result, and the notes and doubts. If it is `timed`, its order raises no doubt.
 
-    The file's `cast` goes to the result, and holds for the file only if the query keeps its names.
+    The file's `cast` goes to the result. All of it holds for the file if the query keeps names.
     """
     cast = file.cast
     duckdb = library("duckdb", "--sql")
@@ -59,10 +59,10 @@ def run_query(
             database.execute(_ONCE_OPEN)
             tree = _parse(database, query)
             named = syntax.column_names(tree)
-            if not passing.keeps_names(tree):
-                file.cast = Cast()
             computed, made = passing.computed_names(tree), passing.made_names(tree)
             log = Log(file, limits, lambda name: name.lower() in named, date_order)
+            if not passing.keeps_names(tree):
+                log.keep_only_the_reward()
             log.load(database, all_columns=syntax.takes_all_columns(tree), computed=computed)
             names = list(log.names)
             columns = database.sql(query).columns
@@ -70,6 +70,8 @@ def run_query(
                 query, tree = _in_file_order(database, query, tree, duckdb.Error)
             notes, doubts = remarks.about_text(log, syntax.compared_names(tree), named)
             doubts += remarks.about_syntax(tree)
+            if remarks.pays_own_rewards(log, tree, columns, cast):
+                log.doubts.pop(UNUSED_REWARDS, None)
             if not timed and not any(plays(name, "next_obs") for name in columns):
                 plan = json.loads(_scalar(database, f"EXPLAIN (FORMAT json) {query}"))
                 doubts += remarks.about_order(plan[0])
