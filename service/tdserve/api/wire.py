@@ -1,8 +1,9 @@
 """The JSON bodies, for the API reference alone. `tdserve.formats` is what reads them."""
 
-from typing import Annotated
+from types import GenericAlias
+from typing import Annotated, Any
 
-from pydantic import BaseModel, Field, NonNegativeInt
+from pydantic import BaseModel, Field, NonNegativeInt, create_model
 
 from tdserve.arrays import LARGEST_RATIO
 
@@ -28,108 +29,99 @@ _OBS = (
     "as the session takes. Named fields may instead have a column each, such as `country` and "
     "`next_country`."
 )
-_REWARD = "The reward on the way from `obs` to `next_obs`."
-_NEXT_OBS = "The observation that followed. Ignored, and optional, where terminated."
 _TERMINATED = "The episode ended, and nothing follows. False by default."
-_TRUNCATED = "The episode was cut short, so `next_obs` still has a value. False by default."
 _DISCOUNT = "Overrides the session's discount."
 _EPISODE = "Whose row this is. Rows of one id are in order, and may be interleaved with others."
-_EVENT_REWARD = "The reward on the way from this event to the next of its episode."
-_EVENT_TRUNCATED = "The episode was cut short: this row is only a next observation."
-_TIME = "A number, or ISO 8601 text. `period` and `episode_timeout` need it."
-_RATIO = (
-    "With `off_policy`: the logged action's chance under the policy to be valued, over its chance "
-    "under the policy that acted."
-)
-_TARGET_PROB = "In place of `ratio`: the logged action's chance under the policy to be valued."
-_ACTION_PROB = "With `target_prob`: the logged action's chance under the policy that acted."
-_ACTION_LOGP = "In place of `action_prob`: its natural logarithm."
-_ACTION = "With `actions`: the one that was taken."
-_NEXT_ACTION = "With `actions`: what the policy to be valued does at the next observation."
 _CHANCES = "a probability for each action, in the session's order or by label."
-_NEXT_ACTION_PROBS = f"In place of `next_action`: {_CHANCES}"
-_ACTION_PROBS = (
-    "With `actions`: what the policy to be valued does at this event's `obs`, as "
-    f"{_CHANCES} Without it, or a `next_action` on the event before, that is `action`."
-)
 
 
-class Transition(BaseModel):
-    """One transition. The usual spellings, such as `state` and `done`, are understood too."""
-
+class _Step(BaseModel):
     obs: Observation = Field(description=_OBS)
-    reward: float = Field(description=_REWARD)
-    next_obs: Observation | None = Field(None, description=_NEXT_OBS)
+    reward: float = Field(description="The reward on the way from `obs` to `next_obs`.")
+    next_obs: Observation | None = Field(
+        None, description="The observation that followed. Ignored, and optional, where terminated."
+    )
     terminated: bool = Field(False, description=_TERMINATED)
-    truncated: bool = Field(False, description=_TRUNCATED)
+    truncated: bool = Field(
+        False,
+        description="The episode was cut short, so `next_obs` still has a value. False by default.",
+    )
     discount: Discount | None = Field(None, description=_DISCOUNT)
     episode: str | int | None = Field(None, description=_EPISODE)
-    ratio: Ratio | None = Field(None, description=_RATIO)
-    target_prob: Probability | None = Field(None, description=_TARGET_PROB)
-    action_prob: Propensity | None = Field(None, description=_ACTION_PROB)
-    action_logp: LogProbability | None = Field(None, description=_ACTION_LOGP)
-    action: Action | None = Field(None, description=_ACTION)
-    next_action: Action | None = Field(None, description=_NEXT_ACTION)
-    next_action_probs: Chances | None = Field(None, description=_NEXT_ACTION_PROBS)
 
 
-class Batch(BaseModel):
-    """Transitions as columns of one length."""
-
-    obs: list[Observation] = Field(description=_OBS)
-    reward: list[float] = Field(description=_REWARD)
-    next_obs: list[Observation | None] | None = Field(None, description=_NEXT_OBS)
-    terminated: list[bool] | None = Field(None, description=_TERMINATED)
-    truncated: list[bool] | None = Field(None, description=_TRUNCATED)
-    discount: list[Discount] | None = Field(None, description=_DISCOUNT)
-    episode: list[str | int | None] | None = Field(None, description=_EPISODE)
-    ratio: list[Ratio | None] | None = Field(None, description=_RATIO)
-    target_prob: list[Probability | None] | None = Field(None, description=_TARGET_PROB)
-    action_prob: list[Propensity | None] | None = Field(None, description=_ACTION_PROB)
-    action_logp: list[LogProbability | None] | None = Field(None, description=_ACTION_LOGP)
-    action: list[Action | None] | None = Field(None, description=_ACTION)
-    next_action: list[Action | None] | None = Field(None, description=_NEXT_ACTION)
-    next_action_probs: list[Chances | None] | None = Field(None, description=_NEXT_ACTION_PROBS)
-
-
-class Event(BaseModel):
-    """What just happened in one episode."""
-
+class _Moment(BaseModel):
     episode: str | int = Field(description=_EPISODE)
     obs: Observation = Field(description=_OBS)
-    reward: float = Field(description=_EVENT_REWARD)
+    reward: float = Field(
+        description="The reward on the way from this event to the next of its episode."
+    )
     terminated: bool = Field(False, description=_TERMINATED)
-    truncated: bool = Field(False, description=_EVENT_TRUNCATED)
+    truncated: bool = Field(
+        False, description="The episode was cut short: this row is only a next observation."
+    )
     discount: Discount | None = Field(None, description=_DISCOUNT)
-    time: float | str | None = Field(None, description=_TIME)
-    ratio: Ratio | None = Field(None, description=_RATIO)
-    target_prob: Probability | None = Field(None, description=_TARGET_PROB)
-    action_prob: Propensity | None = Field(None, description=_ACTION_PROB)
-    action_logp: LogProbability | None = Field(None, description=_ACTION_LOGP)
-    action: Action | None = Field(None, description=_ACTION)
-    next_action: Action | None = Field(None, description=_NEXT_ACTION)
-    next_action_probs: Chances | None = Field(None, description=_NEXT_ACTION_PROBS)
-    action_probs: Chances | None = Field(None, description=_ACTION_PROBS)
+    time: float | str | None = Field(
+        None, description="A number, or ISO 8601 text. `period` and `episode_timeout` need it."
+    )
 
 
-class EventBatch(BaseModel):
-    """Events as columns of one length."""
+class _Policy(BaseModel):
+    """As a first base class, its fields come after those of the second."""
 
-    episode: list[str | int] = Field(description=_EPISODE)
-    obs: list[Observation] = Field(description=_OBS)
-    reward: list[float] = Field(description=_EVENT_REWARD)
-    terminated: list[bool] | None = Field(None, description=_TERMINATED)
-    truncated: list[bool] | None = Field(None, description=_EVENT_TRUNCATED)
-    discount: list[Discount | None] | None = Field(None, description=_DISCOUNT)
-    time: list[float | str | None] | None = Field(None, description=_TIME)
-    ratio: list[Ratio | None] | None = Field(None, description=_RATIO)
-    target_prob: list[Probability | None] | None = Field(None, description=_TARGET_PROB)
-    action_prob: list[Propensity | None] | None = Field(None, description=_ACTION_PROB)
-    action_logp: list[LogProbability | None] | None = Field(None, description=_ACTION_LOGP)
-    action: list[Action | None] | None = Field(None, description=_ACTION)
-    next_action: list[Action | None] | None = Field(None, description=_NEXT_ACTION)
-    next_action_probs: list[Chances | None] | None = Field(None, description=_NEXT_ACTION_PROBS)
-    action_probs: list[Chances | None] | None = Field(None, description=_ACTION_PROBS)
+    ratio: Ratio | None = Field(
+        None,
+        description="With `off_policy`: the logged action's chance under the policy to be valued, "
+        "over its chance under the policy that acted.",
+    )
+    target_prob: Probability | None = Field(
+        None,
+        description="In place of `ratio`: the logged action's chance under the policy to be "
+        "valued.",
+    )
+    action_prob: Propensity | None = Field(
+        None,
+        description="With `target_prob`: the logged action's chance under the policy that acted.",
+    )
+    action_logp: LogProbability | None = Field(
+        None, description="In place of `action_prob`: its natural logarithm."
+    )
+    action: Action | None = Field(None, description="With `actions`: the one that was taken.")
+    next_action: Action | None = Field(
+        None,
+        description="With `actions`: what the policy to be valued does at the next observation.",
+    )
+    next_action_probs: Chances | None = Field(
+        None, description=f"In place of `next_action`: {_CHANCES}"
+    )
+
+
+class Transition(_Policy, _Step):
+    """One transition. The usual spellings, such as `state` and `done`, are understood too."""
+
+
+class Event(_Policy, _Moment):
+    """What just happened in one episode."""
+
+    action_probs: Chances | None = Field(
+        None,
+        description="With `actions`: what the policy to be valued does at this event's `obs`, as "
+        f"{_CHANCES} Without it, or a `next_action` on the event before, that is `action`.",
+    )
+
+
+def _as_columns(row: type[BaseModel], name: str, doc: str) -> type[BaseModel]:
+    """A model with a list for each of a row's fields."""
+    columns: dict[str, Any] = {}
+    for key, field in row.model_fields.items():
+        cells = GenericAlias(list, field.annotation)
+        kind, default = (cells, ...) if field.is_required() else (cells | None, None)
+        columns[key] = kind, Field(default, description=field.description)
+    return create_model(name, __doc__=doc, **columns)
+
+
+Batch = _as_columns(Transition, "Batch", "Transitions as columns of one length.")
+EventBatch = _as_columns(Event, "EventBatch", "Events as columns of one length.")
 
 
 class Query(BaseModel):
