@@ -1,1 +1,1 @@
-"""The command line. Every command but `serve` and `migrate` goes through the client."""
+"""The command line. All commands but `serve`, `backup` and `migrate` go through the client."""

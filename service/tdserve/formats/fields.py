@@ -10,6 +10,7 @@ from tdserve.arrays import Shape
 from tdserve.errors import InvalidData
 from tdserve.formats.names import (
     Layout,
+    are_short,
     find_layout,
     layout_of,
     listed,
@@ -21,8 +22,6 @@ from tdserve.formats.names import (
 from tdserve.formats.roles import OBSERVATIONS, OF_TRANSITIONS
 from tdserve.formats.table import Table
 
-_LONGEST_REMEMBERED = 4096
-
 
 def layout_for(table: Table, shape: Shape, among: tuple[str, ...] = OF_TRANSITIONS) -> Layout:
     """The columns of each role. Those of an observation's parts are in the shape's order."""
@@ -30,8 +29,8 @@ def layout_for(table: Table, shape: Shape, among: tuple[str, ...] = OF_TRANSITIO
     if not shape.names:
         return layout_of(names, among)
     whole = any(_is_nested(table, name) for name in names if role_of(name) == ("obs", None))
-    short = sum(map(len, names + shape.names)) + len(names) < _LONGEST_REMEMBERED
-    by_name = None if whole else (_remembered if short else _by_name)(names, shape, among)
+    find = _remembered if are_short(names + shape.names) else _by_name
+    by_name = None if whole else find(names, shape, among)
     layout = by_name or layout_of(names, among)
     if shape.kind == "record" and not by_name and len(layout.obs) > 1:
         raise missing("obs", names, shape)  # Fields have no order by which to read `obs_0`.

@@ -86,8 +86,12 @@ def plays(name: str, role: str) -> bool:
 
 def layout_of(names: tuple[str, ...], among: tuple[str, ...] = OF_TRANSITIONS) -> Layout:
     """`find_layout`, remembered: a producer sends the same few names with every request."""
-    find = _remembered if sum(map(len, names)) + len(names) < 4096 else find_layout
-    return find(names, among=among)
+    return (_remembered if are_short(names) else find_layout)(names, among=among)
+
+
+def are_short(names: tuple[str, ...]) -> bool:
+    """Whether a cache may hold them. A request can bring megabytes of names."""
+    return sum(map(len, names)) + len(names) < 4096
 
 
 def find_layout(

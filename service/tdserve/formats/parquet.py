@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
 
+from tdserve.formats.arrow.episodes import may_hold_episodes
 from tdserve.formats.arrow.files import Stretch, read_parts
-from tdserve.formats.arrow.nested import dotted, may_hold_episodes
+from tdserve.formats.arrow.nested import dotted
 from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted
 from tdserve.formats.table import TABLE_BYTES, Table

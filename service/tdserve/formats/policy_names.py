@@ -10,7 +10,7 @@ from functools import lru_cache
 
 from tdserve.arrays import Policy
 from tdserve.errors import InvalidData
-from tdserve.formats.names import Layout, listed, plain, shortened
+from tdserve.formats.names import Layout, are_short, listed, plain, shortened
 from tdserve.formats.roles import POLICY_ROLES
 
 OF_RATIOS = ("ratio", "target_prob", "action_prob", "action_logp")
@@ -24,7 +24,6 @@ _BY_SPELLING = {word: role for role, words in POLICY_ROLES.items() for word in w
 # `next_action_probs_0`, `nextActionProbs[0]` or `action_probs.left`.
 _PART = re.compile(r"(?is)(next[\s_.-]*)?action[\s_.-]*probs(?:\[(.+)\]|[\s_.-]?(.+))")
 _NUMBER = re.compile(r"[0-9]{1,9}")
-_LONGEST_REMEMBERED = 4096
 
 
 def policy_roles(policy: Policy, rows: str) -> tuple[str, ...]:
@@ -47,7 +46,7 @@ def with_policy(
         return layout
     taken = {name for names in chosen.values() for name in names}
     free = tuple(name for name in layout.ignored if name not in taken)
-    find = _remembered if sum(map(len, free)) + len(free) < _LONGEST_REMEMBERED else _find
+    find = _remembered if are_short(free) else _find
     found = find(free, tuple(role for role in roles if role not in chosen), policy.actions)
     columns = {role: tuple(chosen.get(role, found.get(role, ()))) for role in roles}
     used = {name for names in columns.values() for name in names}

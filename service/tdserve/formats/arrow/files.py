@@ -7,9 +7,9 @@ import pyarrow as pa
 from pyarrow import types
 
 from tdserve.errors import InvalidData, MalformedBody
-from tdserve.formats.arrow import nested
+from tdserve.formats.arrow import episodes, nested
 from tdserve.formats.arrow.stream import FILE_MAGIC
-from tdserve.formats.arrow.values import ArrowValues, arrow_table, invalid_arrow
+from tdserve.formats.arrow.values import ArrowValues, arrow_table, invalid_arrow, is_text
 from tdserve.formats.files import UNUSED_REWARDS, DataFile, Part, mapped
 from tdserve.formats.names import Wanted, listed
 from tdserve.formats.table import TABLE_BYTES, Column, Table
@@ -49,16 +49,16 @@ def read_parts(
                 first = first or (part.name, set(schema.names))
                 _check_columns(part, schema, *first)
                 if has_episodes is None and len(batch):
-                    may = nested.may_hold_episodes(schema, wanted, file.cast)
-                    has_episodes = may and nested.has_longer_lists(batch, file.cast)
+                    may = episodes.may_hold_episodes(schema, wanted, file.cast)
+                    has_episodes = may and episodes.has_longer_lists(batch, file.cast)
                 for piece in _pieces(batch, nbytes):
                     if not has_episodes:
                         yield _table(piece, schema, file, part, wanted, limits)
                         continue
                     piece.validate(full=True)
-                    steps, rows = nested.as_steps(piece, rows, file.cast), rows + len(piece)
+                    steps, rows = episodes.as_steps(piece, rows, file.cast), rows + len(piece)
                     table = _table(steps, steps.schema, file, part, wanted, limits)
-                    is_open = file.cast.is_paid and nested.may_be_vectors(batch, file.cast)
+                    is_open = file.cast.is_paid and episodes.may_be_vectors(batch, file.cast)
                     yield table._replace(
                         notes=(_EPISODES_NOTE,), doubts=(UNUSED_REWARDS,) * is_open
                     )
@@ -115,8 +115,7 @@ def _table(
 
 def _refuse_pickles(name: str, array: Any) -> None:
     """Left alone, packed observations would pass for labels."""
-    is_text = types.is_string(array.type) or types.is_large_string(array.type)
-    if len(array) and (is_text or _is_bytes(array.type)):
+    if len(array) and (is_text(array.type) or _is_bytes(array.type)):
         array[:1].validate(full=True)
         cell = array[0].as_buffer()
         if cell and cell.size > 32 and cell[:8].to_pybytes().startswith(_PICKLED):

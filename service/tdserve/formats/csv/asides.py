@@ -23,6 +23,12 @@ _TOTAL = re.compile(words.TOTAL)
 _TRIALS = 32
 # A sum of so many terms, or with so many digits, is not met by chance.
 _MANY = 5
+_UNITS = "units or a rule under the header"
+_SAID = {
+    "sure": "Skipped {rows}, as {kind}.",
+    "unsure": "Skipped {rows}, as {kind}. If that is data, give it another label.",
+    "suspect": "Read {rows} as data, but that looks like {kind}. If it is, delete that row.",
+}
 
 
 class Sifted(NamedTuple):
@@ -35,6 +41,7 @@ class _Above:
     """Tallies of the rows in earlier blocks. Few files need them, so they are read on demand."""
 
     def __init__(self, again: Callable[[], Iterable[Block]]) -> None:
+        # The outer loop puts off the call until the first block is asked for.
         self._blocks = (block for read in [again] for block in read() if len(block.lines))
         self._next: Block | None = None
         self._whole: Any = 0
@@ -225,11 +232,8 @@ class Sieve:
         if grid.is_nameless(index) and (is_lone or (is_sum and is_capital)):
             return "sure" if is_lone and is_sum and is_capital else "unsure"
         if not is_lone:
-            return (
-                "suspect"
-                if is_capital and words.SURELY_TOTAL.match(label) and grid.gaps(index)
-                else "data"
-            )
+            is_total = is_capital and words.SURELY_TOTAL.match(label) and grid.gaps(index)
+            return "suspect" if is_total else "data"
         is_hollow = grid.is_hollow(index)
         statistics = {c for at in tail for c in grid.row(at) if words.STATISTIC.fullmatch(c)}
         if is_hollow and (is_under_total or len(statistics) > 1):
@@ -244,11 +248,3 @@ class Sieve:
         if is_sum:
             return "suspect" if is_hollow or grid.towers(index) else "data"
         return "suspect" if words.AVERAGE.fullmatch(label) or grid.is_extreme(index) else "data"
-
-
-_UNITS = "units or a rule under the header"
-_SAID = {
-    "sure": "Skipped {rows}, as {kind}.",
-    "unsure": "Skipped {rows}, as {kind}. If that is data, give it another label.",
-    "suspect": "Read {rows} as data, but that looks like {kind}. If it is, delete that row.",
-}

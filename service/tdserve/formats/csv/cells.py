@@ -21,6 +21,7 @@ from tdserve.formats.json.structure import check_depth
 from tdserve.formats.json.syntax import parse
 from tdserve.formats.json.values import Values
 from tdserve.formats.names import shortened
+from tdserve.formats.spellings import FLAG_WORDS, any_match
 from tdserve.formats.table import (
     CATEGORY,
     FLAG,
@@ -29,6 +30,7 @@ from tdserve.formats.table import (
     RECORD,
     SPARSE,
     TIME,
+    Column,
     Table,
     first_row,
     not_a,
@@ -40,9 +42,9 @@ from tdserve.formats.times import DATED, seconds_of_text
 from tdserve.limits import Limits
 
 # Spreadsheets write TRUE and FALSE in the language that they are set to.
-_TRUE = "true t yes y wahr vrai verdadero verdadeiro vero waar"
-_FALSE = "false f no n falsch faux falso onwaar"
-_FLAGS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
+_TRUE = "wahr vrai verdadero verdadeiro vero waar"
+_FALSE = "falsch faux falso onwaar"
+_FLAGS = FLAG_WORDS | dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
 # What Python, NumPy and PyTorch print around a vector's numbers.
 _WRAPPING = r"(np\.\w+|array|tensor)\(|,\s*dtype=[\w.]+"
 _BRACKETS = "[](){}"
@@ -206,8 +208,7 @@ class Cells:
         return flag
 
     def _has_lists(self) -> bool:
-        opens = pc.match_substring_regex(self.cells, r"^\s*(\[|\(.*,[\s)]|array\(|tensor\()")
-        return bool(pc.any(opens).as_py())
+        return any_match(self.cells, r"^\s*(\[|\(.*,[\s)]|array\(|tensor\()")
 
     def _refuse_shortened(self) -> None:
         if (row := first_row(np.asarray(pc.match_substring(self.cells, "...")))) is not None:
@@ -239,6 +240,16 @@ class Cells:
                 with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
                     return parse(json.dumps(ast.literal_eval(cell)).encode(), self.limits)
         raise not_a(expected, _described(cell), row)
+
+
+def numbers_of_text(column: Column) -> Floats:
+    """As the format reads them, be it with decimal commas. JSON and Arrow read none themselves."""
+    try:
+        return column.numbers()
+    except InvalidData:
+        if isinstance(column, Cells):
+            raise
+    return Cells(column.raw(), Dialect(True, lambda: ".", False), Limits()).numbers()
 
 
 def _described(cell: str) -> str:

@@ -19,7 +19,7 @@ from tdserve.formats.csv.header import (
 )
 from tdserve.formats.csv.prices import Prices
 from tdserve.formats.csv.rows import Block, Header, Rows, split_line
-from tdserve.formats.csv.tables import EMPTY, TOO_WIDE, Text, named
+from tdserve.formats.csv.text import EMPTY, TOO_WIDE, Text, named
 from tdserve.formats.files import DataFile
 from tdserve.formats.names import Wanted
 from tdserve.formats.table import MAX_COLUMNS, Table

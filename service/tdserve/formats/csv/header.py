@@ -14,6 +14,7 @@ SAMPLE_ROWS = 2 * HEADER_WITHIN
 
 BLANK_WORDS = frozenset({"", "-", "?", "na", "n/a", "nan", "null", "none", "inf", "-inf"})
 DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}\b")
+TOOK_LINE = "Took line {} for the header, and skipped what is above it."
 _REMARK = re.compile(r"#+(\s|$)")
 _FLAGS = ("true", "false")
 _NO_HEADER = "If the file has no header, use --no-header, and call the columns c1, c2, and so on."
@@ -99,36 +100,42 @@ def remarks(
     """The notes and the doubts about a heading, among `rows` that start on line `first`."""
     line, below = first + heading.above - 1, rows[heading.above :]
     if not headed:
-        notes = [f"Skipped what is above line {line + 1}."] * any(map(any, rows[: heading.above]))
-        title = rows[heading.above - 1] if heading.above else ()
-        if len(title) == len(heading.names) and _stands_alone(title, below):
-            return (), (
-                f"Skipped what is above line {line + 1}, as a title. If line {line} is data, give "
-                "the file a header.",
-            )
-        top = below[0] if below and len(heading.names) > 2 else ()
-        if "".join(top).istitle() and _stands_alone(top, below[1:]):
-            return tuple(notes), (
-                f"Line {line + 1} was read as data, but looks like a title. If it is one, delete "
-                "it from the file.",
-            )
-        if not (below and _names_values(below[0], below[1:])):
-            return tuple(notes), ()
-        return tuple(notes), (
-            f"Line {line + 1} was read as data, but {listed(below[0])} looks like a header. If it "
-            "is one, leave out --no-header.",
-        )
-    note = f"Took line {line} for the header, and skipped what is above it."
-    notes = [note] * any(map(any, rows[: heading.above - 1]))
+        return _remarks_without_header(heading, rows[: heading.above], below, line)
+    notes = (TOOK_LINE.format(line),) * any(map(any, rows[: heading.above - 1]))
     names = list(filter(None, heading.names))
     if not heading.is_data or _names_values(heading.names, below) or _counts_up(names):
-        return tuple(notes), ()
+        return notes, ()
     if heading.known < 2 and not any(wanted(name) for name in names if not is_value(name)):
         detail = f"The first row, {listed(names)}, looks like data. {_NO_HEADER}"
         raise at_line(MalformedBody(detail), line)
-    return tuple(notes), (
+    return notes, (
         f"Line {line} was taken for the header, but {listed(names)} looks like data. {_NO_HEADER}",
     )
+
+
+def _remarks_without_header(
+    heading: Heading, above: Sample, below: Sample, line: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """`line` is the last of those `above` the data."""
+    title = above[-1] if above else ()
+    if len(title) == len(heading.names) and _stands_alone(title, below):
+        return (), (
+            f"Skipped what is above line {line + 1}, as a title. If line {line} is data, give "
+            "the file a header.",
+        )
+    notes = (f"Skipped what is above line {line + 1}.",) * any(map(any, above))
+    top = below[0] if below and len(heading.names) > 2 else ()
+    if "".join(top).istitle() and _stands_alone(top, below[1:]):
+        return notes, (
+            f"Line {line + 1} was read as data, but looks like a title. If it is one, delete "
+            "it from the file.",
+        )
+    if below and _names_values(below[0], below[1:]):
+        return notes, (
+            f"Line {line + 1} was read as data, but {listed(below[0])} looks like a header. If it "
+            "is one, leave out --no-header.",
+        )
+    return notes, ()
 
 
 def _stands_alone(row: Sequence[str], below: Sample) -> bool:

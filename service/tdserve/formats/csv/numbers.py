@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from tdserve.errors import InvalidData
+from tdserve.formats.spellings import DECIMAL, any_match
 
-_PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)")
+_PLAIN = re.compile(rf"{DECIMAL}|[+-]?(nan|inf|infinity)")
 # `1,234` is 1234 in New York and 1.234 in Berlin, and `1.234` is the reverse.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(
@@ -76,6 +76,6 @@ def decimal_mark(seen: set[str], columns: list[Any]) -> str | None:
             rf"^\s*[+\-−]?((0?|\d{{4,}}|\d+([{other} ]\d{{3}})+)[{mark}]\d+"
             rf"|\d+[{mark}](\d{{1,2}}|\d{{4,}}|\d+[eE][+-]?\d+))\s*$"
         )
-        if pc.any(pc.match_substring_regex(cells, pattern)).as_py():
+        if any_match(cells, pattern):
             seen.add(mark)
     return next(iter(seen)) if len(seen) == 1 else None

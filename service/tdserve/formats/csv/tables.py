@@ -1,73 +1,24 @@
-"""CSV as a request's body, and what a file shares with that."""
+"""CSV as a request's body."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache, partial
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from tdserve.errors import LimitExceeded, MalformedBody
-from tdserve.formats.csv.cells import Cells, Dialect
-from tdserve.formats.csv.header import HEADER_WITHIN
-from tdserve.formats.csv.numbers import decimal_mark
-from tdserve.formats.csv.rows import Block, Header, Rows, split_line
+from tdserve.formats.csv.cells import Cells
+from tdserve.formats.csv.header import HEADER_WITHIN, TOOK_LINE
+from tdserve.formats.csv.rows import Header, Rows, split_line
+from tdserve.formats.csv.text import EMPTY, TOO_WIDE, Text, named
 from tdserve.formats.names import Wanted, has_role, listed, role_of
 from tdserve.formats.table import MAX_COLUMNS, Body, Table
 from tdserve.formats.text import (
-    WINDOWS,
-    WINDOWS_NOTE,
-    marked_encoding,
     slices,
-    to_utf8,
-    unmarked_encoding,
-    whole_lines,
 )
 from tdserve.limits import Limits
-
-EMPTY = "The CSV is empty. It needs a header such as obs,reward,next_obs."
-TOO_WIDE = f"The CSV has more than {MAX_COLUMNS:,} columns."
 
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[-+]?[0-9.]+")
 _LINE_ENDS = "With curl, send a file as `--data-binary @FILE`; `-d` drops its line ends."
-
-
-class Text:
-    """The text that `blocks()` gives, as UTF-8. It can be read more than once."""
-
-    def __init__(
-        self, blocks: Callable[[], Iterable[bytes]], charset: str | None, limits: Limits
-    ) -> None:
-        self._blocks, self._limits = blocks, limits
-        self._encoding = marked_encoding(next(iter(blocks()), b"")[:4], charset)
-        self._is_guessed = self._encoding in (None, "utf-8")
-        if self._is_guessed:  # Many clients declare UTF-8 whatever they send.
-            self._encoding = unmarked_encoding(blocks)
-        self._marks: set[str] = set()
-
-    def lines(self) -> tuple[list[bytes], Iterator[bytes]]:
-        """Enough lines to hold the header, and the rest in blocks."""
-        text = whole_lines(to_utf8(self._blocks(), self._encoding), self._limits)
-        lines: list[bytes] = []
-        for block in text:
-            lines += block.splitlines(keepends=True)
-            if len(lines) >= HEADER_WITHIN:
-                break
-        return lines, text
-
-    def notes(self) -> tuple[str, ...]:
-        return (WINDOWS_NOTE,) if self._is_guessed and self._encoding == WINDOWS else ()
-
-    def dialect(self, header: Header, block: Block, used: set[str]) -> Dialect:
-        columns = dict(zip(header.names, block.columns, strict=False))
-        mark = cache(partial(decimal_mark, self._marks, [columns[name] for name in used]))
-        return Dialect(header.delimiter == ",", mark, is_garbled=self._encoding is None)
-
-
-def named(header: Header, wanted: Wanted) -> tuple[tuple[str, ...], set[str]]:
-    """The names, and those that are `wanted`."""
-    # A column with no name is pandas' index, or comes of a delimiter at the end of each line.
-    names = tuple(filter(None, header.names))
-    return names, set(filter(wanted, names))
 
 
 def read_csv_body(
@@ -81,7 +32,7 @@ def _tables(text: Text, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     lines, rest = text.lines()
     header, notes = find_header(lines[:HEADER_WITHIN], wanted), text.notes()
     if any(line.strip() for line in lines[: header.line - 1]):
-        notes += (f"Took line {header.line} for the header, and skipped what is above it.",)
+        notes += (TOOK_LINE.format(header.line),)
     names, used = named(header, wanted)
     has_rows = False
     for block in Rows(header, limits).read(chain([b"".join(lines[header.line :])], rest)):

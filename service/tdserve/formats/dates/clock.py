@@ -12,15 +12,16 @@ from pyarrow import types
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
 from tdserve.formats.arrow.values import is_text
-from tdserve.formats.csv.cells import Cells, Dialect
+from tdserve.formats.csv.cells import numbers_of_text
 from tdserve.formats.dates.calendar import DAY, ORDERS, DayOrder, Order, days_in_order, days_of
+from tdserve.formats.dates.durations import duration
 from tdserve.formats.dates.months import Dotted, Short
 from tdserve.formats.dates.packed import Packed
-from tdserve.formats.dates.shapes import Form, Parts, duration, parts_of
+from tdserve.formats.dates.shapes import Form, Parts, parts_of
 from tdserve.formats.names import shortened
+from tdserve.formats.spellings import any_match
 from tdserve.formats.table import Column, first_row, not_a
 from tdserve.formats.times import seconds_of_moments
-from tdserve.limits import Limits
 
 Kind: TypeAlias = Literal["date", "duration", "number"]
 
@@ -107,7 +108,7 @@ class Clock:
         return times
 
     def _cells(self, column: Column) -> Any:
-        cells = _cells(column)
+        cells = _trimmed(column)
         if not is_text(cells.type) or self.kind not in (None, "date"):
             return cells
         cells = self._short.in_full(cells)
@@ -225,7 +226,7 @@ def _ticks(cells: Any, times: Floats, kind: Kind | None) -> Any:
     if types.is_timestamp(cells.type):
         return cells.cast(pa.int64()).to_numpy() if cells.type.unit == "ns" else None
     if kind == "date" and is_text(cells.type):
-        if not pc.any(pc.match_substring_regex(cells, r"[.,]\d{7}")).as_py():
+        if not any_match(cells, r"[.,]\d{7}"):
             return None
         parts = parts_of(cells)
         return parts.fraction * (10**9 // parts.scale)
@@ -268,7 +269,7 @@ def _seconds(parts: Parts) -> Floats:
     return np.where(is_real, 60 * (60 * hours + parts.minutes - zone) + parts.seconds, np.nan)
 
 
-def _cells(column: Column) -> Any:
+def _trimmed(column: Column) -> Any:
     cells = column.raw()
     if not is_text(cells.type):
         return cells
@@ -336,13 +337,3 @@ def _numbers(column: Column, cells: Any) -> Floats:
         keep[np.flatnonzero(keep)[problem.row or 0] :] = False
         numbers[keep] = numbers_of_text(column.filter(keep))
     return numbers
-
-
-def numbers_of_text(column: Column) -> Floats:
-    """As the format reads them, be it with decimal commas. JSON and Arrow read none themselves."""
-    try:
-        return column.numbers()
-    except InvalidData:
-        if isinstance(column, Cells):
-            raise
-    return Cells(column.raw(), Dialect(True, lambda: ".", False), Limits()).numbers()

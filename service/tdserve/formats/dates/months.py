@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from tdserve.arrays import Floats
 from tdserve.formats.dates.calendar import DAY, days_of
 from tdserve.formats.dates.shapes import MONTH
+from tdserve.formats.spellings import all_match, any_match
 
 _YEAR, _NUMBER = r"(?P<year>(?:19|20)\d\d)", r"(?P<month>0?[1-9]|1[0-2])"
 # Each with what some cell must have. `3.2000` and `2023.5` are likelier to be decimals.
@@ -33,8 +34,8 @@ class Dotted:
     def see(self, cells: Any) -> None:
         """Text with no nulls."""
         for form in list(self._forms) if len(cells) else ():
-            if pc.all(pc.match_substring_regex(cells, form)).as_py():
-                self._forms[form] |= pc.any(pc.match_substring_regex(cells, _DOTTED[form])).as_py()
+            if all_match(cells, form):
+                self._forms[form] |= any_match(cells, _DOTTED[form])
             else:
                 del self._forms[form]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,16 +11,14 @@ from tdserve.arrays import Flags, Floats, Observations
 from tdserve.errors import InvalidData
 from tdserve.formats.json.slices import Array
 from tdserve.formats.json.values import Values
+from tdserve.formats.spellings import DECIMAL, FLAG_WORDS
 from tdserve.formats.table import Column, Table
 
 T = TypeVar("T")
 
-_NUMBER = re.compile(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
+_NUMBER = re.compile(rf"\s*{DECIMAL}\s*")
 # `1,200` alone is left out, since its comma may be a decimal mark.
 _GROUPED = re.compile(r"\s*[+-]?[1-9][0-9]{0,2}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})\s*")
-_FLAGS = {"true": True, "yes": True, "t": True, "y": True} | dict.fromkeys(
-    ("false", "no", "f", "n"), False
-)
 
 
 class Quoted(Values):
@@ -50,32 +49,9 @@ class Quoted(Values):
             return decode(Values(list(map(unquote, self.values))))
 
 
-class QuotedArray(Array):
-    def numbers(self) -> Floats:
-        return self._decode(lambda part: Quoted(part.values).numbers())
-
-    def flags(self) -> Flags:
-        return self._decode(lambda part: Quoted(part.values).flags())
-
-    def times(self) -> Floats:
-        return self._decode(lambda part: Quoted(part.values).times())
-
-    def objects(self, read: Callable[[Table], Observations]) -> Observations:
-        return self._decode(lambda part: Quoted(part.values).objects(read))
-
-    def missing(self) -> Flags:
-        return self._decode(lambda part: Quoted(part.values).missing())
-
-    def vectors(self, size: int) -> Floats:
-        try:
-            return super().vectors(size)
-        except InvalidData:
-            return self._decode(lambda part: Quoted(part.values).vectors(size))
-
-
 def lenient(column: Column) -> Column:
     if isinstance(column, Array):
-        return QuotedArray(**vars(column))
+        return replace(column, cells=Quoted)
     return Quoted(column.values) if isinstance(column, Values) else column
 
 
@@ -90,4 +66,4 @@ def _numbers(value: Any) -> Any:
 
 
 def _flag(value: Any) -> Any:
-    return _FLAGS.get(value.strip().casefold(), _number(value)) if type(value) is str else value
+    return FLAG_WORDS.get(value.strip().casefold(), _number(value)) if type(value) is str else value

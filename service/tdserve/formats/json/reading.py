@@ -45,8 +45,7 @@ def read_lines_body(body: Body, charset: str | None, limits: Limits) -> Iterator
 
 def read_json_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     """One document or JSON Lines, whichever the content is."""
-    notes: tuple[str, ...]
-    encoding, notes = file.encoding(), ()
+    encoding, notes = file.encoding(), tuple[str, ...]()
     if encoding == "utf-8" and unmarked_encoding(file.blocks) == WINDOWS:
         encoding, notes = WINDOWS, (WINDOWS_NOTE,)
     for table in _file_tables(file, encoding, file.cast.heeding(wanted), limits):

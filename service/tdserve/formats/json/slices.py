@@ -38,6 +38,8 @@ class Array:
     keep: Flags | None = None
     parsed: set[int] = field(default_factory=set)
     """The cuts whose pieces are known to be sound JSON."""
+    cells: type[Values] = Values
+    """What decodes a piece."""
 
     def __len__(self) -> int:
         return self.length if self.keep is None else int(np.count_nonzero(self.keep))
@@ -46,16 +48,16 @@ class Array:
         return starmap(self._parse, pairwise(self.cuts))
 
     def numbers(self) -> Floats:
-        return self._doubles(Values.numbers, np.empty(len(self)))
+        return self._doubles(lambda values: values.numbers(), np.empty(len(self)))
 
     def flags(self) -> Flags:
-        return self._decode(Values.flags)
+        return self._decode(lambda values: values.flags())
 
     def labels(self) -> Labels:
-        return self._decode(Values.labels)
+        return self._decode(lambda values: values.labels())
 
     def categories(self) -> Labels:
-        return self._decode(Values.categories)
+        return self._decode(lambda values: values.categories())
 
     def has_objects(self) -> bool:
         filled = (piece for piece in self.slices() if piece.count(None) < len(piece))
@@ -65,19 +67,19 @@ class Array:
         return self._decode(lambda values: values.objects(read))
 
     def ids(self) -> Ints:
-        return self._decode(Values.ids)
+        return self._decode(lambda values: values.ids())
 
     def times(self) -> Floats:
-        return self._decode(Values.times)
+        return self._decode(lambda values: values.times())
 
     def vectors(self, size: int) -> Floats:
         return self._doubles(lambda values: values.vectors(size), np.empty((len(self), size)))
 
     def sparse(self) -> Sparse:
-        return self._decode(Values.sparse)
+        return self._decode(lambda values: values.sparse())
 
     def missing(self) -> Flags:
-        return self._decode(Values.missing)
+        return self._decode(lambda values: values.missing())
 
     def filter(self, keep: Flags) -> Self:
         return replace(self, keep=keep)
@@ -125,7 +127,7 @@ class Array:
         self, decode: Callable[[Values], Part], start: int, end: int, seen: int, kept: int
     ) -> tuple[Part, int]:
         """The cells to keep, and how many there are in all. So many came before them."""
-        cells = values = Values(self._parse(start, end))
+        cells = values = self.cells(self._parse(start, end))
         if self.keep is not None:
             values = cells.filter(self.keep[seen : seen + len(cells)])
         try:

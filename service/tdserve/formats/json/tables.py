@@ -1,14 +1,13 @@
 """The three shapes of a JSON body, and JSON Lines, as tables."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain
 from typing import Any
 
 from tdserve.errors import InvalidData, MalformedBody, Problem, at_line
 from tdserve.formats.json.slices import Array, outline
 from tdserve.formats.json.structure import check_depth, may_be_deep
 from tdserve.formats.json.syntax import CUT_OFF, MORE_THAN_ONE, Broken, parse, parse_lines
-from tdserve.formats.json.values import ABSENT, Values, describe
+from tdserve.formats.json.values import Values, describe, table_of_objects
 from tdserve.formats.names import layout_of
 from tdserve.formats.table import SLICE_BYTES, Body, Column, Table, not_a
 from tdserve.formats.text import whole_lines
@@ -45,10 +44,7 @@ def _records(rows: list[dict[str, Any]], lines: Sequence[int] | None) -> Table:
         parts = (slice(len(rows) // 2), slice(len(rows) // 2, None)) if len(rows) > 1 else ()
         return [_records(rows[part], lines and lines[part]) for part in parts]
 
-    names = tuple(dict.fromkeys(chain.from_iterable(rows)))
-    return Table(
-        names, lambda name: Values([row.get(name, ABSENT) for row in rows]), lines, halves=halves
-    )
+    return table_of_objects(rows)._replace(lines=lines, halves=halves)
 
 
 def json_tables(

@@ -81,8 +81,7 @@ class Values:
         rows = self.values
         if not {dict}.issuperset(map(type, rows)):
             raise self._fault(RECORD, lambda value: type(value) is dict)
-        names = tuple(dict.fromkeys(chain.from_iterable(rows)))
-        return read(Table(names, lambda name: Values([row.get(name, ABSENT) for row in rows])))
+        return read(table_of_objects(rows))
 
     def ids(self) -> Ints:
         values, kinds = self.values, set(map(type, self.values))
@@ -159,6 +158,11 @@ class Values:
     def _fault(self, expected: str, accepts: Callable[[Any], bool]) -> InvalidData:
         row = next(row for row, value in enumerate(self.values) if not accepts(value))
         return not_a(expected, describe(self.values[row]), row)
+
+
+def table_of_objects(rows: list[dict[str, Any]]) -> Table:
+    names = tuple(dict.fromkeys(chain.from_iterable(rows)))
+    return Table(names, lambda name: Values([row.get(name, ABSENT) for row in rows]))
 
 
 def _floats(values: list[Any], row_of: Callable[[int], int]) -> Floats:

@@ -89,8 +89,7 @@ def _has_environments(used: Mapping[str, tuple[int, ...]], witnesses: list[str])
 
 def _chains_sideways(cast: Cast, arrays: Mapping[str, Stored], steps: tuple[int, ...]) -> bool:
     """Whether a next observation is found again along the second axis, and not the first."""
-    pair = [arrays.get(next(named(cast, arrays, role), "")) for role in ("obs", "next_obs")]
-    obs, after = pair
+    obs, after = (arrays.get(next(named(cast, arrays, role), "")) for role in ("obs", "next_obs"))
     if not obs or not after or obs.fault or after.fault or obs.shape != after.shape:
         return False
     if obs.shape[:2] != steps or steps[0] < 2:

@@ -14,7 +14,7 @@ from tdserve.formats.table import TABLE_BYTES
 def notes(axes: Axes, shifted: list[str], id_name: str) -> Iterator[str]:
     if len(axes.steps) == 2:
         order = ("time, environment", "environment, time")[axes.time]
-        yield (f"Read the shape {axes.steps} as ({order}), with the environment as {id_name!r}.")
+        yield f"Read the shape {axes.steps} as ({order}), with the environment as {id_name!r}."
     if shifted:
         each = "" if axes.ends is None else " in each episode"
         yield (
@@ -25,10 +25,10 @@ def notes(axes: Axes, shifted: list[str], id_name: str) -> Iterator[str]:
 
 def doubts(cast: Cast, arrays: Mapping[str, Stored], axes: Axes) -> Iterator[str]:
     if _flags_starts(cast, arrays, axes):
-        ends_names = listed(named(cast, arrays, "terminated"))
+        flag = listed(named(cast, arrays, "terminated"))
         yield (
-            f"The observations jump just before {ends_names} is set, so "
-            "it seems to mark first rows. If so, name it with --first."
+            f"The observations jump just before {flag} is set, so it seems to mark first rows. If "
+            "so, name it with --first."
         )
     if axes.ends is not None or (len(axes.steps) == 1 and not axes.longer):
         return

@@ -37,7 +37,7 @@ def sliced(array: Any) -> Callable[[int], Any]:
     return read
 
 
-def arrow_rows(values: Any) -> Any:
+def _arrow_rows(values: Any) -> Any:
     """A NumPy array as a column. Dimensions after the first are flattened."""
     flat = values.astype(values.dtype.newbyteorder("="), copy=False).ravel()
     if flat.dtype.kind in "Mm" and np.datetime_data(flat.dtype)[0] not in ("ms", "us", "ns"):
@@ -49,7 +49,7 @@ def arrow_rows(values: Any) -> Any:
 
 def table_of(columns: Mapping[str, Any], faults: Mapping[str, str], limits: Limits) -> Table:
     """Of NumPy arrays. A column with a fault is refused only if it is asked for."""
-    table = arrow_table(pa.table({name: arrow_rows(v) for name, v in columns.items()}), limits)
+    table = arrow_table(pa.table({name: _arrow_rows(v) for name, v in columns.items()}), limits)
 
     def column(name: str) -> Column:
         if name in faults:

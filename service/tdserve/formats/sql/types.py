@@ -12,11 +12,11 @@ from pyarrow import types
 from tdserve.arrays import Floats
 from tdserve.errors import InvalidData
 from tdserve.formats.arrow.values import is_text
-from tdserve.formats.csv.cells import Cells
+from tdserve.formats.csv.cells import Cells, numbers_of_text
 from tdserve.formats.csv.numbers import CURRENCY
 from tdserve.formats.dates import Clock, Order
-from tdserve.formats.dates.clock import numbers_of_text
 from tdserve.formats.names import listed
+from tdserve.formats.spellings import all_match, any_match
 from tdserve.formats.table import Column
 
 _ABSENT = r"(?i)^(na|n/a|#n/a|<na>|-?nan|nat|null|none|\\N)$"
@@ -95,7 +95,7 @@ class Typing:
         return pa.array(np.rint(values * 1e6).astype(np.int64), kind, mask=~given)
 
     def _type_of_text(self, column: Column, cells: Any) -> Any:
-        if _all(cells, _WHOLE):
+        if all_match(cells, _WHOLE):
             with suppress(pa.ArrowInvalid):
                 return self._whole(cells)
         if self._is_passed:
@@ -103,9 +103,9 @@ class Typing:
         cells = _given(cells)
         if cells.null_count == len(cells):
             return pa.null()
-        if _all(cells, _BOOLEAN):
+        if all_match(cells, _BOOLEAN):
             return pa.bool_()
-        if _all(cells, _WHOLE):
+        if all_match(cells, _WHOLE):
             with suppress(pa.ArrowInvalid):
                 return cells.cast(pa.int64()).type
         if cells.null_count:
@@ -119,15 +119,9 @@ class Typing:
         if self.clock.kind == "number" and self.clock.has_months:
             self.why_text = "It seems to hold months. Read them with strptime."
             return pa.string()
-        is_price = isinstance(column, Cells) and _all(
-            cells, rf"^\W*({CURRENCY})|({CURRENCY})\W*$|^[^a-zA-Z]*$"
-        )
-        is_price = is_price and _any(cells, CURRENCY)
-        if (
-            not (is_price or self.clock.kind == "number")
-            or _any(cells, _CODE)
-            or _any(cells, _BOOLEAN)
-        ):
+        is_price = isinstance(column, Cells) and _are_prices(cells)
+        is_numeric = is_price or self.clock.kind == "number"
+        if not is_numeric or any_match(cells, _CODE) or any_match(cells, _BOOLEAN):
             return pa.string()
         try:
             numbers = numbers_of_text(column)
@@ -160,6 +154,11 @@ class Typing:
         return ()
 
 
+def _are_prices(cells: Any) -> bool:
+    signed_or_bare = rf"^\W*({CURRENCY})|({CURRENCY})\W*$|^[^a-zA-Z]*$"
+    return all_match(cells, signed_or_bare) and any_match(cells, CURRENCY)
+
+
 def _is_grouped(text: str) -> bool:
     """Such marks show an amount, however it is spelt."""
     return any(mark in text for mark in ", '(")
@@ -177,11 +176,3 @@ def _plain(kind: Any) -> Any:
 def _given(cells: Any) -> Any:
     """The text, with null for every way of writing that there is no value."""
     return pc.if_else(pc.match_substring_regex(cells, _ABSENT + "|^$"), None, cells)
-
-
-def _all(cells: Any, pattern: str) -> bool:
-    return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
-
-
-def _any(cells: Any, pattern: str) -> bool:
-    return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
