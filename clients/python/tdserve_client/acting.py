@@ -9,7 +9,8 @@ from gymnasium import Space, spaces
 from numpy.typing import NDArray
 
 from tdserve_client.errors import InvalidData, InvalidRequest
-from tdserve_client.policy import Asked, chances, only
+from tdserve_client.policy import Asked
+from tdserve_client.policy_checks import chances, only
 
 # From an observation to an action or to the probabilities of all; or those, the same everywhere.
 Policy: TypeAlias = Callable[[Any], Any] | Sequence[float] | NDArray[Any]

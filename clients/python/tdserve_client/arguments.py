@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tdserve_client import rollouts
 from tdserve_client.columns import (
+    NUMERIC_KINDS,
     check_lengths,
     is_scalar,
     is_sparse_matrix,
@@ -131,5 +132,5 @@ def _flags(column: Column) -> NDArray[np.bool_] | None:
         array = np.asarray(column).reshape(len(column))
     except (TypeError, ValueError):
         return None
-    is_flags = array.dtype.kind in "biuf" and np.isin(array, (0, 1)).all()
+    is_flags = array.dtype.kind in NUMERIC_KINDS and np.isin(array, (0, 1)).all()
     return array.astype(bool) if is_flags else None

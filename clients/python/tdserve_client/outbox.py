@@ -9,7 +9,8 @@ from typing import Any
 from tdserve_client.batches import idempotency_key
 from tdserve_client.errors import Closed, InvalidData, InvalidRequest, TDServeError
 from tdserve_client.piles import Pile
-from tdserve_client.policy import Asked, checked_row
+from tdserve_client.policy import Asked
+from tdserve_client.policy_checks import checked_row
 from tdserve_client.rows import Batch, Route, Unsent
 
 

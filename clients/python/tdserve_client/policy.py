@@ -4,7 +4,6 @@ They are kept apart from the roles in `names.py`: a session that does not ask fo
 so in a frame they may hold anything.
 """
 
-import math
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
@@ -12,9 +11,8 @@ from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from tdserve_client.columns import NUMERIC_KINDS, check_lengths, is_missing, is_scalar, to_column
-from tdserve_client.errors import InvalidData
-from tdserve_client.frames import as_frame, untracked
+from tdserve_client.columns import NUMERIC_KINDS, check_lengths, is_scalar, to_column
+from tdserve_client.frames import as_frame
 from tdserve_client.names import CHANCES, listed, plain
 from tdserve_client.rows import Column, Records, Route
 
@@ -38,14 +36,8 @@ class EventPolicy(StepPolicy, total=False):
 KEYWORDS = {"transitions": StepPolicy.__optional_keys__, "events": EventPolicy.__optional_keys__}
 Distribution: TypeAlias = NDArray[Any] | dict[str, float]
 
-_MOST_ACTIONS, _LARGEST_RATIO = 1024, 1e100
-_ROUNDING, _SUM_ROUNDING = 1e-6, 0.002001  # the server's
-_BOUNDS = {
-    "ratio": (0, _LARGEST_RATIO, "from 0 to 1e100"),
-    "target_prob": (-_ROUNDING, 1 + _ROUNDING, "from 0 to 1"),
-    "action_prob": (math.ulp(0), 1 + _ROUNDING, "above 0 and at most 1"),
-    "action_logp": (-745, _ROUNDING, "from -745 to 0"),
-}
+_MOST_ACTIONS = 1024
+OF_RATIOS = ("ratio", "target_prob", "action_prob", "action_logp")
 _RIVALS = {
     "target_prob": "ratio",
     "action_prob": "ratio",
@@ -72,12 +64,12 @@ def for_all_rows(name: str, value: Any) -> Distribution | None:
         return None
     if not 0 < len(value) <= _MOST_ACTIONS:
         return None
-    named = _by_label(value)
+    named = by_label(value)
     try:
         array = np.asarray(value if named is None else list(named.values()))
     except (TypeError, ValueError):
         return None
-    if not _is_numbers(array):
+    if not is_numbers(array):
         return None
     return array if named is None else dict(zip(named, array.tolist(), strict=True))
 
@@ -119,7 +111,7 @@ def without_rivals(frame: Mapping[str, Any], given: Mapping[str, Any]) -> dict[s
     return {name: c for name, c in frame.items() if not pattern.fullmatch(plain(name))}
 
 
-def _by_label(value: Any) -> dict[str, Any] | None:
+def by_label(value: Any) -> dict[str, Any] | None:
     """A dict's entries, or those of a pandas series such as `value_counts` gives."""
     is_series = hasattr(type(value), "iloc") and value.ndim == 1
     if isinstance(value, Mapping) or (is_series and not _are_places(list(value.index))):
@@ -130,28 +122,6 @@ def _by_label(value: Any) -> dict[str, Any] | None:
 def _are_places(keys: list[Any]) -> bool:
     """Whether pandas or polars made these names up."""
     return all(key in (place, f"column_{place}") for place, key in enumerate(keys))
-
-
-def chances(cell: Any, count: int | None) -> NDArray[np.float64]:
-    """A copy of one row's probabilities, checked. An error reads on from the cell's name."""
-    array = np.asarray(untracked(cell))
-    if not _is_numbers(array) or len(array) != (count or len(array)):
-        actions = f"each of {count:,} actions" if count else "each action"
-        raise ValueError(f"is {cell!r:.60}, which is not a probability for {actions}")
-    numbers = array.tolist()  # for a few, Python's own functions are the quicker
-    if not all(-_ROUNDING <= number <= 1 + _ROUNDING for number in numbers):
-        raise ValueError(f"is {numbers!r:.60}, but a probability is from 0 to 1")
-    if abs(sum(numbers) - 1) > _SUM_ROUNDING:
-        raise ValueError(f"adds up to {sum(numbers):.6g}, and not to 1")
-    return np.array(array.clip(min=0), np.float64)
-
-
-def only(cell: Any) -> Any:
-    """The plain value of a scalar, or of a list or an array of one."""
-    if type(cell) in (int, float, str):
-        return cell
-    array = np.asarray(untracked(cell))
-    return array.item() if array.size == 1 else cell
 
 
 class Asked(NamedTuple):
@@ -170,93 +140,13 @@ class Asked(NamedTuple):
         return cls(bool(config.get("off_policy")), places, bool(config.get("terminal_states")))
 
     def ignores(self, name: str) -> bool:
-        return not (self.ratios if name in _BOUNDS else self.actions)
+        return not (self.ratios if name in OF_RATIOS else self.actions)
 
 
 def ignored(name: str) -> str:
-    setting = "off_policy" if name in _BOUNDS else "actions"
+    setting = "off_policy" if name in OF_RATIOS else "actions"
     return f"`{name}` is ignored, because the session was created without `{setting}`."
 
 
-def checked_row(
-    route: Route, given: Mapping[str, Any], asked: Asked | None, terminated: Any, truncated: Any
-) -> dict[str, Any]:
-    """Copies of one row's cells. What is refused here would have ended a stream at the server."""
-    terminated = terminated in (True, 1)
-    is_last_event = route == "events" and not terminated and truncated in (True, 1)
-    cells = {}
-    for name, cell in given.items():
-        is_next = name.startswith("next_")
-        unused = (is_last_event and (is_next or name in _BOUNDS)) or (terminated and is_next)
-        unused |= name in _BOUNDS and name != "ratio" and not is_missing(given.get("ratio"))
-        if unused or (asked and asked.ignores(name)):
-            continue
-        try:
-            if not is_missing(cell):
-                cells[name] = _checked(name, cell, asked.actions if asked else {})
-        except (TypeError, ValueError, OverflowError, RuntimeError) as error:
-            raise InvalidData(f"`{name}` {error}.", column=name) from None
-    if "next_action" in cells and "next_action_probs" in cells:
-        detail = "Give `next_action` or `next_action_probs`, and not both."
-        raise InvalidData(detail, column="next_action")
-    logged = cells.get("action_prob") or math.exp(cells.get("action_logp", 0))
-    if cells.get("target_prob", 0) > _LARGEST_RATIO * logged:
-        detail = f"The logged probability is so small that the ratio is past {_LARGEST_RATIO:g}."
-        raise InvalidData(detail, column="action_prob" if "action_prob" in cells else "action_logp")
-    # Only the server knows whether a row is at a terminal state, and so needs less.
-    if asked and not is_last_event and not (asked.has_terminal_states and route == "events"):
-        needs_next = route == "transitions" and not (terminated or asked.has_terminal_states)
-        _check_complete(cells, asked, needs_next)
-    return cells
-
-
-def _checked(name: str, cell: Any, actions: Mapping[str, int]) -> Any:
-    if name in CHANCES:
-        cell = as_labelled(cell, actions) if is_numbered(name, cell) else cell
-        if (named := _by_label(cell)) is None:
-            return chances(cell, len(actions))
-        labels = [str(_label(label, actions)) for label in named]
-        known = dict(zip(labels, chances(list(named.values()), None).tolist(), strict=True))
-        return np.array([known.get(label, 0.0) for label in actions]) if actions else known
-    value = only(cell)
-    if name in _BOUNDS:
-        least, most, words = _BOUNDS[name]
-        number = float(value) if hasattr(value, "__float__") and is_scalar(value) else math.nan
-        if not (least <= number <= most):
-            raise ValueError(f"is {cell!r:.60}, which is not a number {words}")
-        return number
-    return _label(value, actions)
-
-
-def _label(value: Any, actions: Mapping[str, int]) -> Any:
-    if type(value) is bool:
-        value = str(value) if str(value) in actions else str(value).lower()
-    if type(value) is float and value.is_integer():
-        value = int(value)
-    if type(value) not in (str, int):
-        raise ValueError(f"is {value!r:.60}, which is not a label: text or a whole number")
-    if actions and str(value) not in actions:
-        raise ValueError(f"has {value!r:.60}, but the session's actions are {listed([*actions])}")
-    return value
-
-
-def _check_complete(cells: Mapping[str, Any], asked: Asked, needs_next: bool) -> None:
-    has_parts = "target_prob" in cells and ("action_prob" in cells or "action_logp" in cells)
-    if asked.ratios and "ratio" not in cells and not has_parts:
-        raise InvalidData(
-            "With `off_policy`, a row needs a `ratio`, or a `target_prob` with an `action_prob` or "
-            "an `action_logp`.",
-            column="ratio",
-        )
-    if asked.actions and "action" not in cells:
-        raise InvalidData("With `actions`, a row needs an `action`.", column="action")
-    if asked.actions and needs_next and not cells.keys() & {"next_action", "next_action_probs"}:
-        raise InvalidData(
-            "With `actions`, a row that is not terminated needs a `next_action` or "
-            "`next_action_probs`.",
-            column="next_action",
-        )
-
-
-def _is_numbers(array: NDArray[Any]) -> bool:
+def is_numbers(array: NDArray[Any]) -> bool:
     return array.ndim == 1 and array.dtype.kind in NUMERIC_KINDS

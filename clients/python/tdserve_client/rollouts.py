@@ -5,22 +5,17 @@ is step `t` of environment `n`.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tdserve_client.columns import is_scalar, to_tags
 from tdserve_client.errors import InvalidData
 from tdserve_client.frames import reading, untracked
 from tdserve_client.names import OBSERVATIONS, role_of
+from tdserve_client.rollout_doubts import doubt_order
 from tdserve_client.rows import Route, Unreadable
-
-# So many coincidences in a row are taken for a pattern.
-_ENOUGH = 8
-_SAMPLE = 1024
 
 
 def flattened(route: Route, given: dict[str, Any], reward: str) -> tuple[dict[str, Any], list[str]]:
@@ -57,7 +52,8 @@ def flattened(route: Route, given: dict[str, Any], reward: str) -> tuple[dict[st
             "axis is the environment, the events are paired wrongly: swap the axes."
         )
         return rows, [doubt] if count > steps > 1 else []
-    return rows, _doubts({role: rows[name] for role, name in roles.items() if role}, steps, count)
+    by_role = {role: rows[name] for role, name in roles.items() if role}
+    return rows, doubt_order(by_role, steps, count)
 
 
 def _shape(value: Any) -> tuple[int, ...]:
@@ -139,58 +135,3 @@ def _check_ids(rows: dict[str, Any], names: list[str], count: int) -> None:
                 "each its own, or leave it out to have them numbered.",
                 column=names[0],
             )
-
-
-def _doubts(rows: dict[str, Any], steps: int, count: int) -> list[str]:
-    """What the order of the observations shows. Raises if time is the second axis."""
-    arrays = {}
-    for role in ("obs", "next_obs", "reward", "terminated", "done", "truncated"):
-        with suppress(TypeError, ValueError):  # the server will say what is wrong with it
-            value = rows.get(role, False)
-            if isinstance(value, Mapping):
-                value = np.column_stack([value[key] for key in sorted(value)])
-            array = np.asarray(value)
-            if array.ndim or role not in OBSERVATIONS:
-                array = array if array.ndim else np.full(steps * count, array)
-                arrays[role] = array.reshape(steps, count, -1)
-    if len(arrays) < 6 or arrays["obs"].shape != arrays["next_obs"].shape:
-        return []
-    obs, next_obs, reward, *flags = arrays.values()
-    terminated, done, truncated = (flag[..., 0] == 1 for flag in flags)
-    ended = terminated | done | truncated
-
-    # A corner is enough to tell the axes apart.
-    head, tail, going = obs[:32, :32], next_obs[:32, :32], ~ended[:32, :32]
-    down = _equal(tail[:-1], head[1:])[going[:-1]]
-    across = _equal(tail[:, :-1], head[:, 1:])[going[:, :-1]]
-    if across.size >= _ENOUGH and across.all() and not down.all():
-        raise InvalidData(
-            "Each `next_obs` is the `obs` that follows along the second axis, so these arrays are "
-            "(environment, time). Pass `array.swapaxes(0, 1)` for each.",
-            column="obs",
-        )
-
-    t, n = np.nonzero(ended[:-1])
-    if len(t) < _ENOUGH or not _equal(next_obs[t, n], obs[t + 1, n]).all():
-        return []
-    # A state that terminates is reached in no other way, whereas a first state may well be.
-    is_ordinary = np.vstack([np.ones((1, count), bool), ~ended[:-1]])
-    others = obs[: 1 + _SAMPLE // count][is_ordinary[: 1 + _SAMPLE // count]]
-    last = [at for at in zip(t, n, strict=True) if not truncated[at]][:_ENOUGH]
-    are_first = any(_equal(others, next_obs[at]).any() for at in last)
-    if not are_first and not (ended[t + 1, n] | (reward[t + 1, n, 0] != 0)).any():
-        return [
-            "Each step after an episode's end starts from its `next_obs` and has no reward. If "
-            "the environments reset on the next step, as Gymnasium's do by default, those steps "
-            "are no transitions, and values are wrong: drop them, or use `SendVectorTransitions`."
-        ]
-    if (truncated & ~terminated)[t, n].any():
-        return [
-            "Each episode's last `next_obs` is the next episode's first `obs`, so truncated steps "
-            "seem to cross a reset, and values are wrong. Put `final_obs` in their `next_obs`."
-        ]
-    return []
-
-
-def _equal(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.asarray((one == other).all(axis=-1))

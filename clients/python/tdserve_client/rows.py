@@ -26,7 +26,7 @@ class SparseRows:
         return type(self)(self.indptr[rows.start : rows.stop + 1], self.indices, self.values)
 
     def __iter__(self) -> Iterator[dict[str, NDArray[Any]]]:
-        for start, stop in zip(self.indptr, self.indptr[1:], strict=False):
+        for start, stop in pairwise(self.indptr):
             yield {"indices": self.indices[start:stop], "values": self.values[start:stop]}
 
 

@@ -6,8 +6,6 @@ from collections.abc import AsyncIterable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar, Unpack
 
-import httpx
-
 from tdserve_client.arguments import gather
 from tdserve_client.batches import Requests, account, call_key, deliver, idempotency_key
 from tdserve_client.calls import Body, Call, to_json
@@ -234,7 +232,7 @@ class BaseSession:
     def values_csv(self, *, confidence: float = 0.95, sort: str = "state") -> Plan[bytes]:
         """All of a table's states as a CSV file."""
         query = {"format": "csv", "confidence": confidence, "sort": sort}
-        return (yield from self._download("/values", **query)).content
+        return self._download("/values", **query)
 
     @operation
     def diagnostics(self) -> Plan[Diagnostics]:
@@ -262,7 +260,7 @@ class BaseSession:
     def download(self, snapshot: Snapshot | str | None = None) -> Plan[bytes]:
         """A file for `Client.upload`: a stored snapshot, or else the session as it is now."""
         route = "/state" if snapshot is None else _snapshot_route(snapshot)
-        return (yield from self._download(route)).content
+        return (yield from self._download(route))
 
     @operation
     def restore(self, snapshot: Snapshot | str, *, key: str | None = None) -> Plan[SessionInfo]:
@@ -328,7 +326,7 @@ class BaseSession:
         names = [name for name, value in given.items() if is_numbered(name, value)]
         if not names:
             return given
-        asked = Asked.by((yield from self._get(SessionInfo, "")).config or {})
+        asked = Asked.by((yield from self._get(SessionInfo, "")).config)
         return given | {name: as_labelled(given[name], asked.actions) for name in names}
 
     def _unheeded(self, names: list[str]) -> Plan[list[str]]:
@@ -354,8 +352,8 @@ class BaseSession:
                 self._warned.add(doubt)
                 logging.getLogger("tdserve_client").warning("%s: %s", self.name, doubt)
 
-    def _download(self, route: str, **params: Any) -> Plan[httpx.Response]:
-        return self._client._exchange(Call("GET", self._path + route, params))
+    def _download(self, route: str, **params: Any) -> Plan[bytes]:
+        return (yield from self._client._exchange(Call("GET", self._path + route, params))).content
 
     def _delete(self, path: str, missing_ok: bool) -> Plan[None]:
         try:

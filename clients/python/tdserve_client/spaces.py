@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
+from tdserve_client.columns import NUMERIC_KINDS
 from tdserve_client.errors import InvalidRequest
 from tdserve_client.frames import untracked
 from tdserve_client.names import field_names
@@ -86,7 +87,7 @@ def _typed(space: Space[Any] | None, obs: Any) -> Any:
         return obs
     if array.dtype == space.dtype:
         return array
-    if array.dtype.kind not in "biuf" or array.size != np.prod(space.shape):
+    if array.dtype.kind not in NUMERIC_KINDS or array.size != np.prod(space.shape):
         return obs
     with np.errstate(all="ignore"):
         typed = array.astype(space.dtype)
