@@ -8,18 +8,17 @@ It runs in process and is seeded, so its figures do not depend on the machine's 
 import argparse
 import csv
 import sys
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks import DATA
 from tests.support import problems
 from tests.support.accuracy import FORMS, diverged, first_alarm, measure
 from tests.support.held_out import HELD_OUT
 from tests.support.learners import SELF_TUNED, batch_of, trained
 from tests.support.more_problems import MORE, random_problem
 
-DATA = Path("../shared/data")
 TRANSITIONS = 100_000
 RANDOM_PROBLEMS = 200
 SEVEN = problems.SUITE | {"baseball": lambda: problems.baseball(DATA)}

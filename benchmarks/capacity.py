@@ -1,15 +1,13 @@
 """Many sessions inside a memory budget, and a session that stays the same size as it learns."""
 
 import sys
-import tempfile
-from pathlib import Path
 
 import psutil
 
 from benchmarks.report import Report
+from benchmarks.servers import fresh_server
 from benchmarks.speed.load import PROBLEM, as_arrow, new_session, one_after_another
 from tests.support.requests import metric
-from tests.support.server import Server
 
 MIB = 2**20
 BUDGET = 256 * MIB
@@ -55,10 +53,9 @@ def long_life(report, server):
 def main():
     report = Report()
     for case in (many_sessions, long_life):
-        env = {"TDSERVE_MEMORY_BUDGET_BYTES": BUDGET}
-        with tempfile.TemporaryDirectory() as folder, Server(Path(folder, "db"), env=env) as server:
+        with fresh_server(env={"TDSERVE_MEMORY_BUDGET_BYTES": BUDGET}) as server:
             case(report, server)
-    sys.exit(bool(report.missed))
+    sys.exit(report.verdict())
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ def main():
     for tenth, peak in enumerate(peaks, 1):
         report.figure(f"the tables at their largest, in tenth {tenth}", peak / 2**20, "MiB")
     report.ratio("the second half / the first", max(peaks[5:]) / max(peaks[:5]), most=1.25)
-    return bool(report.missed)
+    return report.verdict()
 
 
 if __name__ == "__main__":

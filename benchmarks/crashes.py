@@ -2,18 +2,16 @@
 
 import argparse
 import sys
-import tempfile
-from pathlib import Path
 
+from benchmarks.servers import fresh_server
 from tests.support.crash import survive_kills
-from tests.support.server import Server
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
     kills = parser.parse_args().kills
-    with tempfile.TemporaryDirectory() as folder, Server(Path(folder, "crash.db")) as server:
+    with fresh_server() as server:
         outcome = survive_kills(server, kills)
     for field, count in {"kills": kills, **outcome._asdict()}.items():
         print(f"{field.replace('_', ' '):20}{count:>12,}")

@@ -9,7 +9,8 @@ import sys
 
 import numpy as np
 
-from benchmarks.accuracy import DATA, SEVEN
+from benchmarks import DATA
+from benchmarks.accuracy import SEVEN
 from benchmarks.report import seeded_parts
 from tests.support.accuracy import FORMS
 from tests.support.changes import Step, forecast_error, rise_for, track, weighted_error

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.accuracy import DATA, SEVEN
+from benchmarks import DATA
+from benchmarks.accuracy import SEVEN
 from benchmarks.report import seeded_parts
 from tests.support import problems
 from tests.support.accuracy import FORMS

@@ -14,6 +14,7 @@ import numba
 import numpy as np
 import swifttd
 
+from benchmarks.report import Report
 from tdserve.kernels.cells import Cells, aligned
 from tdserve.learning import Transitions
 from tdserve.learning.algorithms import gains, td
@@ -24,8 +25,6 @@ DISCOUNT = 0.9
 ROUNDS = 31
 INPUT_BYTES = 2**27  # well past any cache
 SWIFT_ROWS = 500
-LEAST_OVER_SWIFT = 10
-LEAST_OF_READING = 0.7
 
 
 @numba.njit(fastmath=True)
@@ -56,11 +55,8 @@ def nanoseconds(size):
     obs[:], next_obs[:] = batch.obs, batch.next_obs
     batch = batch._replace(obs=obs, next_obs=next_obs).frozen()
 
-    cells, totals, errors = (
-        Cells(td.FIELDS, size, False, np.zeros(0)).array,
-        np.zeros(4),
-        np.empty(count),
-    )
+    cells = Cells(td.FIELDS, size, False, np.zeros(0)).array
+    totals, errors = np.zeros(4), np.empty(count)
     befores = ((first, float(first), 1.0) for first in range(0, sys.maxsize, count))
     rival, rewards = swift(size), batch.reward[:SWIFT_ROWS].tolist()
     arrays = obs[:SWIFT_ROWS]
@@ -83,7 +79,7 @@ def nanoseconds(size):
     return {name: np.array(taken[1:]) for name, taken in times.items()}
 
 
-def errors_beside_swift(size, count=20_000):
+def report_errors(report, size, count=20_000):
     """Both learners' errors on one stream. SwiftTD shows its values only as it predicts them."""
     problem = random_chain(2000, size, DISCOUNT)
     stream = problem.sample(count)
@@ -94,7 +90,8 @@ def errors_beside_swift(size, count=20_000):
     truth = problem.values[stream.state[last]]
     theirs = np.linalg.norm(predictions[last] - truth) / np.linalg.norm(truth)
     ours = trained(problem, batch_of(problem, stream), statistics=False).theta()
-    return problem.error(ours), theirs
+    for name, error in ("averaged_td", problem.error(ours)), ("SwiftTD", theirs):
+        report.figure(f"{name}'s error after {count:,} transitions", error)
 
 
 def vector_instructions():
@@ -111,36 +108,22 @@ def _frozen_matrix():
     return Transitions(ones, ones[0], ones, ones[0], ones[0] == 0).frozen().obs
 
 
-def main():
-    held = []
-
-    def report(label, figure, target, passed):
-        held.append(passed)
-        print(f"  {label:<34}{figure:>9}   target {target}{'' if passed else '   MISSED'}")
-
+def kernel(report, _rig=None):
     for size in 64, 1024:
+        report.heading(f"{size:,} dense features, medians of {ROUNDS} interleaved rounds")
         times = nanoseconds(size)
-        print(f"{size:,} dense features, medians of {ROUNDS} interleaved rounds")
         for name, taken in times.items():
-            print(f"  {name:<34}{np.median(taken):>9,.0f} ns a transition")
+            report.figure(name, np.median(taken), "ns a transition")
         ratios = {name: np.median(taken / times["kernel"]) for name, taken in times.items()}
         over = min(ratios["SwiftTD from lists"], ratios["SwiftTD from NumPy rows"])
-        report("speed over the faster SwiftTD", f"{over:.1f} ×", "≥ 10 ×", over >= LEAST_OVER_SWIFT)
+        report.ratio(f"kernel / the faster SwiftTD ({size:,})", over, least=10)
         if size == 1024:
-            share = ratios["reading"]
-            report(
-                "share of the speed of reading", f"{share:.0%}", "≥ 70%", share >= LEAST_OF_READING
-            )
-        print(
-            "  error after 20,000 transitions: {:.3f}, SwiftTD {:.3f}".format(
-                *errors_beside_swift(size)
-            )
-        )
-    found = vector_instructions()
-    print("Generated code")
-    report("vector multiplications", str(len(found)), "some", bool(found))
-    return 0 if all(held) else 1
+            report.ratio("kernel / reading", ratios["reading"], least=0.7)
+        report_errors(report, size)
+    report.heading("Generated code")
+    report.ratio("vector multiplications", len(vector_instructions()), least=1)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    kernel(report := Report())
+    sys.exit(report.verdict())

@@ -3,21 +3,17 @@
 python -m benchmarks.large_tables [--seeds 3] [--only accuracy|cost|million]
 """
 
-import argparse
 import sys
-import tempfile
 import time
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from benchmarks.report import Report
+from benchmarks.report import seeded_parts
+from benchmarks.servers import fresh_server
 from tdserve_client import Client
 from tests.support.large_tables import LARGE, random_graph, read, table_batch, table_learner
 from tests.support.problems import sorted_by_state
-from tests.support.server import Server
 
 VISITS = 100
 STATES = 100_000
@@ -91,11 +87,7 @@ def million(report, _seeds):
     report.heading("A million states with 20 transitions each, over HTTP, with default limits")
     table = random_graph(10**6)
     stream = table.sample(20 * table.states)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Server(Path(folder, "db")) as server,
-        Client(server.url, timeout=600) as client,
-    ):
+    with fresh_server() as server, Client(server.url, timeout=600) as client:
         features = {"kind": "table", "max_states": table.states}
         session = client.create("million", discount=table.discount, features=features)
         start = time.perf_counter()
@@ -110,17 +102,5 @@ def million(report, _seeds):
     report.ratio("the default's error / LSTD's", ratio, most=1.25)
 
 
-def main():
-    parts = {part.__name__: part for part in (accuracy, cost, million)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--only", choices=parts)
-    options, report = parser.parse_args(), Report()
-    with threadpool_limits(1):
-        for part in [parts[options.only]] if options.only else parts.values():
-            part(report, options.seeds)
-    return bool(report.missed)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(seeded_parts(__doc__, accuracy, cost, million, seeds=3))

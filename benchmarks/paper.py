@@ -8,16 +8,15 @@ start and its floor.
 
 import argparse
 import sys
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.servers import fresh_server
 from tdserve_client import Client
 from tests.support import problems
-from tests.support.server import Server
 
 TD, AVERAGED, CTD = "TD, Theorem 1", "averaged TD, Theorem 2", "CTD, Theorem 3"
 CLASSIC, LSTD = "TD, steps of 1/n", "lstd"
@@ -179,11 +178,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--figures", type=Path, default=Path(__file__).parents[1] / "docs/images")
     options = parser.parse_args()
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Server(Path(folder, "paper.db")) as server,
-        Client(server.url) as client,
-    ):
+    with fresh_server() as server, Client(server.url) as client:
         examples, promised = rerun(client, options.seeds)
     print_tables(examples, promised)
     draw(examples, promised, options.figures)

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.report import Report
-from tests.support.server import Server, clean_environment
+from benchmarks.servers import fresh_server
+from tests.support.server import clean_environment
 
 MB = 10**6
 OPTIONS = "--episode user --time at --period 1d --obs page --reward spend --discount 0.9"
@@ -55,7 +56,7 @@ def push(server, name, path):
 
 def main():
     report = Report()
-    with tempfile.TemporaryDirectory() as folder, Server(Path(folder, "db")) as server:
+    with tempfile.TemporaryDirectory() as folder, fresh_server() as server:
         path = Path(folder, "log.csv")
         write_log(path, 1, 2)
         push(server, "warm", path)
@@ -65,17 +66,15 @@ def main():
             for megabytes in (50, 500):
                 rows = write_log(path, megabytes, length)
                 seconds, peak = push(server, f"log-{length}-{megabytes}", path)
-                assert (
-                    server.http.get(f"/v1/sessions/log-{length}-{megabytes}").json()["transitions"]
-                    == rows
-                )
+                info = server.http.get(f"/v1/sessions/log-{length}-{megabytes}").json()
+                assert info["transitions"] == rows
                 cost[megabytes] = seconds / rows
                 label = f"{path.stat().st_size / MB:.0f} MB, {rows:,} rows"
                 report.figure(f"{label}: a row", cost[megabytes] * 1e6, "µs")
                 report.figure(f"{label}: memory", peak / MB, "MB")
             report.ratio("a row, 500 MB / 50 MB", cost[500] / cost[50], most=1.5)
             report.ratio("memory / 1 GB", peak / (1000 * MB), most=1)
-    sys.exit(bool(report.missed))
+    sys.exit(report.verdict())
 
 
 if __name__ == "__main__":

@@ -51,12 +51,7 @@ def dense(report, seeds):
     def run(seed):
         batch = batch_of(problem, problem.sample(10_120, seed))
         learner = trained(problem, batch.part(0, 10_000))
-        return (
-            learner,
-            batch.part(10_000, 10_120),
-            problem.features,
-            problem.values,
-        )
+        return learner, batch.part(10_000, 10_120), problem.features, problem.values
 
     _compare(report, "100 dense features", map(run, range(seeds)))
 

@@ -44,23 +44,27 @@ class Report:
         target = f"%   target {100 * least:g} to {100 * most:g}"
         self._judge(label, 100 * value, target, least <= value <= most)
 
+    def verdict(self):
+        """What to exit with."""
+        return f"\nMissed: {'; '.join(self.missed)}" if self.missed else 0
+
     def _judge(self, label, value, target, held):
         self.figure(label, value, target + ("" if held else "   MISSED"))
         if not held:
             self.missed.append(label)
 
 
-def seeded_parts(doc, *functions):
+def seeded_parts(doc, *functions, seeds=300):
     """Run all, or the one that the command line names. Returns what to exit with."""
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=doc.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=300)
+    parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--only", choices=parts)
     options, report = parser.parse_args(), Report()
     with threadpool_limits(1):
         for part in [parts[options.only]] if options.only else functions:
             part(report, options.seeds)
-    return f"\nMissed: {'; '.join(report.missed)}" if report.missed else 0
+    return report.verdict()
 
 
 def _shown(value):

@@ -3,19 +3,17 @@
 python -m benchmarks.scrapes
 """
 
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.report import Report
+from benchmarks.servers import fresh_server
 from benchmarks.speed.load import PROBLEM, as_arrow, new_session, one_after_another
 from tdserve_client import Client
 from tests.support.requests import ONE, Remote, metric
-from tests.support.server import Server
 
 SESSIONS, STATES = 10_000, 1_000_000
 SCRAPES, INTERVAL = 6, 15
@@ -77,7 +75,7 @@ def main():
     cases = {f"{SESSIONS:,} sessions": many_sessions, f"{STATES:,} states": large_table}
     for title, fill in cases.items():
         report.heading(f"{title}, none examined, with a scrape every {INTERVAL} s")
-        with tempfile.TemporaryDirectory() as folder, Server(Path(folder, "db")) as server:
+        with fresh_server() as server:
             fill(server)
             measure(report, server)
 

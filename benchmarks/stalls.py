@@ -7,16 +7,15 @@ import argparse
 import http.client
 import multiprocessing
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.report import Report, timed
+from benchmarks.servers import fresh_server, peak_bytes, reset_peak
 from benchmarks.speed.load import PROBLEM, Body, Connection, as_json, new_session
 from tdserve.storage.encoding import decode, encode
 from tdserve_client import Client
@@ -104,11 +103,10 @@ class Bench:
         for some in paths[:1], paths:
             self.server.restart()
             self.get(f"/v1/sessions/{session}/history")
-            process = psutil.Process(self.server.process.pid)
-            Path(f"/proc/{process.pid}/clear_refs").write_text("5")  # Resets the peak.
-            before = _spent(process)
+            reset_peak(self.server)
+            before = _spent(self.server)
             self.get(*some)
-            costs.append(_spent(process) - before)
+            costs.append(_spent(self.server) - before)
         (seconds, peak), many = costs
         self.report.figure(f"{label}: CPU for one", seconds, "s")
         self.report.figure(f"{label}: memory for one", peak / 2**20, "MiB")
@@ -116,10 +114,9 @@ class Bench:
             self.report.ratio(f"  {what} for {len(paths)} / one", ratio, most=1.5)
 
 
-def _spent(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    peak = 1024 * int(status.split("VmHWM:")[1].split()[0])
-    return np.array([sum(process.cpu_times()[:2]), peak])
+def _spent(server):
+    seconds = sum(psutil.Process(server.process.pid).cpu_times()[:2])
+    return np.array([seconds, peak_bytes(server)])
 
 
 def _dense(bench, name, size, rows):
@@ -210,14 +207,13 @@ def main():
     options, report = parser.parse_args(), Report()
     for name in options.cases or cases:
         with ExitStack() as stack:
-            if options.postgres:
-                database = stack.enter_context(Postgres()).new_database()
-            else:
-                database = Path(stack.enter_context(tempfile.TemporaryDirectory()), "db")
-            server = stack.enter_context(Server(database))
+            postgres = options.postgres and stack.enter_context(Postgres())
+            server = stack.enter_context(
+                Server(postgres.new_database()) if postgres else fresh_server()
+            )
             client = stack.enter_context(Client(server.url, key="", timeout=_MOST_SECONDS))
             cases[name](Bench(report, server, client))
-    return bool(report.missed)
+    return report.verdict()
 
 
 if __name__ == "__main__":

@@ -7,15 +7,14 @@ constant.
 """
 
 import sys
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium
 import numpy as np
 
+from benchmarks import DATA
+from benchmarks.servers import fresh_server
 from tdserve_client import Client
-from tests.support.server import Server
 
 TARGET = 0.5
 
@@ -103,15 +102,8 @@ def report(client, title, task):
 
 
 def main():
-    tasks = {
-        "MountainCar": mountain_car(),
-        "machine-temperature": machine_temperature(Path(__file__).parents[2] / "shared" / "data"),
-    }
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Server(Path(folder, "tiles.db")) as server,
-        Client(server.url) as client,
-    ):
+    tasks = {"MountainCar": mountain_car(), "machine-temperature": machine_temperature(DATA)}
+    with fresh_server() as server, Client(server.url) as client:
         met = [report(client, title, task) for title, task in tasks.items()]
     sys.exit(not all(met))
 

@@ -22,13 +22,6 @@ from benchmarks.speed import (
 from tests.support.postgres import Postgres
 from tests.support.server import Server
 
-
-def kernel(report, _):
-    print()
-    if kernels.main():
-        report.missed.append("kernel")
-
-
 CASES = {
     case.__name__: case
     for case in (
@@ -52,7 +45,7 @@ CASES = {
         responsiveness.memory,
         responsiveness.start,
         stages.stages,
-        kernel,
+        kernels.kernel,
     )
 }
 
@@ -82,7 +75,7 @@ def main(names):
         for name in names or CASES:
             with Rig(port) as rig:
                 CASES[name](report, rig)
-    sys.exit(f"\nMissed: {'; '.join(report.missed)}" if report.missed else 0)
+    sys.exit(report.verdict())
 
 
 if __name__ == "__main__":

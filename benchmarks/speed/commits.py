@@ -5,7 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.speed.load import FEATURES, Body, as_arrow, new_session, one_after_another
+from benchmarks.speed.load import (
+    FEATURES,
+    TILES,
+    Body,
+    as_arrow,
+    new_session,
+    one_after_another,
+    walk,
+)
 
 ROUNDS, WRITES = 6, 1000
 """Enough to take in their share of the checkpoints, which a median would leave out."""
@@ -23,7 +31,7 @@ def _states(count):
 SESSIONS = {
     f"{FEATURES} features": (FEATURES, _points(FEATURES), 20_000),
     "1,024 features": (1024, _points(1024), 3000),
-    "648 tiles": ({"kind": "tiles", "low": [0, 0], "high": [1, 1]}, _points(2), 50_000),
+    "648 tiles": (TILES, _points(2), 50_000),
     "a table of 1,000": ("table", _states(1000), 50_000),
     "a table of 100,000": ({"kind": "table", "max_states": 10**5}, _states(10**5), 500_000),
 }
@@ -31,8 +39,7 @@ SESSIONS = {
 
 def path_of(draw, rows, seed=0):
     rng = np.random.default_rng(seed)
-    path = draw(rng, rows + 1)
-    return {"obs": path[:-1], "reward": rng.random(rows), "next_obs": path[1:]}
+    return walk(draw(rng, rows + 1), rng.random(rows))
 
 
 def single_rows(columns):

@@ -6,6 +6,7 @@ import socket
 import time
 import uuid
 from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,28 @@ from tests.support.requests import Remote
 ARROW, JSON = "application/vnd.apache.arrow.stream", "application/json"
 FEATURES, ROWS = 16, 16_384
 PROBLEM = random_chain(2000, FEATURES, 0.9)
+TILES = {"kind": "tiles", "low": [0, 0], "high": [1, 1]}
 
 
 class Body(NamedTuple):
     data: bytes
     content_type: str = JSON
+
+
+def walk(places, reward):
+    """The transitions from each place to the next."""
+    return {"obs": places[:-1], "reward": reward, "next_obs": places[1:]}
+
+
+def wandering(rng, count):
+    """Places in the unit square, each near the one before."""
+    return abs(rng.normal(0, 0.05, (count, 2)).cumsum(axis=0) % 2 - 1)
+
+
+def sparse_rows(rng, count, size):
+    """Each has an index from each of 32 ranges, so that none repeats within it."""
+    indices = rng.integers(size // 32, size=(count, 32)) + np.arange(32) * (size // 32)
+    return pa.StructArray.from_arrays([pa.array(list(indices))], ["indices"])
 
 
 def as_json(columns):
@@ -90,6 +108,11 @@ def one_after_another(port, requests):
         for path, body in requests:
             connection.post(path, body)
         return (time.perf_counter() - start) / len(requests)
+
+
+def repeat(port, path, body, count):
+    """A contender that sends one request so many times."""
+    return partial(one_after_another, port, [(path, body)] * count)
 
 
 def all_at_once(ports, path, body, count):

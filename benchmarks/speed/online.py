@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 from benchmarks.report import interleave
+from benchmarks.speed.load import TILES, walk, wandering
 from tdserve_client import Client
 from tests.support.large_tables import LARGE, random_graph
 
@@ -15,23 +16,18 @@ STEPS, ROUNDS = 128, 8
 _SPARE = STEPS * (1 + ROUNDS)
 
 
-def _walk(places, reward):
-    return {"obs": places[:-1], "reward": reward, "next_obs": places[1:]}
-
-
 def _vectors(size, rows, **config):
     rng = np.random.default_rng(0)
     places = rng.normal(size=(rows + _SPARE + 1, size))
     reward = places[:-1, 0] + rng.normal(size=rows + _SPARE)
-    return {"features": size, "discount": 0.9, **config}, _walk(places, reward)
+    return {"features": size, "discount": 0.9, **config}, walk(places, reward)
 
 
 def _tiles(rows):
     rng = np.random.default_rng(0)
-    places = abs(rng.normal(0, 0.05, (rows + _SPARE + 1, 2)).cumsum(axis=0) % 2 - 1)
+    places = wandering(rng, rows + _SPARE + 1)
     reward = places[:-1, 0] + rng.normal(size=rows + _SPARE)
-    features = {"kind": "tiles", "low": [0, 0], "high": [1, 1]}
-    return {"features": features, "discount": 0.9}, _walk(places, reward)
+    return {"features": TILES, "discount": 0.9}, walk(places, reward)
 
 
 def _table(problem, rows, offset=0.0):

@@ -6,11 +6,11 @@ import subprocess
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks.report import interleave, timed
+from benchmarks.servers import peak_bytes, reset_peak
 from benchmarks.speed.load import (
     PROBLEM,
     ROWS,
@@ -86,15 +86,11 @@ def memory(report, rig):
     report.heading("Peak memory for one request of 32 MB, over its body's size")
     for name, body in large_bodies().items():
         server = rig.server()  # A fresh process, with no freed memory to use again.
-        path, process = new_session(server), Path("/proc", str(server.process.pid))
-        (process / "clear_refs").write_text("5")  # Resets the peak to the present size.
-        before = _peak_bytes(process)
+        path = new_session(server)
+        reset_peak(server)
+        before = peak_bytes(server)
         one_after_another(server.port, [(path, body)])
-        report.ratio(name, (_peak_bytes(process) - before) / len(body.data), most=4)
-
-
-def _peak_bytes(process):
-    return 1024 * int((process / "status").read_text().split("VmHWM:")[1].split()[0])
+        report.ratio(name, (peak_bytes(server) - before) / len(body.data), most=4)
 
 
 def start(report, rig):

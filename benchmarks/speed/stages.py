@@ -8,8 +8,7 @@ import xxhash
 from threadpoolctl import threadpool_limits
 
 from benchmarks.report import interleave, timed
-from benchmarks.speed.load import FEATURES, PROBLEM, ROWS, as_arrow, as_json, new_session
-from benchmarks.speed.throughput import repeat
+from benchmarks.speed.load import FEATURES, PROBLEM, ROWS, as_arrow, as_json, new_session, repeat
 from tdserve.formats import read_transitions
 from tdserve.limits import Limits
 from tdserve.sessions import records

@@ -8,7 +8,6 @@ from functools import partial
 
 import httpx
 import numpy as np
-import pyarrow as pa
 
 from benchmarks import kernels
 from benchmarks.report import interleave, timed
@@ -22,16 +21,14 @@ from benchmarks.speed.load import (
     as_json,
     new_session,
     one_after_another,
+    repeat,
+    sparse_rows,
 )
 from tdserve_client import Client
 from tests.support.problems import example_2, gridworld
 from tests.support.server import Server
 
 SINGLE = Body(json.dumps({k: v[0].tolist() for k, v in PROBLEM.columns(1).items()}).encode())
-
-
-def repeat(port, path, body, count):
-    return partial(one_after_another, port, [(path, body)] * count)
 
 
 def through_httpx(port, path, body, count):
@@ -93,9 +90,7 @@ def sdk(report, rig):
     ours, *theirs = times
     for name in theirs:
         report.ratio(f"send / {name}", times[name] / times[ours], least=1)
-    errors = kernels.errors_beside_swift(FEATURES)
-    for name, error in zip(("averaged_td", "SwiftTD"), errors, strict=True):
-        report.figure(f"{name}'s error after 20,000 transitions", error)
+    kernels.report_errors(report, FEATURES)
 
 
 def singles(report, rig):
@@ -117,12 +112,8 @@ def sparse(report, rig):
     server, rng = rig.server(), np.random.default_rng(0)
 
     def body(size):
-        def rows():
-            # One index from each of 32 ranges, so that none repeats within a row.
-            indices = rng.integers(size // 32, size=(100, 32)) + np.arange(32) * (size // 32)
-            return pa.StructArray.from_arrays([pa.array(list(indices))], ["indices"])
-
-        return as_arrow({"obs": rows(), "reward": rng.random(100), "next_obs": rows()})
+        obs, reward = sparse_rows(rng, 100, size), rng.random(100)
+        return as_arrow({"obs": obs, "reward": reward, "next_obs": sparse_rows(rng, 100, size)})
 
     def contender(size):
         path = new_session(server, features={"kind": "sparse", "size": size}, statistics=False)

@@ -6,6 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.report import interleave, timed
+from benchmarks.speed.load import walk
 from tdserve_client import Client
 
 ROWS, DISCOUNT = 32_768, 0.9
@@ -19,14 +20,14 @@ def _sums(obs, reward, next_obs):
 def _race(client, size):
     rng = np.random.default_rng(0)
     path = rng.normal(size=(ROWS + 1, size))
-    columns = path[:-1], path[:-1, 0] + rng.normal(size=ROWS), path[1:]
+    columns = walk(path, path[:-1, 0] + rng.normal(size=ROWS))
 
     def send(session=None):
         session = session or client.create(uuid.uuid4().hex, discount=DISCOUNT, features=size)
-        session.send(**dict(zip(("obs", "reward", "next_obs"), columns, strict=True)))
+        session.send(**columns)
         return session
 
-    contenders = {"NumPy": timed(_sums, *columns), "send, to a new session": timed(send)}
+    contenders = {"NumPy": timed(_sums, *columns.values()), "send, to a new session": timed(send)}
     return interleave(contenders | {"send, later": timed(send, send())}, rounds=5)
 
 
