@@ -212,3 +212,16 @@ def test_a_file_that_left_only_its_keys_is_not_appended_again(command, client, n
     assert "already pushed" in command(text, "--append").out
     command(text + "c,3\n", "--append")
     assert client.session(name).info().transitions == 3
+
+
+def test_an_episode_that_timed_out_in_such_a_file_ends_once(command, client, name, monkeypatch):
+    text = "episode,time,s,r\n1,0,a,1\n2,100,b,2\n2,101,b,2\n"
+    with monkeypatch.context() as patch:
+        patch.setattr(Session, "set_bookmark", lambda *arguments, **options: None)
+        command(text, "--discount 0.5 --episode-timeout 9")
+    assert "already pushed" in command(text, "--append").out
+    command(text + "2,102,b,2\n", "--append")
+    assert {row.state: row.visits for row in client.session(name).values().states} == {
+        "a": 1,
+        "b": 2,
+    }

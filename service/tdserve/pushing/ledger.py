@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from typing import Self
 
 import xxhash
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -27,6 +28,18 @@ class Cut(BaseModel):
     """Whether the rows that wait for a next one were kept from the server."""
     terminated: bool = False
     silent_before: float = -math.inf
+
+    @classmethod
+    def of_whole(cls, log: Log) -> Self:
+        """Where a push without `--append` leaves the file."""
+        closing = log.closing()
+        return cls(
+            rows=len(log),
+            digest=log.digests.of(len(log)),
+            withheld=log.plan.pairs_rows or bool(log.following),
+            terminated=closing.trailing,
+            silent_before=closing.silent_before,
+        )
 
 
 class Stretch(BaseModel):

@@ -39,13 +39,7 @@ def find_start(log: Log, ledger: Ledger, new: Entry, session: Session) -> Start:
             "before, push it to a new session or, if all its rows are new, add --again."
         )
     if ledger.has_gaps and _was_pushed(session, new.fingerprint):
-        cut = Cut(
-            rows=len(log),
-            digest=log.digests.of(len(log)),
-            withheld=log.plan.pairs_rows,
-            terminated=log.closing().trailing,
-        )
-        entry = new.model_copy(update={"sent": cut})
+        entry = new.model_copy(update={"sent": Cut.of_whole(log)})
         return Start(fresh.name, entry, is_unnoted=not source.is_unfinished)
     if any(e.place == new.place or (e.file, e.head) == (new.file, new.head) for e in entries):
         cause = f"Another {new.file!r} was pushed before, and this does not start with its rows"

@@ -125,16 +125,10 @@ class Whole:
         return any(not e.sending and e.bodies in (None, self._spool.digest) for e in self._same())
 
     def _note(self, session: Session, *, done: bool) -> None:
-        log, noted = self._log, self._ledger.entries.get(self._name)
+        noted = self._ledger.entries.get(self._name)
         if noted and (noted.sent or not done):
             return
-        cut = Cut(
-            rows=len(log),
-            digest=log.digests.of(len(log)),
-            withheld=log.plan.pairs_rows or bool(log.following),
-            terminated=self._closing.trailing,
-            silent_before=self._closing.silent_before,
-        )
+        cut = Cut.of_whole(self._log)
         entry = self._entry.model_copy(
             update={"bodies": self._spool.digest, "sent" if done else "sending": cut}
         )
