@@ -43,7 +43,7 @@ def run(settings: Settings, announce: Callable[[str], None]) -> None:
 def _serve(settings: Settings, announce: Callable[[str], None]) -> None:
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(settings.host, settings.port))
-        database = Database(settings.database)
+        database = Database(settings.database)  # Opening it migrates it, once for all workers.
         database.close()
         if settings.workers > 1:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="tdserve-metrics-"))

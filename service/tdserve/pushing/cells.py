@@ -1,6 +1,6 @@
-"""Columns that `push` makes of others, and what it asks of cells that have no role yet."""
+"""What `push` asks of cells that have gaps, or no role yet."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdserve.arrays import Flags, Floats, Labels
+from tdserve.arrays import Flags, Floats
 from tdserve.errors import InvalidData, Problem
-from tdserve.formats.arrow.values import ArrowValues, is_text
+from tdserve.formats.arrow.values import is_text
 from tdserve.formats.names import shortened
+from tdserve.formats.spellings import any_match
 from tdserve.formats.table import Column, Table
-from tdserve.limits import Limits
 
 T = TypeVar("T")
 
@@ -53,9 +53,7 @@ def spells_numbers(cells: Any) -> bool:
 
 def holds_codes(cells: Any) -> bool:
     """Whether digits are padded with zeros, as those of a quantity seldom are."""
-    return is_text(cells.type) and bool(
-        pc.any(pc.match_substring_regex(cells, r"^0[0-9]+$")).as_py()
-    )
+    return is_text(cells.type) and any_match(cells, r"^0[0-9]+$")
 
 
 def attempt(decode: Callable[[], T]) -> T | None:
@@ -98,38 +96,3 @@ def flagged(table: Table, names: Sequence[str], rows: int) -> Flags:
 def flags_or_numbers(column: Column) -> Floats:
     flags = attempt(column.flags)
     return column.numbers() if flags is None else flags.astype(np.float64)
-
-
-def joined_labels(table: Table, names: Sequence[str], gaps: Flags) -> Any:
-    """One label for each row, with a bar between its parts, and none in the `gaps`."""
-    parts = []
-    for name in names:
-        with in_column(name, ~gaps):
-            codes, labels = _labels(table.column(name).filter(~gaps))
-        # Or ("a|b", "c") and ("a", "b|c") would be one state.
-        escaped = pa.array([label.replace("|", "\\|") for label in labels], pa.string())
-        parts.append(escaped.take(codes))
-    rows = pa.array(np.cumsum(~gaps) - 1, mask=gaps)
-    return pc.binary_join_element_wise(*parts, "|").take(rows)
-
-
-def _labels(column: Column) -> Labels:
-    if pa.types.is_boolean(column.raw().type):
-        return Labels(column.flags().astype(np.int64), ["false", "true"])
-    return column.labels()
-
-
-def with_columns(table: Table, made: Mapping[str, Any], limits: Limits) -> Table:
-    """The table with these arrays as columns, in place of any of the same name."""
-    columns = {name: ArrowValues(pa.array(array), limits) for name, array in made.items()}
-    return table._replace(
-        column=lambda name: columns[name] if name in columns else table.column(name)
-    )
-
-
-def with_rows(table: Table, keep: Flags) -> Table:
-    def column(name: str) -> Column:
-        whole = table.column(name)
-        return whole.filter(keep) if len(whole) == len(keep) else whole  # The checks refuse it.
-
-    return table._replace(column=column)

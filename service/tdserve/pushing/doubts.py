@@ -102,13 +102,8 @@ def _ids(log: Log) -> Iterator[str]:
             f"Every row has its own {listed(names)}, so none was paired with another. If that is "
             "no episode's id, name the right column with --episode, or give --episode ''."
         )
-    if (
-        plan.layout.terminated
-        or plan.layout.truncated
-        or plan.is_marked
-        or log.times
-        or plan.episode_end
-    ):
+    is_flagged = plan.layout.terminated or plan.layout.truncated or plan.is_marked
+    if is_flagged or log.times or plan.episode_end:
         return
     # Whole episodes are numbered in turn, and then some number is used once more.
     steps = np.diff(ids)

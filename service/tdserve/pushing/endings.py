@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -64,7 +65,7 @@ def successions(tape: Tape, stop: int) -> Iterator[tuple[Keys, Keys]]:
 
 def _successions(pieces: Iterable[Keys]) -> Iterator[tuple[Keys, Keys]]:
     latest, held, rows = np.empty(0, KEYS), [], 0
-    for piece in _then_none(pieces):
+    for piece in chain(pieces, [None]):
         if piece is not None:
             held.append(piece)
             if (rows := rows + len(piece)) < max(_ROWS_AT_ONCE, len(latest)):
@@ -74,11 +75,6 @@ def _successions(pieces: Iterable[Keys]) -> Iterator[tuple[Keys, Keys]]:
         goes_on = np.append(keys["episode"][:-1] == keys["episode"][1:], False)[: len(keys)]
         latest, earlier = keys.take(np.flatnonzero(~goes_on)), np.flatnonzero(goes_on)
         yield keys.take(earlier), keys.take(earlier + 1)
-
-
-def _then_none(pieces: Iterable[Keys]) -> Iterator[Keys | None]:
-    yield from pieces
-    yield None
 
 
 def has(marks: Marks, bits: int) -> Flags:

@@ -26,7 +26,7 @@ def doubt_features(log: Log, features: dict[str, Any], first: Columns | None) ->
             "A list given to predict must follow it. For another order, list them in --obs."
         )
     if (
-        features.get("max_categories", 0) * (len(plan.policy.actions) or 1) > STATISTICS_AT_MOST
+        features.get("max_categories", 0) * plan.policy.copies > STATISTICS_AT_MOST
         and log.source.options.features is None
     ):
         yield (

@@ -39,8 +39,8 @@ from tdserve.pushing.reading import TableReader
 from tdserve.pushing.sample import Sample
 from tdserve.pushing.shelf import Part, Tape, sort
 from tdserve.pushing.source import Source
+from tdserve.pushing.suspects import is_suspect
 from tdserve.pushing.times import Order, Times, span_of
-from tdserve.pushing.unused import is_suspect
 from tdserve.wording import counted
 
 _MOST_NOTES = 20
@@ -173,9 +173,9 @@ class Log:
 
     def _count(self, marks: Marks) -> None:
         self.settled = marks
-        if self.rules.policy.actions and (source := self.idling or self.following):
+        if self.rules.policy.actions and (judge := self.idling or self.following):
             out = has(marks, LEFT_OUT) & ~(has(marks, WAITS) & self.source.options.append)
-            self.left_out, self.mixed = int(np.count_nonzero(out)), source.mixed
+            self.left_out, self.mixed = int(np.count_nonzero(out)), judge.mixed
             if self.following:
                 self.at_limit = int(np.count_nonzero(out[self.following.at_limit]))
                 self.breaks = self.following.breaks

@@ -16,7 +16,7 @@ from tdserve.formats.batches import optional_ids, required_ids
 from tdserve.formats.checks import Reader, transition_reader
 from tdserve.formats.names import Layout, listed, missing_column, shortened
 from tdserve.formats.table import Table, first_row, not_a
-from tdserve.pushing import cells
+from tdserve.pushing import cells, derived
 from tdserve.pushing.endings import BARE, FIRST, FLAGLESS, LAST, TERMINATED, TRUNCATED, Marks, has
 from tdserve.pushing.gaps import Skipped, find_gaps
 from tdserve.pushing.matching import option
@@ -82,7 +82,7 @@ class TableReader:
     def _without(self, gaps: dict[str, Flags], table: Table, layout: Layout) -> Iterator[Table]:
         """The other rows. A problem with them gets its row among all, and a remedy."""
         keep = ~np.any(list(gaps.values()), axis=0) if gaps else None
-        kept = table if keep is None else cells.with_rows(table, keep)
+        kept = table if keep is None else derived.with_rows(table, keep)
         with cells.in_column(None, keep):
             try:
                 yield kept
@@ -161,20 +161,21 @@ class TableReader:
         if plan.constant is not None:
             made[layout.reward[0]] = np.full(rows, plan.constant)
         for name in layout.episode if plan.pairs_rows else ():
-            if isinstance(column := table.column(name), ArrowValues) and _is_dated(column.raw()):
+            column = table.column(name)
+            if isinstance(column, ArrowValues) and pa.types.is_temporal(column.raw().type):
                 made[name] = column.raw().cast(pa.string())
         ends = layout.terminated
         if plan.gaps_terminate:
             gaps = [cells.absent(table.column(name), ()) for name in layout.next_obs]
             made[_ENDS], ends = np.all(gaps, axis=0), (_ENDS,)
             columns["terminated"] = ends
-        table = cells.with_columns(table, made, self._source.limits)
+        table = derived.with_columns(table, made, self._source.limits)
         for role in ("obs", "next_obs") if self._shape.kind == "label" else ():
             if len(names := columns[role]) > 1:
                 ended = cells.flagged(table, ends if role == "next_obs" else (), rows)
                 columns[role] = ("|".join(names),)
-                made["|".join(names)] = cells.joined_labels(table, names, ended)
-        table = cells.with_columns(table, made, self._source.limits)
+                made["|".join(names)] = derived.joined_labels(table, names, ended)
+        table = derived.with_columns(table, made, self._source.limits)
         return table, layout if columns == layout.columns else Layout(columns, layout.ignored)
 
     def _with_bare_rows(self, table: Table, layout: Layout, marks: Marks) -> Table:
@@ -189,7 +190,7 @@ class TableReader:
             gaps = bare & cells.absent(table.column(name))
             made[name] = cells.filled(table, name, gaps, lambda column: column.flags(), False)
             marks[gaps] |= FLAGLESS
-        return cells.with_columns(table, made, self._source.limits)
+        return derived.with_columns(table, made, self._source.limits)
 
     def _batch(self, table: Table, layout: Layout) -> tuple[Reader, Columns | Events]:
         reader = transition_reader(table, layout, self._shape, self._source.limits)
@@ -254,7 +255,3 @@ class TableReader:
 
 def _is_cut_off(marks: Marks) -> Flags:
     return has(marks, TRUNCATED) & ~has(marks, TERMINATED)
-
-
-def _is_dated(array: Any) -> bool:
-    return bool(pa.types.is_temporal(array.type))

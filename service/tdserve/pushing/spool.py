@@ -95,7 +95,7 @@ class Spool:
         return ((self._file.read(size), rows) for size, rows in self._sizes)
 
     def _expanded_bytes(self, rows: int) -> int:
-        return self._features.expanded_bytes(rows) * max(len(self._policy.actions), 1)
+        return self._features.expanded_bytes(rows) * self._policy.copies
 
     def _weight(self, columns: Columns) -> float:
         """How many requests the columns would fill."""

@@ -3,7 +3,6 @@
 A name only makes a column a suspect. It gets a warning if its cells show that it would matter.
 """
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -16,96 +15,32 @@ from tdserve.formats.ids import UNREADABLE
 from tdserve.formats.names import plain
 from tdserve.formats.roles import DONE
 from tdserve.formats.table import Column
-from tdserve.pushing.boundaries import is_id
 from tdserve.pushing.cells import absent
 from tdserve.pushing.endings import ENDED, LAST, has
 from tdserve.pushing.plan import Plan
 from tdserve.pushing.sample import Sample, Steps, decoded
-
-_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]+")
-_ID_ENDINGS = "id ids uuid guid uid no nr num number idx index key code name"
-_OWNERS = (
-    "user customer client cust account acct visitor member person subscriber patient subject "
-    "participant student player game match drive inning possession session visit journey trip "
-    "case ticket conversation unit engine machine asset device vehicle robot run trial rollout "
-    "seed simulation sim replicate env environment worker agent actor series sequence entity "
-    "loan store stay admission cookie episode ep eps traj trajectory"
+from tdserve.pushing.suspects import (
+    flag_option,
+    names_count,
+    names_id,
+    names_owner,
+    names_time,
+    words_of,
 )
-_NOT_OWNERS = "action state obs event item product page type status step row next category"
-_COUNTS = (
-    "step t timestep timesteps cycle tick frame turn seq stepcount stepindex stepnumber stepid"
-)
-_CLOCKS = "time timestamp ts datetime date day week period year round"
-_ENDS = (
-    "done dones terminal terminals terminated terminateds termination terminations end ends ended "
-    "over gameover finished final last dead died death failed failure churn churned absorbed eos"
-)
-_CUTS = "truncated truncateds truncation truncations timeout timeouts timelimit censored"
-_MASKS = "mask masks notdone notdones notterminal nonterminal nonterminals nextnonterminal"
-_STARTS = "first start starts begin reset init"
-
-
-def _words(name: str) -> list[str]:
-    return [word.casefold() for word in _WORDS.findall(name)] or [""]
-
-
-def _is_among(word: str, words: str) -> bool:
-    return word in words.split()
-
-
-def _names_owner(name: str) -> bool:
-    """`user`, `user_id` or `userid`, but not `user_age`."""
-    words = _words(name)
-    stem = words[-2] if len(words) > 1 and _is_among(words[-1], _ID_ENDINGS) else words[-1]
-    is_whole = len(words) == 1 or stem != words[-1]
-    stems = (stem, stem.removesuffix("id"), stem.removesuffix("name"))
-    return is_id(name) or (is_whole and any(_is_among(stem, _OWNERS) for stem in stems))
-
-
-def _names_id(name: str) -> bool:
-    words = _words(name)
-    is_other = any(_is_among(word, _NOT_OWNERS) for word in words)
-    return _names_owner(name) or (words[-1] in ("id", "uuid", "guid", "uid") and not is_other)
-
-
-def _names_count(name: str) -> bool:
-    words = _words(name)
-    return _is_among("".join(words), _COUNTS) or words[-1] in ("step", "timestep", "cycle")
-
-
-def _names_time(name: str) -> bool:
-    last = _words(name)[-1]
-    return _names_count(name) or _is_among(last, _CLOCKS) or last == "at"
-
-
-def _flag_option(name: str) -> str | None:
-    words = _words(name)
-    if _is_among("".join(words), _MASKS):
-        return "mask"
-    if words[0] in ("not", "non", "no"):
-        return None
-    for option, spellings in (("terminated", _ENDS), ("truncated", _CUTS), ("first", _STARTS)):
-        if _is_among(words[-1], spellings) or _is_among("".join(words), spellings):
-            return option
-    return None
-
-
-def is_suspect(name: str, headed: bool) -> bool:
-    return not headed or _names_id(name) or _names_time(name) or _flag_option(name) is not None
 
 
 def doubt_unused(sample: Sample, plan: Plan, *, headed: bool, traced: bool) -> Iterator[str]:
     unused = sample.unused
     if plan.pairs_rows and plan.named.get("episode") != ():
-        ids = [name for name in unused if not headed or _names_id(name)]
+        ids = [name for name in unused if not headed or names_id(name)]
         yield from _ids(sample, plan, ids, headed)
-    clocks = [name for name in unused if not headed or _names_time(name)]
+    clocks = [name for name in unused if not headed or names_time(name)]
     if plan.pairs_rows and plan.chosen["time"]:
-        yield from _tied_times(sample, plan.chosen["time"][0], list(filter(_names_time, clocks)))
+        yield from _tied_times(sample, plan.chosen["time"][0], list(filter(names_time, clocks)))
     elif (plan.pairs_rows or traced) and "time" not in plan.named:
         yield from _times(sample, clocks)
     for name, pieces in unused.items():
-        option = _flag_option(name)
+        option = flag_option(name)
         if plain(name) in DONE.split() and plan.layout.terminated:
             option = "truncated"  # Beside the true ends, what it adds is the time limits.
         if option == "mask":
@@ -145,7 +80,7 @@ def _ids(sample: Sample, plan: Plan, names: list[str], headed: bool) -> Iterator
         is_named = (
             headed
             and "episode" not in plan.named
-            and (_names_owner(name) or not plan.layout.episode)
+            and (names_owner(name) or not plan.layout.episode)
         )
         if is_named or _comes_in_runs(sample, plan, ids):
             both = ",".join([name, *plan.layout.episode])
@@ -185,7 +120,7 @@ def _times(sample: Sample, names: list[str]) -> Iterator[str]:
     """Other dates, such as of shipping, are not in doubt once one column shows the order."""
     found = {name: _backwards(name, sample.unused[name], sample.paired) for name in names}
     for name, count in found.items():
-        if count and (_names_count(name) or 0 not in found.values()):
+        if count and (names_count(name) or 0 not in found.values()):
             yield (
                 f"{name!r} was ignored, but it goes backwards within an episode, at {count:,} of "
                 f"{len(sample.paired.earlier):,} steps. If the rows are out of order, give --time "
@@ -199,7 +134,7 @@ def _tied_times(sample: Sample, used: str, names: list[str]) -> Iterator[str]:
     times = sample.part.keys["time"]
     ties = sample.paired.where(times[sample.paired.earlier] == times[sample.paired.later])
     for name in names:
-        is_finer = _names_count(name) or _words(name) in (["time"], ["timestamp"], ["ts"])
+        is_finer = names_count(name) or words_of(name) in (["time"], ["timestamp"], ["ts"])
         if is_finer and _backwards(name, sample.unused[name], ties):
             yield (
                 f"{name!r} was ignored, but it goes backwards among rows that tie in {used!r}. "
@@ -215,10 +150,10 @@ def _backwards(name: str, pieces: list[Column], steps: Steps) -> int | None:
     if not (changes := times[steps.later] - times[steps.earlier]).any():
         return None
     back = int(np.count_nonzero(changes < 0))
-    words = _words(name)
-    if _names_count(name):
+    words = words_of(name)
+    if names_count(name):
         return back
-    if not _names_time(name):
+    if not names_time(name):
         return back if np.mean(changes == 1) > 0.8 else None
     if len(words) > 1 and not dated and times.min() < 1e8:  # As a `response_time` is.
         return None
