@@ -217,6 +217,13 @@ def read_only(array: Array) -> Array:
     return view
 
 
+def grown(vector: Array, size: int) -> Array:
+    """With zeros added, up to `size` at least. It grows by half, so that copies are rare."""
+    if size <= len(vector):
+        return vector
+    return cast("Array", np.pad(vector, (0, max(size - len(vector), len(vector) // 2))))
+
+
 def runs(count: int, length: int = 4096) -> Iterator[slice]:
     """Cuts for a long list, since a built-in function holds the GIL until it is through."""
     return (slice(start, min(start + length, count)) for start in range(0, count, length))

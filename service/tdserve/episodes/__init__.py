@@ -3,6 +3,6 @@
 from tdserve.episodes.open import OpenEpisodes
 from tdserve.episodes.pairing import Tally
 from tdserve.episodes.rules import EpisodeRules
-from tdserve.episodes.waiting import Steps
+from tdserve.episodes.steps import Steps
 
 __all__ = ["EpisodeRules", "OpenEpisodes", "Steps", "Tally"]

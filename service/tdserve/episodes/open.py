@@ -7,8 +7,9 @@ from tdserve.episodes.deadlines import new_deadlines
 from tdserve.episodes.pairing import Arrivals, Tally, pair_up
 from tdserve.episodes.roster import Roster
 from tdserve.episodes.rules import EpisodeRules
+from tdserve.episodes.steps import Steps
 from tdserve.episodes.transitions import transitions
-from tdserve.episodes.waiting import Steps, Waiting
+from tdserve.episodes.waiting import Waiting
 from tdserve.state import State, require, take_count
 
 # So many places and bytes may lie unused, or a few episodes would be compacted at every write.

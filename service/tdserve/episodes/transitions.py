@@ -5,7 +5,7 @@ import numpy as np
 from tdserve.arrays import NO_ACTION, Columns, Events, Flags, Floats, Ints, read_only, take_rows
 from tdserve.episodes.pairing import Pairs
 from tdserve.episodes.rules import EpisodeRules
-from tdserve.episodes.waiting import Steps
+from tdserve.episodes.steps import Steps
 from tdserve.errors import InvalidData
 from tdserve.kernels.compiled import kernel
 

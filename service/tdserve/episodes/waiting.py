@@ -1,101 +1,23 @@
-"""What is kept of an event until the next of its episode arrives."""
+"""The steps that wait, in arrays that are only appended to."""
 
 import sys
-from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tdserve.arrays import (
-    LARGEST_RATIO,
-    Batch,
-    Events,
     Floats,
     Ints,
     Labels,
-    Observations,
-    Policy,
     Records,
-    Shape,
     Sparse,
     blanks,
     runs,
 )
-from tdserve.state import State, pack_observations, require, take, take_observations
+from tdserve.episodes.steps import OPTIONAL, Steps
 
-_NUMBERS_BYTES = 32  # an id, a reward, a discount and a time
 _LABEL_BYTES = 80  # a dictionary entry, a list slot and a number
-_OPTIONAL = {"discount": (0, 1), "time": (None, None)}
-# Where a session has one of these, every row has it.
-_OF_POLICY = ("ratio", "action", "next_action_probs")
-
-
-@dataclass(frozen=True, slots=True)
-class Steps(Batch):
-    """The part of each event that belongs to the transition which leaves it."""
-
-    obs: Observations
-    reward: Floats
-    discount: Floats | None = None
-    time: Floats | None = None
-    ratio: Floats | None = None
-    action: Ints | None = None
-    next_action_probs: Floats | None = None
-
-    @staticmethod
-    def of(events: Events) -> "Steps":
-        return Steps(*(getattr(events, name) for name in Steps.names()))
-
-    def of_policy(self) -> State:
-        return {name: c for name in _OF_POLICY if (c := getattr(self, name)) is not None}
-
-    def weights(self) -> Ints:
-        """The bytes that each row is saved in. A label's text is counted by its table."""
-        fixed = _NUMBERS_BYTES + sum(8 * prod(c.shape[1:]) for c in self.of_policy().values())
-        if isinstance(self.obs, Sparse):
-            entries: Ints = np.diff(self.obs.indptr)
-            return fixed + 8 + 16 * entries
-        if isinstance(self.obs, Records):
-            width = self.obs.shape.size
-        else:
-            width = 1 if isinstance(self.obs, Labels) else self.obs.shape[1]
-        return np.full(len(self), fixed + 8 * width)
-
-    def state(self) -> State:
-        """The same for the same rows, whichever batches they came in."""
-        obs = _by_first_use(self.obs) if isinstance(self.obs, Labels) else self.obs
-        if isinstance(obs, Records):
-            obs = obs._replace(categories=_by_first_use(obs.categories))
-        state = pack_observations("obs", obs) | {"reward": self.reward} | self.of_policy()
-        for name, column in self.by_name().items():
-            if name in _OPTIONAL and not np.isnan(column).all():
-                state[name] = column
-        return state
-
-    @staticmethod
-    def load(state: State, shape: Shape, policy: Policy) -> "Steps":
-        reward = take(state, "reward", np.float64, [None])
-        optional: State = {
-            name: take(state, name, np.float64, [len(reward)], low=low, high=high, allow_nan=True)
-            for name, (low, high) in _OPTIONAL.items()
-            if name in state
-        }
-        obs = take_observations(state, "obs", len(reward), shape)
-        return Steps(obs, reward, **optional, **_take_policy(state, len(reward), policy))
-
-
-def _take_policy(state: State, rows: int, policy: Policy) -> State:
-    if policy.ratios:
-        return {"ratio": take(state, "ratio", np.float64, [rows], low=0, high=LARGEST_RATIO)}
-    if not (count := len(policy.actions)):
-        return {}
-    action = take(state, "action", np.int64, [rows], low=0, high=count - 1)
-    probs = take(state, "next_action_probs", np.float64, [rows, count], low=0, high=1)
-    sums = probs.sum(axis=1)
-    require(np.all((sums == 0) | (abs(sums - 1) < 1e-9)), "probabilities do not add up to 1")
-    return {"action": action, "next_action_probs": probs}
 
 
 class Waiting:
@@ -132,7 +54,7 @@ class Waiting:
         self._extend("reward", steps.reward)
         for name, given in steps.of_policy().items():
             self._extend(name, given)
-        for name in _OPTIONAL:
+        for name in OPTIONAL:
             column = getattr(steps, name)
             if column is not None and name not in self._arrays:
                 self._extend(name, blanks(name, self._rows))
@@ -204,11 +126,3 @@ class _Growing:
         for run in runs(len(rows)):
             self._room[run] = self.filled.take(rows[run], axis=0)
         self.filled = self._room[: len(rows)]
-
-
-def _by_first_use(labels: Labels) -> Labels:
-    """Every name must be used, and none listed twice."""
-    firsts = np.full(len(labels.names), labels.codes.size)
-    np.minimum.at(firsts, labels.codes.ravel(), np.arange(labels.codes.size))
-    order = firsts.argsort()
-    return Labels(order.argsort()[labels.codes], [labels.names[code] for code in order.tolist()])

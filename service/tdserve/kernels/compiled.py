@@ -25,6 +25,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 LARGEST = 1e150
 """No weight or TD error may pass this, so that sums of their squares stay finite."""
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+"""2⁶⁴ over the golden ratio. Its multiples spread evenly over the 64-bit numbers."""
 
 # Kernels allocate nothing, so they do without reference counts, which are atomic and slow.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -135,7 +137,7 @@ scheduled = inlined(schedule_step)
 @inlined
 def mixed(value: np.uint64) -> np.uint64:
     """One round of SplitMix64: each bit of the result depends on every bit of the value."""
-    z = value + np.uint64(0x9E3779B97F4A7C15)
+    z = value + GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))

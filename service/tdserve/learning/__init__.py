@@ -1,4 +1,16 @@
-"""The mathematics: arrays in, arrays out. `Learner` is the way in."""
+"""The mathematics: arrays in, arrays out. `Learner` is the way in.
+
+Some words have one meaning throughout:
+
+    energy      a feature's sum of squares, which for a table's state is its visits
+    mass        how many rows the sums hold, each by its weight
+    extent      one past the highest feature seen
+    fit         a frozen copy of the sums, and its solution
+    reference   the last solution that was worked out while learning
+    block       a stretch of the stream; the spread of blocks, or of groups of ids, gives intervals
+    fold        fix the residuals of blocks or groups at a solution, and let their matrices go
+    tame        having rows enough that overlapping features do not interpolate them
+"""
 
 from tdserve.learning.actions import NO_CHOICES, Choices, spread
 from tdserve.learning.algorithms import ALGORITHMS

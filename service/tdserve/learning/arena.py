@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.compiled import entry, for_layout, kernel, width
-from tdserve.state import State, nest, take, take_sparse
+from tdserve.state import State, take, take_sparse
 
 _SHORT = 64
 _FAINT, _FAINT_IF_LONG = 1e-12, 1e-3
@@ -122,10 +122,6 @@ def scaled(arena: Rows, factor: float) -> Rows:
         if isinstance(arena, Sparse):
             return arena._replace(values=arena.values * factor)
         return arena * factor
-
-
-def pack_rows(name: str, rows: Rows) -> State:
-    return nest(name, rows._asdict()) if isinstance(rows, Sparse) else {name: rows}
 
 
 def unpack_rows(state: State, name: str, count: int, size: int, sparse: bool) -> Rows:

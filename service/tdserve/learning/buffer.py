@@ -6,9 +6,9 @@ import numpy as np
 
 from tdserve.arrays import Flags, Floats, Rows, Sparse, concatenate, nbytes
 from tdserve.kernels.compiled import kernel
-from tdserve.learning.arena import copy_row, empty, pack_rows, unpack_rows
+from tdserve.learning.arena import copy_row, empty, unpack_rows
 from tdserve.learning.transitions import Transitions, frozen_rows
-from tdserve.state import State, take
+from tdserve.state import State, pack_observations, take
 
 _MOST_PARTS = 64
 
@@ -49,7 +49,7 @@ class Buffer:
         rows = self.rows()
         state = {"reward": rows.reward, "discount": rows.discount}
         for name in self._names:
-            state |= pack_rows(name, getattr(rows, name))
+            state |= pack_observations(name, getattr(rows, name))
         return state
 
     def load(self, state: State, count: int, extent: int) -> None:

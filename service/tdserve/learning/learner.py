@@ -17,22 +17,22 @@ from tdserve.learning.actions import (
 )
 from tdserve.learning.algorithms import ALGORITHMS
 from tdserve.learning.algorithms.estimator import Context
-from tdserve.learning.diagnostics.analysis import Analysis, Depth
+from tdserve.learning.blueprint import Blueprint
+from tdserve.learning.diagnostics.analysis import Analysis, Depth, Live
 from tdserve.learning.diagnostics.baseline import FEWEST_FEATURES, Baseline, Prediction
-from tdserve.learning.diagnostics.case import UNEVENTFUL, Evidence, Intake
+from tdserve.learning.diagnostics.case import UNEVENTFUL, Intake
 from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.history import History, HistoryPoint
 from tdserve.learning.diagnostics.monitor import Monitor
-from tdserve.learning.diagnostics.overlap import Overlap, Tallies
+from tdserve.learning.diagnostics.overlap import Overlap
 from tdserve.learning.diagnostics.point import point
 from tdserve.learning.diagnostics.spikes import Spikes
 from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.forgetting import Forgetting
 from tdserve.learning.links import UNLINKED, Links
-from tdserve.learning.parts import Overflow, Part, once
-from tdserve.learning.settings import RULES, AlgorithmSettings, Blueprint
-from tdserve.learning.statistics import Kept, Statistics
-from tdserve.learning.statistics.fit import Fit
+from tdserve.learning.parts import Overflow, Part
+from tdserve.learning.settings import RULES, AlgorithmSettings
+from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.level import Level
 from tdserve.learning.traces import Traces
 from tdserve.learning.transitions import Transitions, values_of
@@ -83,7 +83,7 @@ class Learner:
         size *= copies
         self._settings, self._kind = settings, ALGORITHMS[settings.algorithm]
         self._check_memory(size)
-        self._size, self._labels, self._twins = size, labels, Twins(labels)
+        self._size, self._twins = size, Twins(labels)
         self._piece = _SPARSE_ROWS // copies if sparse else max(_DENSE_NUMBERS // max(size, 1), 128)
         self._monitor = monitor = Monitor(size, sparse)
         self._traces = Traces(blueprint, size, monitor) if settings.trace_decay else None
@@ -116,6 +116,18 @@ class Learner:
         """By the prefix of their saved arrays. Each may read those before it."""
         optional = self._traces, self._statistics, self._level, self._overlap
         self._optional = [part for part in optional if part]
+        self._live = Live(
+            monitor,
+            self._estimator,
+            self._statistics,
+            self._level,
+            self._census,
+            self._spikes,
+            self._overlap,
+            self._history,
+            labels,
+            self._twins,
+        )
         self._analysis: Analysis | None = None
         self._baseline: Baseline | None = None
 
@@ -266,26 +278,8 @@ class Learner:
                 interleaving=traces.interleaving,
             )
         if self._analysis is None or self._analysis.intake != intake:
-            fit = self._statistics.fit() if self._statistics else None
-            returns = self._statistics.returns if self._statistics else None
             self._analysis = Analysis(
-                self._settings,
-                self._blueprint,
-                self._monitor.observed(),
-                self._history.rows,
-                self._estimator.step_size,
-                self._estimator.epoch,
-                intake,
-                self._statistics.kept if self._statistics else Kept.NOTHING,
-                fit,
-                self._later_theta(fit),
-                self._level,
-                self._monitor.visits,
-                returns.frozen() if returns else None,
-                self._labels,
-                self._twins,
-                self._later_evidence(fit),
-                self._later_tallies(fit),
+                self._settings, self._blueprint, self._live, self._size, intake
             )
         return self._analysis
 
@@ -317,28 +311,6 @@ class Learner:
             reached = max(reached, Depth.THETA)
         return self._statistics.solve_bytes if self._statistics and reached < depth else 0
 
-    def _later_theta(self, fit: Fit | None) -> Callable[[], Floats]:
-        live = partial(self._estimator.estimate, slice(self._size))
-        if not fit:
-            return live  # Such a session may be large, and a copy for each read would cost O(d).
-        if not self.solves_on_read:
-            return live().copy
-        return once(
-            partial(_filled, self._blueprint, self._size, fit, self._estimator.refined(fit))
-        )
-
-    def _later_evidence(self, fit: Fit | None) -> Callable[[], Evidence]:
-        live = partial(Evidence.of, self._census, self._spikes)
-        if not fit:
-            return live
-        frozen = live()
-        return lambda: frozen
-
-    def _later_tallies(self, fit: Fit | None) -> Callable[[], Tallies] | None:
-        if not self._overlap:
-            return None
-        return partial(self._overlap.tallies, fit.system.features if fit else None)
-
     def state(self) -> State:
         state = self._monitor.state()
         for prefix, part in self._parts.items():
@@ -351,13 +323,6 @@ class Learner:
         self._monitor.load(state, self._size)
         for prefix, part in self._parts.items():
             part.load({k.removeprefix(prefix): a for k, a in state.items() if k.startswith(prefix)})
-
-
-def _filled(blueprint: Blueprint, size: int, fit: Fit, refined: Callable[[], Floats]) -> Floats:
-    """θ for every feature. Those that the fit has not seen keep their start."""
-    theta = blueprint.start(size)
-    theta[fit.system.features] = refined()
-    return theta
 
 
 def _diverged(row: int) -> Diverged:

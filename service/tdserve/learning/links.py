@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdserve.arrays import NO_EPISODE, Flags, Ints, Rows, count_rows, read_only
-from tdserve.kernels.compiled import entry, inlined, kernel, mixed, width
+from tdserve.kernels.compiled import GOLDEN, entry, inlined, kernel, mixed, width
 from tdserve.learning.transitions import Transitions, frozen_rows
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _NO_NUMBERS = read_only(np.zeros(0, np.int64))
 
 
@@ -48,7 +47,7 @@ def _fingerprint(rows: Rows, i: int) -> int:
     total = np.uint64(0)
     for k in range(width(rows, i)):
         j, x = entry(rows, i, k)
-        total += mixed(np.float64(x).view(np.uint64) + j * _GOLDEN) * np.uint64(x != 0)
+        total += mixed(np.float64(x).view(np.uint64) + j * GOLDEN) * np.uint64(x != 0)
     return int(np.int64(total))
 
 

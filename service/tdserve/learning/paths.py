@@ -9,7 +9,7 @@ from tdserve.arrays import Array, Floats, Ints, Rows, Sparse, nbytes
 from tdserve.episodes.roster import Places, Roster
 from tdserve.learning import arena
 from tdserve.learning.transitions import Transitions, width_of
-from tdserve.state import Fields, State, take
+from tdserve.state import Fields, State, pack_observations, take
 
 _FEW = 32
 """Spare places that are always kept, so that small batches seldom have to make more."""
@@ -76,7 +76,7 @@ class Paths:
         kept = self.roster.open_places()
         state = {"marks": self.followed.marks[kept], "notes": self.followed.notes[kept]}
         for name, rows in zip(self._names, self.arenas, strict=True):
-            state |= arena.pack_rows(name, arena.gathered(rows, kept))
+            state |= pack_observations(name, arena.gathered(rows, kept))
         return state | self.roster.state()
 
     def load(self, state: State, size: int) -> None:

@@ -1,16 +1,12 @@
 """The settings that algorithms share. Each algorithm's own are beside it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, StrictBool, Tag
 
-from tdserve.arrays import Floats
 from tdserve.errors import InvalidRequest, LimitExceeded
 from tdserve.kernels.compiled import LARGEST
-from tdserve.limits import STATISTICS_AT_MOST, Limits
+from tdserve.limits import STATISTICS_AT_MOST
 
 STATISTICS_BY_DEFAULT = 1024
 """In features. Like `STATISTICS_AT_MOST`, it bounds dense statistics only."""
@@ -23,73 +19,6 @@ RULES = 2
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0, le=LARGEST)]
 Step = Annotated[Number, Field(gt=0, le=1e100)]
-
-
-@dataclass(frozen=True)
-class Blueprint:
-    """What every part of a learner is built for."""
-
-    capacity: int
-    """The most features that there can come to be."""
-    sparse: bool
-    active: int | None
-    """How many features every row has: 1 for a table, or a tile code's tilings."""
-    initial: Floats
-    """`initial_theta`, or empty for zeros."""
-    limits: Limits
-    rules: int
-    trace_decay: float
-    half_life: float | None
-    late_endings: bool
-    """Whether episodes end by a timeout, so that endings come later than other transitions."""
-    first_category: int | None = None
-    """For a record, whose features are a constant 1, some numbers, and from here on 1s and 0s."""
-    ratios: bool = False
-    actions: Sequence[str] = ()
-    """Their labels. Every count of features here is then one of weights: see `actions.py`."""
-
-    @property
-    def copies(self) -> int:
-        """How many weights each feature of an observation has."""
-        return len(self.actions) or 1
-
-    @property
-    def constants(self) -> int:
-        """How many of the first weights are those of a record's constant."""
-        return self.copies if self.is_record else 0
-
-    @property
-    def traced(self) -> bool:
-        """Whether z is anything other than φ."""
-        return self.trace_decay > 0 or self.ratios
-
-    @property
-    def off_policy(self) -> bool:
-        return self.ratios or bool(self.actions)
-
-    @property
-    def checks_returns(self) -> bool:
-        """With ratios the returns that followed are another policy's, and too noisy to correct."""
-        return self.rules > 1 and not self.ratios
-
-    @property
-    def is_record(self) -> bool:
-        return self.first_category is not None
-
-    @property
-    def is_table(self) -> bool:
-        return self.active == 1
-
-    @property
-    def sparse_sums(self) -> bool:
-        """A small tile code's are dense, which is several times as quick to add to."""
-        if self.active is None or self.rules == 1:
-            return False
-        return self.is_table or self.capacity > STATISTICS_BY_DEFAULT
-
-    def start(self, size: int) -> Floats:
-        """The initial θ of the first features."""
-        return self.initial[:size].copy() if len(self.initial) else np.zeros(size)
 
 
 class StepSchedule(BaseModel):

@@ -22,10 +22,10 @@ from tdserve.episodes.roster import END, NOWHERE, Roster, close, crowded, enter,
 from tdserve.kernels.compiled import kernel, width
 from tdserve.learning.actions import Choices
 from tdserve.learning.arena import blend, fits, row_bytes
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.links import Links, destination, episode_of, goes_on, origin
 from tdserve.learning.parts import Part, Progress
 from tdserve.learning.paths import Followed, Paths, base_bytes
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.transitions import Transitions, frozen_rows, part_of, ratio_of
 from tdserve.state import Fields, State
 

@@ -21,7 +21,7 @@ from tdserve.limits import Limits
 _ROWS = 33  # some short epochs, and one row past the level's survey
 
 
-@cache  # The launcher and the app both ask, and with one worker they are one process.
+@cache
 def warm_up() -> None:
     """Run each algorithm, with each kind of statistics and with none, on dense and sparse rows."""
     ones = np.ones(_ROWS)

@@ -208,6 +208,6 @@ def _apply(session: Session, document: Document) -> None:
     if document.kind == records.BOOKMARKS:
         session.bookmarks.update(bookmarks.unpack(document.arrays))
     else:
-        shape, policy = session.config.features.shape, session.events.rules.policy
+        shape, policy = session.config.features.shape, session.policy
         update = session.stage(records.read_batch(document, shape, policy))
         update()

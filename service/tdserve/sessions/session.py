@@ -63,9 +63,7 @@ class Session:
         if state:
             self.learner.load(unnest("learner", state))
         self.events = OpenEpisodes(
-            config.episode_rules(),
-            limits.max_open_episodes,
-            limits.open_episode_bytes,
+            config.episode_rules(), limits.max_open_episodes, limits.open_episode_bytes
         )
         if state and (waiting := self.events.load(unnest("events", state), config.features.shape)):
             readmit(waiting, self.features)
@@ -159,12 +157,12 @@ class Session:
             given = ~(np.isnan(columns.discount) | columns.terminated)
             np.copyto(discount, columns.discount, where=given)
         batch = Transitions(obs, columns.reward, next_obs, discount, columns.terminated)
+        if columns.ratio is not None:
+            batch = batch._replace(ratio=columns.ratio)
         links = Links.of(episode=columns.episode, truncated=columns.truncated)
         if self.features.blurs:
             here, there = (fingerprints(cast("Rows", c)) for c in (columns.obs, columns.next_obs))
             links = links._replace(origin=here, destination=there)
-        if columns.ratio is not None:
-            batch = batch._replace(ratio=columns.ratio)
         if columns.action is None or columns.next_action_probs is None:
             return batch, links, NO_CHOICES
         return batch, links, Choices(columns.action, columns.next_action_probs)
@@ -174,8 +172,9 @@ class Session:
         self.listed = None
         self.learner.grow(self.features.size)
         self.learner.update(*prepared)
-        if (excess := self.saved_bytes - self.limits.max_session_bytes) > 0:
-            self.learner.shed(excess)
+        if (excess := self.saved_bytes - self.limits.max_session_bytes) <= 0:
+            return
+        self.learner.shed(excess)
         if self.saved_bytes > self.limits.max_session_bytes:
             raise LimitExceeded(
                 f"The batch would take the session past {in_units(self.limits.max_session_bytes)} "

@@ -123,6 +123,7 @@ class _Impatient(psycopg.Connection[Any]):
     """A frozen server's kernel still answers keep-alives, so only its silence gives it away."""
 
     patience: float = _SILENT_SECONDS
+    """The longest silence, in seconds."""
 
     def wait(self, gen: Generator[Any, Any, T], *args: Any, **kwargs: Any) -> T:
         return super().wait(self._watched(gen), *args, **kwargs)

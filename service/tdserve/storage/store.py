@@ -62,7 +62,7 @@ class Store:
 
     def head(self, name: str) -> Head:
         with self._read() as connection:
-            return _found(log.head(connection, name), name)
+            return _head(connection, name)
 
     def describe(self, name: str) -> SessionRow:
         with self._read() as connection:
@@ -85,7 +85,9 @@ class Store:
         """The head, and the entries that lead to it from `since` or else from a checkpoint."""
         with self._read() as connection:
             head, entries = log.read(connection, name, since)
-        return _found(head, name), entries
+        if head is None:
+            raise _missing(name)
+        return head, entries
 
     def keys(self, head: Head) -> PackedKeys:
         """Every remembered key, oldest first."""
@@ -127,7 +129,7 @@ class Store:
     def locked(self, name: str) -> Iterator[Self]:
         """A store whose calls share one transaction, during which nobody else writes `name`."""
         with self._write() as connection:
-            _found(log.head(connection, name, lock=True), name)
+            _head(connection, name, lock=True)
             bound = copy.copy(self)
             bound._read = bound._write = lambda: nullcontext(connection)
             bound._bundles = within = BundlesWithin(connection, self._backend)
@@ -179,7 +181,7 @@ class Store:
     def snapshots(self, name: str) -> Iterator[Shelf]:
         """The session's snapshots, to be read."""
         with self._read() as connection:
-            yield Shelf(connection, _found(log.head(connection, name), name).id)
+            yield Shelf(connection, _head(connection, name).id)
 
     def add_snapshot(
         self, name: str, row: SnapshotRow, data: bytes, most: int
@@ -206,7 +208,7 @@ class Store:
     def _changing(self, name: str) -> Iterator[tuple[Connection, Head]]:
         """A transaction with the session locked, and then a sweep of what it let loose."""
         with self._write() as connection:
-            yield connection, _found(log.head(connection, name, lock=True), name)
+            yield connection, _head(connection, name, lock=True)
         self._bundles.sweep()
 
     def _append_all(self, items: Sequence[tuple[Append, Value]]) -> list[Outcome]:
@@ -253,7 +255,7 @@ def _missing(name: str) -> SessionNotFound:
     return SessionNotFound(f"No session is named {name!r}. Create it with PUT /v1/sessions/{name}.")
 
 
-def _found(head: Head | None, name: str) -> Head:
-    if head is None:
+def _head(connection: Connection, name: str, *, lock: bool = False) -> Head:
+    if (head := log.head(connection, name, lock=lock)) is None:
         raise _missing(name)
     return head

@@ -20,8 +20,9 @@ from tdserve.kernels.compiled import LARGEST
 from tdserve.learning.algorithms import gains, weights
 from tdserve.learning.algorithms.estimator import Context
 from tdserve.learning.algorithms.td import TD
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import spacing, until_multiple
-from tdserve.learning.settings import Blueprint, SteppedSettings
+from tdserve.learning.settings import SteppedSettings
 from tdserve.learning.statistics.fit import Fit
 
 

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, Field
 
 from tdserve.arrays import Floats, Ints
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import Part, Progress
-from tdserve.learning.settings import AlgorithmSettings, Blueprint
+from tdserve.learning.settings import AlgorithmSettings
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level

@@ -2,14 +2,22 @@
 
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from tdserve.arrays import Floats, Ints
 from tdserve.errors import InvalidRequest
+from tdserve.kernels.compiled import kernel
 from tdserve.learning.algorithms.estimator import Context, Estimator
 from tdserve.learning.settings import AlgorithmSettings
-from tdserve.learning.transitions import Transitions
+from tdserve.learning.transitions import Transitions, value_drop
 from tdserve.state import State
+
+
+@kernel
+def _td_errors(batch: Transitions, theta: Floats, errors: Floats) -> None:
+    for i in range(len(errors)):
+        errors[i] = batch.reward[i] - value_drop(batch, i, theta)
 
 
 class LSTDSettings(AlgorithmSettings):
@@ -43,7 +51,9 @@ class LSTD(Estimator):
         self._statistics = context.statistics
 
     def update(self, batch: Transitions) -> Floats:
-        return self._statistics.td_errors(batch)
+        errors = np.empty(len(batch.reward))
+        _td_errors(batch, self._statistics.reference, errors)
+        return errors
 
     def estimate(self, features: slice | Ints) -> Floats:
         return self._statistics.reference[features].copy()

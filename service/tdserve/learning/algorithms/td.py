@@ -52,10 +52,10 @@ def learn(
 
         errors[i] = batch.reward[i] + batch.discount[i] * row.next_value - row.value
         # A tuned step never goes past its own target.
-        reach = ratio_of(batch, i) * row.effective_step
+        effective = ratio_of(batch, i) * row.effective_step
         if rule.tuned and rule.trace_decay:
-            reach = np.sqrt(row.effective_step * traced_step(batch, i, cells))
-        step = 1 / max(reach, 1.0) if rule.tuned else scheduled(rule.schedule, now.mass)
+            effective = np.sqrt(row.effective_step * traced_step(batch, i, cells))
+        step = 1 / max(effective, 1.0) if rule.tuned else scheduled(rule.schedule, now.mass)
         square = move(batch, i, step * errors[i], rule.tuned, now.iterates, cells)
 
         if not square <= LARGEST**2:
@@ -90,10 +90,14 @@ class TD(Estimator):
     def grow(self, size: int) -> None:
         self._cells.grow(size)
 
+    @property
+    def _before(self) -> tuple[int, float, float]:
+        progress = self._context.progress
+        return progress.transitions, progress.total_weight, progress.weight
+
     def update(self, batch: Transitions) -> Floats:
-        progress, errors = self._context.progress, np.empty(len(batch.reward))
-        before = progress.transitions, progress.total_weight, progress.weight
-        learn(batch, before, self._rule, self._cells.array, self._totals, errors)
+        errors = np.empty(len(batch.reward))
+        learn(batch, self._before, self._rule, self._cells.array, self._totals, errors)
         return errors
 
     def rescale(self, factor: float) -> None:

@@ -229,12 +229,10 @@ class TDRC(TD):
         self._notes = np.zeros(len(_NOTES))
 
     def update(self, batch: Transitions) -> Floats:
-        progress, errors = self._context.progress, np.empty(len(batch.reward))
-        before = progress.transitions, progress.total_weight, progress.weight
         # TD cannot diverge on a table.
         watchful = self._rule.tuned and not self._context.blueprint.is_table
-        cells = self._cells.array
-        _learn(batch, before, self._rule, watchful, cells, self._totals, self._notes, errors)
+        cells, errors = self._cells.array, np.empty(len(batch.reward))
+        _learn(batch, self._before, self._rule, watchful, cells, self._totals, self._notes, errors)
         return errors
 
     def rescale(self, factor: float) -> None:

@@ -1,37 +1,37 @@
 """A session frozen at one moment, to be examined while it goes on learning."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 
-from tdserve.arrays import Flags, Floats, Ints, Rows
-from tdserve.learning.algorithms.estimator import Epoch
+from tdserve.arrays import Flags, Floats, Rows
+from tdserve.learning.algorithms.estimator import Estimator
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.diagnostics.case import Case, Evidence, Intake, ends_by_visits, ends_in
+from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.footing import Footing
 from tdserve.learning.diagnostics.gap import Gap
-from tdserve.learning.diagnostics.history import finite
-from tdserve.learning.diagnostics.monitor import Observed
-from tdserve.learning.diagnostics.overlap import Tallies
-from tdserve.learning.diagnostics.report import Assumptions, Diagnostics, TDError
-from tdserve.learning.diagnostics.status import status_of
+from tdserve.learning.diagnostics.history import History, finite
+from tdserve.learning.diagnostics.monitor import Monitor
+from tdserve.learning.diagnostics.overlap import Overlap
+from tdserve.learning.diagnostics.report import Diagnostics
+from tdserve.learning.diagnostics.spikes import Spikes
 from tdserve.learning.diagnostics.support import Support
 from tdserve.learning.diagnostics.twins import Twins
-from tdserve.learning.diagnostics.warnings import warnings_of
+from tdserve.learning.diagnostics.verdict import verdict_on
 from tdserve.learning.forgetting import weight_of_last
-from tdserve.learning.settings import AlgorithmSettings, Blueprint
-from tdserve.learning.statistics import Kept
+from tdserve.learning.parts import once
+from tdserve.learning.settings import AlgorithmSettings
+from tdserve.learning.statistics import Kept, Statistics
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level
-from tdserve.learning.statistics.returns import Sample
 from tdserve.learning.transitions import values_of
 
 Width = TypeVar("Width", float, Floats)
-
-_ROUNDING = 1 + 1e-9  # A row normalised to length 1 may come out a little longer.
 
 
 class Depth(IntEnum):
@@ -58,45 +58,67 @@ class Shift(NamedTuple):
     """Whether there is enough data like them by now."""
 
 
-@dataclass
-class Analysis:
-    settings: AlgorithmSettings
-    blueprint: Blueprint
-    observed: Observed
-    history: Floats
-    step_size: float | None
-    epoch: Epoch | None
-    intake: Intake
-    kept: Kept
-    fit: Fit | None
-    estimate: Callable[[], Floats]
-    """This may solve. Without statistics it reads the live weights, which may be newer."""
+class Live(NamedTuple):
+    """What an analysis looks at in a learner. All of it may go on changing."""
+
+    monitor: Monitor
+    estimator: Estimator
+    statistics: Statistics | None
     level: Level | None
-    visits: Ints
-    returns: Sample | None
+    census: Census
+    spikes: Spikes
+    overlap: Overlap | None
+    history: History
     labels: Sequence[str]
     twins: Twins
-    evidence: Callable[[], Evidence]
-    """Without statistics this too reads the live session."""
-    tallies: Callable[[], Tallies] | None
-    """It reads the live session: at once where there is a `fit`, and otherwise for a report."""
-    depth: Depth = field(default=Depth.NOTHING, init=False)
-    # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
-    _report: Diagnostics | None = field(default=None, init=False)
 
-    def __post_init__(self) -> None:
-        self._footing = Footing(self.fit, self.blueprint.is_table) if self.fit else None
-        self._support = self._new_support() if self.fit else None
+
+class Analysis:
+    """With a `fit`, it copies what it needs and then serves any thread.
+
+    Without one the session may be large, and a copy for each read would cost O(d). So θ and the
+    diagnostics are then read from the live session, and not beside an update.
+    """
+
+    def __init__(
+        self,
+        settings: AlgorithmSettings,
+        blueprint: Blueprint,
+        live: Live,
+        size: int,
+        intake: Intake,
+    ) -> None:
+        self._settings, self.blueprint, self.intake = settings, blueprint, intake
+        statistics, estimator = live.statistics, live.estimator
+        self.kept = statistics.kept if statistics else Kept.NOTHING
+        self.fit = fit = statistics.fit() if statistics else None
+        self.returns = statistics.returns.frozen() if statistics and statistics.returns else None
+        self._seen, self._history = live.monitor.observed(), live.history.rows
+        self._step_size, self._epoch = estimator.step_size, estimator.epoch
+        self._level, self._overlap, self._visits = live.level, live.overlap, live.monitor.visits
+        self._labels, self._twins = live.labels, live.twins
+        self._estimate = _later_theta(estimator, fit, blueprint, size)
+        self._watchers = live.census, live.spikes
+        self._evidence = Evidence.of(*self._watchers) if fit else None
+        self._footing = Footing(fit, blueprint.is_table) if fit else None
+        self._support = self._new_support() if fit else None
+        self.depth = Depth.NOTHING
+        # Not `cached_property`: before Python 3.12 it has one lock for all sessions.
+        self._report: Diagnostics | None = None
+
+    @property
+    def _mass(self) -> float:
+        return weight_of_last(self._seen.transitions, self._settings.half_life)
 
     def _new_support(self) -> Support | None:
-        if not (self.tallies and (count := self.observed.transitions)):
+        if not (self._overlap and self._seen.transitions):
             return None
-        mass = weight_of_last(count, self.settings.half_life)
-        return Support(self.tallies(), self.blueprint, self.fit, mass, self.observed.error_rms)
+        tallies = self._overlap.tallies(self.fit.system.features if self.fit else None)
+        return Support(tallies, self.blueprint, self.fit, self._mass, self._seen.error_rms)
 
     def theta(self) -> Floats:
         """Readers share it, so it must not be changed."""
-        theta = self.estimate()
+        theta = self._estimate()
         self.depth = max(self.depth, Depth.THETA)
         return theta
 
@@ -167,34 +189,31 @@ class Analysis:
         return Gap.of(self.returns, self.fit, theta, self.blueprint)
 
     def diagnostics(self) -> Diagnostics:
-        """Without a `fit` this reads the live session, so it must not run beside an update."""
         if self._report is None:
             with np.errstate(all="ignore"):
-                self._report = _report(self._case())
+                self._report = verdict_on(self._case())
             self.depth = Depth.REPORT
         return self._report
 
     def _case(self) -> Case:
-        seen, theta = self.observed, self.theta()
+        seen, theta = self._seen, self.theta()
         fit = self.fit if seen.transitions else None
-        level, is_table = None if fit else self.level, self.blueprint.is_table
+        level, is_table = None if fit else self._level, self.blueprint.is_table
         ends, gap = ends_in(fit, seen, is_table), self._gap(theta)
         distance = finite(fit.distance(theta)) if fit else None
         if level and is_table and not seen.endings:
-            ends = ends_by_visits(self.visits[: len(theta)], level)
-        if ends and self.settings.half_life:  # They are set against counts that do not fade.
-            unfaded = seen.transitions / (
-                weight_of_last(seen.transitions, self.settings.half_life) or 1
-            )
+            ends = ends_by_visits(self._visits[: len(theta)], level)
+        if ends and self._settings.half_life:  # They are set against counts that do not fade.
+            unfaded = seen.transitions / (self._mass or 1)
             busiest = ends.busiest * unfaded if fit else ends.busiest
             ends = ends._replace(arrivals=ends.arrivals * unfaded, busiest=busiest)
         return Case(
-            self.settings,
+            self._settings,
             self.blueprint,
             seen,
-            self.history,
-            self.step_size,
-            self.epoch,
+            self._history,
+            self._step_size,
+            self._epoch,
             self.intake,
             theta,
             self.kept,
@@ -205,50 +224,31 @@ class Analysis:
             ends=ends,
             return_gap=finite(gap.size()) if gap else None,
             gap=gap if distance == 0 else self._gap(),
-            features=self.labels,
-            twins=self.twins,
-            evidence=self.evidence(),
+            features=self._labels,
+            twins=self._twins,
+            evidence=self._evidence or Evidence.of(*self._watchers),
             support=self._support or self._new_support(),
         )
+
+
+def _later_theta(
+    estimator: Estimator, fit: Fit | None, blueprint: Blueprint, size: int
+) -> Callable[[], Floats]:
+    if not fit:
+        return partial(estimator.estimate, slice(size))
+    if not estimator.solves_on_read:
+        return estimator.estimate(slice(size)).copy
+    refined = estimator.refined(fit)
+
+    def solve() -> Floats:
+        theta = blueprint.start(size)  # Features that the fit has not seen keep their start.
+        theta[fit.system.features] = refined()
+        return theta
+
+    return once(solve)
 
 
 def _widened(half: Width, move: Width, confidence: float) -> Width:
     """Later rows count as one more block, so a surprise among them widens the interval at once."""
     widened: Width = np.hypot(half, special.ndtri((1 - confidence) / 2) * move)
     return widened
-
-
-def _report(case: Case) -> Diagnostics:
-    seen, fit, status = case.seen, case.fit, status_of(case)
-    rank = fit.solution.rank if fit else None
-    mu = None
-    if fit:
-        full = rank == len(case.theta)
-        mu = finite(fit.solution.smallest_eigenvalue() / fit.mass) if full else 0.0
-    return Diagnostics(
-        status=status,
-        transitions=seen.transitions,
-        episodes=seen.episodes,
-        effective_transitions=case.effective_rows,
-        step_size=case.step_size,
-        td_error=TDError(mean=seen.error_mean, rms=seen.error_rms)
-        if seen.transitions
-        else TDError(mean=None, rms=None),
-        theta_norm=finite(float(np.linalg.norm(case.theta))),
-        mu=mu,
-        rank=rank,
-        fixed_point_distance=case.distance,
-        sampling_error=case.sampling_error,
-        return_gap=case.return_gap,
-        open_episodes=case.intake.open_episodes,
-        cut_episodes=case.intake.cut_episodes,
-        epoch=case.epoch,
-        assumptions=Assumptions(
-            bounded_rewards=seen.largest_reward <= 1,
-            independent_features=None if rank is None else rank == len(case.theta),
-            bounded_features=seen.largest_norm <= _ROUNDING,
-            max_abs_reward=seen.largest_reward,
-            max_feature_norm=seen.largest_norm,
-        ),
-        warnings=warnings_of(case, status),
-    )

@@ -16,7 +16,7 @@ from tdserve.learning.buffer import Buffer
 from tdserve.learning.diagnostics.analysis import Analysis, Depth, Shift
 from tdserve.learning.diagnostics.refiner import Refiner, Request
 from tdserve.learning.parts import Progress
-from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
+from tdserve.learning.statistics.solvers.solution import ENOUGH_VISITS
 from tdserve.learning.transitions import Transitions, values_of
 
 FEWEST_FEATURES = 64
@@ -79,7 +79,7 @@ class Baseline:
         analysis = self.analysis
         if own is not None and self._fit.sampling_error() is None:
             return lambda: Prediction(own, analysis)
-        enough = FEWEST_VISITS * (1 - 1e-9) * self._progress.weight / self._unit
+        enough = ENOUGH_VISITS * self._progress.weight / self._unit
         shifted = self._refiner.enqueue(Request(self._take_waiting(), size, rows, enough))
 
         def finish() -> Prediction:

@@ -9,6 +9,7 @@ import numpy as np
 from tdserve.arrays import Floats, Ints
 from tdserve.learning.actions import PairLabels
 from tdserve.learning.algorithms.estimator import Epoch
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.diagnostics.census import Census, Discounts, Means, Traffic
 from tdserve.learning.diagnostics.gap import Gap
 from tdserve.learning.diagnostics.monitor import Observed
@@ -17,7 +18,7 @@ from tdserve.learning.diagnostics.spikes import Outlier, Spikes
 from tdserve.learning.diagnostics.support import Support
 from tdserve.learning.diagnostics.twins import Twins
 from tdserve.learning.forgetting import effective_rows, weight_of_last
-from tdserve.learning.settings import AlgorithmSettings, Blueprint, SteppedSettings
+from tdserve.learning.settings import AlgorithmSettings, SteppedSettings
 from tdserve.learning.statistics import Kept
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.level import Level, Shortfall

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints
+from tdserve.arrays import Floats, Ints, grown
 from tdserve.kernels.compiled import add_row, entry, inlined, width
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.diagnostics.stride import Sampling, is_sampled
 from tdserve.learning.parts import Part, Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
 from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import Fields, State, take
@@ -143,9 +143,7 @@ class Census(Part):
     def grow(self, size: int) -> None:
         self._size = size
         self._presence, self._ahead, self._arrivals = (
-            sums
-            if sums is _NOTHING or size <= len(sums)
-            else np.pad(sums, (0, max(size - len(sums), len(sums) // 2)))
+            sums if sums is _NOTHING else grown(sums, size)
             for sums in (self._presence, self._ahead, self._arrivals)
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from tdserve.arrays import Flags, Floats, Rows
 from tdserve.learning.parts import once
 from tdserve.learning.statistics.fit import Fit
-from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS
+from tdserve.learning.statistics.solvers.solution import ENOUGH_VISITS
 from tdserve.learning.statistics.sums import SMALLEST_ENERGY
 
 NO_WIDTH = 1e-8
@@ -54,7 +54,7 @@ def _reliance(fit: Fit, is_table: bool) -> Floats:
     system = fit.system
     unknown = system.energy <= SMALLEST_ENERGY
     if is_table:
-        unknown |= system.energy < FEWEST_VISITS * (1 - 1e-9)
+        unknown |= system.energy < ENOUGH_VISITS
     if not unknown.any():
         return np.zeros(len(unknown))
     pull = np.where(unknown, 0, -(system.a @ unknown.astype(float)))

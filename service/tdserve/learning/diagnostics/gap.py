@@ -7,7 +7,8 @@ from scipy import sparse, special
 
 from tdserve.arrays import Flags, Floats, Ints
 from tdserve.learning import arena
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
+from tdserve.learning.diagnostics.wording import NAMED
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.returns import GROUPS, Sample
 from tdserve.learning.statistics.solvers.solution import inverse
@@ -16,7 +17,6 @@ _CHANCE = 0.004
 """How often each of the three tests would pass by chance, were the values free of any error."""
 _MATTERS, _MATTERS_FOR_ONE_STATE = 0.05, 0.25
 _FEWEST_GROUPS, _FEWEST_VISITS = 5, 100
-_NAMED = 3
 
 
 class Gap(NamedTuple):
@@ -90,9 +90,8 @@ class Gap(NamedTuple):
         along = scale * rows @ self.theta[:, None]
         fails = _differs(standardised, groups) or _differs(along, groups)
         if self.constants:  # A rare category's wild weight can drown both, but not the mean gap.
-            typical = self.fit.typical
             total = rows[:, : self.constants].sum(axis=1, keepdims=True)
-            fails = fails or _differs(total / self.counts.sum() / typical, groups)
+            fails = fails or _differs(total / self.counts.sum() / self.fit.typical, groups)
         if not self.is_table:
             return np.zeros(0, np.int64) if fails else None
         gaps = standardised[0]
@@ -100,7 +99,7 @@ class Gap(NamedTuple):
         if not (fails or culprits.any()):
             return None
         ranked = np.flatnonzero(culprits | (fails & (np.abs(gaps) > 2 * errors)))
-        return ranked[np.argsort(-np.abs(gaps[ranked]), kind="stable")[:_NAMED]]
+        return ranked[np.argsort(-np.abs(gaps[ranked]), kind="stable")[:NAMED]]
 
     def _by_state(self, gaps: Floats, deviations: Floats) -> tuple[Floats, Flags]:
         """Each state's standard error, and whether it is far off by itself."""
@@ -108,8 +107,7 @@ class Gap(NamedTuple):
         # A state whose rare rewards have not come yet shows no noise of its own.
         errors = np.sqrt(np.maximum(variances, variances @ visits / visits.sum()))
         groups = visits**2 / np.square(self.energy).sum(axis=0)
-        typical = self.fit.typical
-        least = _MATTERS_FOR_ONE_STATE * np.maximum(np.abs(self.theta), typical / 5)
+        least = _MATTERS_FOR_ONE_STATE * np.maximum(np.abs(self.theta), self.fit.typical / 5)
         tested = (visits >= _FEWEST_VISITS) & (groups >= _FEWEST_GROUPS)
         far = np.flatnonzero(tested & (np.abs(self.observed() - self.theta) > least))
         limits = -special.stdtrit(groups[far] - 1, _CHANCE / 2 / max(tested.sum(), 1))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints, Rows
+from tdserve.arrays import Floats, Ints, Rows, grown
 from tdserve.kernels.compiled import (
     LARGEST,
     entry,
@@ -150,9 +150,7 @@ class Monitor:
         self.weight, self.total_weight = 1.0, 0.0
 
     def grow(self, size: int) -> None:
-        capacity = len(self.visits)
-        if size > capacity:
-            self.visits = np.pad(self.visits, (0, max(size - capacity, capacity // 2)))
+        self.visits = grown(self.visits, size)
 
     def update(self, batch: Transitions, errors: Floats, census: Census, spikes: Spikes) -> None:
         row = _watch(

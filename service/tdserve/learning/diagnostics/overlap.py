@@ -7,9 +7,9 @@ import numpy as np
 from tdserve.arrays import Flags, Floats, Ints, Rows, Sparse, count_rows
 from tdserve.kernels.cells import Cells
 from tdserve.kernels.compiled import entry, kernel, width
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.diagnostics.monitor import recent_rate
 from tdserve.learning.parts import Part, Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
 from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import Fields, State

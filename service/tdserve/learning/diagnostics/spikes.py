@@ -14,9 +14,9 @@ import numpy as np
 
 from tdserve.arrays import Floats, Rows
 from tdserve.kernels.compiled import entry, for_layout, inlined, is_dense, width
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.diagnostics.stride import Sampling, is_sampled
 from tdserve.learning.parts import Part, Progress, until_multiple
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.sums import SUM_BOUND
 from tdserve.learning.transitions import Transitions, ratio_of, weight_of
 from tdserve.state import Fields, State, take

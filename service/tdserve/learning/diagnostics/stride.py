@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.kernels.compiled import inlined
+from tdserve.kernels.compiled import GOLDEN, inlined
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LONGEST = 1024
 
 
@@ -27,5 +26,5 @@ class Sampling(NamedTuple):
 @inlined
 def is_sampled(row: int, stride: int) -> bool:
     """By multiples of the golden ratio, which fall evenly on every phase of a periodic stream."""
-    fraction = (np.uint64(row) * _GOLDEN) >> np.uint64(32)
+    fraction = (np.uint64(row) * GOLDEN) >> np.uint64(32)
     return bool(fraction * np.uint64(stride) < np.uint64(2**32))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdserve.arrays import Flags, Floats, Rows
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.diagnostics.overlap import (
     ENERGY,
     NOISE,
@@ -21,9 +22,8 @@ from tdserve.learning.diagnostics.overlap import (
     Tallies,
 )
 from tdserve.learning.parts import once
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.fit import Fit
-from tdserve.learning.statistics.solvers.solution import FEWEST_VISITS, inverse
+from tdserve.learning.statistics.solvers.solution import ENOUGH_VISITS, inverse
 
 FEW = 8
 """With fewer effective rows, a feature's own noise is all but unmeasured."""
@@ -81,7 +81,7 @@ class Support:
         matrix, doubt = self._fit.renumbered(rows)[0], self._doubt()
         errors: Floats = np.zeros(matrix.shape[0]) if doubt is None else abs(matrix @ doubt)
         if self._counts_ratios:  # One row with a ratio of 20 is not 20 visits.
-            few = self.gaps().had < FEWEST_VISITS * (1 - 1e-9)
+            few = self.gaps().had < ENOUGH_VISITS
             errors[matrix @ few.astype(float) > 0] = np.inf
         return errors
 

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from tdserve.arrays import NO_EPISODE, Floats, Ints
+from tdserve.arrays import NO_EPISODE, Floats
 from tdserve.errors import LimitExceeded
-from tdserve.kernels.compiled import LARGEST, kernel
+from tdserve.kernels.compiled import LARGEST
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.links import Links
 from tdserve.learning.parts import Part, Progress, until_multiple
-from tdserve.learning.settings import Blueprint
-from tdserve.learning.statistics.blocks import SHORTEST, Blocks, Measures, block_length
+from tdserve.learning.statistics.blocks import Blocks, Measures, block_length
 from tdserve.learning.statistics.dense_sums import DenseSums
 from tdserve.learning.statistics.exact_blocks import ExactBlocks
 from tdserve.learning.statistics.fit import Fit
@@ -20,16 +20,16 @@ from tdserve.learning.statistics.holding import Holding
 from tdserve.learning.statistics.recent_blocks import RecentBlocks
 from tdserve.learning.statistics.reference_blocks import ReferenceBlocks
 from tdserve.learning.statistics.returns import Returns
+from tdserve.learning.statistics.schedule import is_solve_due, rows_between_checks
 from tdserve.learning.statistics.sparse_sums import SparseSums
 from tdserve.learning.statistics.sums import Sums, System
 from tdserve.learning.traces import Traces
-from tdserve.learning.transitions import Transitions, value_drop
+from tdserve.learning.transitions import Transitions
 from tdserve.limits import in_units
 from tdserve.state import State, nest, require, take, unnest
 
 _WIDEST_EXACT = 1024
 """With more dense features, folding the blocks' matrices would cost more than learning does."""
-_PAIRS_BETWEEN_CHECKS = 2**18
 _GROUP_PAIR_BYTES = 8 * 2**20
 _HEADROOM = 15 / 16
 """Of the limit, so that statistics are shed at a fixed count and not where a batch ends."""
@@ -45,12 +45,6 @@ class Kept(IntEnum):
     INTERVALS = 2
     ALL = 3
     """The check against returns too, which not every session has."""
-
-
-@kernel
-def _td_errors(batch: Transitions, theta: Floats, errors: Floats) -> None:
-    for i in range(len(errors)):
-        errors[i] = batch.reward[i] - value_drop(batch, i, theta)
 
 
 class Statistics(Part):
@@ -95,7 +89,7 @@ class Statistics(Part):
             self.returns = Returns(blueprint, size, progress, self.reference)
         self._fit: Fit | None = None
         self.renewal: Fit | None = None
-        """The fit behind the reference, if that has just been renewed."""
+        """The fit behind the reference, if that has just been solved for."""
 
     @staticmethod
     def fixed_bytes(blueprint: Blueprint, size: int) -> int:
@@ -143,11 +137,8 @@ class Statistics(Part):
         self._size = size
         for part in self._extras:
             part.grow(size)
-        if size > len(old := self.reference):
-            self.reference = self._blueprint.start(
-                min(max(size, len(old) * 3 // 2), self._blueprint.capacity)
-            )
-            self.reference[: len(old)] = old
+        if size > (old := len(self.reference)):
+            self.reference = self._blueprint.extended(self.reference, max(size, old * 3 // 2))
 
     def update(self, batch: Transitions, links: Links) -> None:
         assert self.sums
@@ -182,12 +173,6 @@ class Statistics(Part):
         if self.returns:
             self.returns.rest()
 
-    def td_errors(self, batch: Transitions) -> Floats:
-        """Under the reference."""
-        errors = np.empty(len(batch.reward))
-        _td_errors(batch, self.reference, errors)
-        return errors
-
     @property
     def due_in(self) -> int:
         """At the end of a block, at a hold, and sooner where the pairs may be growing fast."""
@@ -196,9 +181,7 @@ class Statistics(Part):
         count = self._progress.transitions
         gaps = [self._block_length(count), *([self._holding.gap] if self._holding else [])]
         if self._blueprint.sparse_sums:
-            rows = _PAIRS_BETWEEN_CHECKS >> 2 * (self._blueprint.active or 1).bit_length()
-            rows //= self._blueprint.copies
-            gaps.append(max(rows >> 6 * (self._blueprint.trace_decay > 0), 1))
+            gaps.append(rows_between_checks(self._blueprint))
         return min(until_multiple(gap, count) for gap in gaps)
 
     def settle(self) -> None:
@@ -212,8 +195,8 @@ class Statistics(Part):
             if self.sums and count % self._block_length(count - 1) == 0:
                 if self._blocks:
                     self._blocks.close(self.sums)
-                heavy = (self._blocks and self._blocks.needs_solution) or self._groups_load > 1
-                if heavy or self._renewal_due(count, features):
+                heavy = (self._blocks and self._blocks.needs_solution) or self._groups_fullness > 1
+                if heavy or is_solve_due(count, features, self._blueprint):
                     self._renew()
             if self.sums and self._holding and count % self._holding.gap == 0:
                 if self._holding.needs_solution(self.sums) and not self.renewal:
@@ -221,21 +204,12 @@ class Statistics(Part):
                 self._holding.hold(self.sums, self.renewal.solution.theta if self.renewal else None)
 
     @property
-    def _groups_load(self) -> float:
+    def _groups_fullness(self) -> float:
         """The weight of the groups' pairs, as a share of what they may weigh before a fold."""
         if not (self._groups and self.sums):
             return 0
         least = min(_GROUP_PAIR_BYTES, self._blueprint.limits.max_session_bytes // 8)
         return self._groups.pair_bytes / max(least, 2 * self.sums.saved_bytes)
-
-    def _renewal_due(self, count: int, features: int) -> bool:
-        """Solves are dear, so they come at geometric counts, later and rarer the larger d is."""
-        odd_part, sparse = count // (count & -count), self._blueprint.sparse_sums
-        if count < max(SHORTEST, min(features**2 // 256, 4 * features if sparse else count + 1)):
-            return False
-        if features <= 128:
-            return odd_part in (1, 3)
-        return odd_part == 1 and (features <= 1024 or count.bit_length() % 2 == 1)
 
     def _renew(self) -> None:
         self.renewal = fit = self.fit()
@@ -243,7 +217,7 @@ class Statistics(Part):
         self.reference[fit.system.features] = fit.solution.theta
         if self._blocks:
             self._blocks.refer_to(fit.solution.theta)
-        if self._groups and self._groups_load > 0.5:
+        if self._groups and self._groups_fullness > 0.5:
             self._groups.fold(self.reference)
         self._fit = None  # Its guess and its blocks are not those that a later read would have.
 
@@ -269,11 +243,6 @@ class Statistics(Part):
         if kept < Kept.SUMS:
             self.sums, self._holding, self.reference = None, None, np.zeros(0)
 
-    def start(self, features: Ints) -> Floats:
-        """The initial θ of some features."""
-        initial = self._blueprint.initial
-        return initial[features] if len(initial) else np.zeros(len(features))
-
     def system(self, frozen: bool = False) -> System:
         """The sums, without the features that have been left behind."""
         assert self.sums
@@ -289,7 +258,7 @@ class Statistics(Part):
                 measures = self._blocks.frozen(self.sums) if self._blocks else None
                 if self._groups and (by_id := self._groups.measure(self._progress)):
                     measures = Measures(by_id, measures.timeline if measures else None)
-            start = self.start(system.features)
+            start = self._blueprint.start_of(system.features)
             start = self._holding.start(start) if self._holding else start
             guess = self.reference[system.features]
             self._fit = Fit(system, measures, self._progress.mass, start, guess)

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from tdserve.arrays import Floats, Ints
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.solvers import Solution
 from tdserve.learning.statistics.sums import Sums, System
 from tdserve.learning.transitions import Transitions

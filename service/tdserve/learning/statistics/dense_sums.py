@@ -14,8 +14,8 @@ from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.cells import aligned
 from tdserve.kernels.compiled import LARGEST, entry, kernel, width
 from tdserve.kernels.simd import LANES, TILE_ROWS
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.panel import Panel
 from tdserve.learning.statistics.share import padded
 from tdserve.learning.statistics.sums import Product, Sums, System

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from tdserve.arrays import Floats
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import (
     FEWEST,
     Blocks,
@@ -52,7 +52,7 @@ class ExactBlocks(Blocks):
         self._total = total
         """The sums when the last block closed."""
         matrices = sum(block.matrix_bytes for block in closed)
-        self._load = matrices / max(self._allowance, _COPIES * total.matrix_bytes)
+        self._fullness = matrices / max(self._allowance, _COPIES * total.matrix_bytes)
         """The matrices' weight, as a share of what they may weigh."""
         self._nbytes = matrices + total.matrix_bytes + sum(b.b.nbytes for b in (total, *closed))
 
@@ -75,10 +75,10 @@ class ExactBlocks(Blocks):
 
     @property
     def needs_solution(self) -> bool:
-        return self._load > 1
+        return self._fullness > 1
 
     def refer_to(self, theta: Floats) -> None:
-        if self._load > 0.5:  # To fold now spares a solve soon.
+        if self._fullness > 0.5:  # To fold now spares a solve soon.
             self._absorbed = added(self._absorbed, _absorbed_by(self._closed, self._total.energy))
             residuals = (bounded(block.residual(theta)) for block in self._closed)
             self._hold([self._empty._replace(b=fixed) for fixed in residuals], self._total)

@@ -117,8 +117,8 @@ def add_transition(sums: Grouped, group: int, batch: Transitions, i: int) -> Non
 
 @inlined
 def has_space_for(sums: Grouped, batch: Transitions, i: int) -> bool:
-    reach, both = width(batch.trace, i), width(batch.obs, i) + width(batch.next_obs, i)
-    return has_space(sums, batch.obs, reach + both, reach * both)
+    z_count, both = width(batch.trace, i), width(batch.obs, i) + width(batch.next_obs, i)
+    return has_space(sums, batch.obs, z_count + both, z_count * both)
 
 
 class Shares(NamedTuple):
@@ -217,8 +217,8 @@ class GroupSums:
                 self._own = np.concatenate([self._own, np.zeros((*self._own.shape[:2], added))], 2)
 
     def reserve_for(self, batch: Transitions, i: int) -> None:
-        reach, *others = (width_of(rows, i) for rows in (batch.trace, batch.obs, batch.next_obs))
-        self.reserve(reach + sum(others), reach * sum(others))
+        z_count, *others = (width_of(rows, i) for rows in (batch.trace, batch.obs, batch.next_obs))
+        self.reserve(z_count + sum(others), z_count * sum(others))
 
     def rescale(self, factor: float) -> None:
         for sums in self._own, self._counts, self._matrices, self._pairs.sums:

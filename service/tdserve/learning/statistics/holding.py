@@ -11,8 +11,8 @@ import numpy as np
 
 from tdserve.arrays import Flags, Floats
 from tdserve.kernels.compiled import LARGEST
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.forgetting import ERA, period
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.share import padded
 from tdserve.learning.statistics.sums import Sums, System
 from tdserve.state import State, require, take

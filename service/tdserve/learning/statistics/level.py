@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import Floats, Ints, Rows
+from tdserve.arrays import Floats, Ints, Rows, grown
 from tdserve.kernels.compiled import add_row, dot, entry, inlined, is_dense, kernel, width
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import Part, Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.transitions import Transitions, weight_of
 from tdserve.state import Fields, State, take
 
@@ -92,8 +92,7 @@ class Level(Part):
         return self._range.nbytes + 16 * self._progress.touched if self._totals.any() else 0
 
     def grow(self, size: int) -> None:
-        if size > (old := len(self._drops)):
-            self._drops = np.pad(self._drops, (0, max(size - old, old // 2)))
+        self._drops = grown(self._drops, size)
 
     @property
     def _to_survey(self) -> int:

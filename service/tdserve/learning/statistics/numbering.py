@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdserve.arrays import Ints
+from tdserve.arrays import Ints, grown
 from tdserve.kernels.compiled import inlined
 from tdserve.state import State, require, take
 
@@ -48,10 +48,7 @@ class Numbering:
         return sum(array.nbytes for array in self.seen)
 
     def grow(self, size: int) -> None:
-        numbers = self.seen.numbers
-        if size > len(numbers):
-            more = max(size - len(numbers), len(numbers) // 2)
-            self.seen = self.seen._replace(numbers=np.pad(numbers, (0, more)))
+        self.seen = self.seen._replace(numbers=grown(self.seen.numbers, size))
 
     def reserve(self, more: int) -> int:
         """Make sure of so many unused numbers. Returns how many it had to add."""

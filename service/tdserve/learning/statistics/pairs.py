@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdserve.arrays import Floats, Ints
-from tdserve.kernels.compiled import inlined, kernel
+from tdserve.kernels.compiled import GOLDEN, inlined, kernel
 from tdserve.learning.statistics.sums import SUM_BOUND
 from tdserve.state import State, require, take
 
 _HALF = 32  # bits of a key for each feature
 _ONE = np.uint64(1)
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing
 
 
 class Table(NamedTuple):
@@ -32,7 +31,7 @@ class Table(NamedTuple):
 def _slot(table: Table, key: int) -> np.uint64:
     """The key's slot, or the empty one that it would take. Unsigned indices are quicker."""
     half, count = np.uint64(_HALF), np.uint64(len(table.slots))
-    slot = (np.uint64(key) * _GOLDEN >> half) * count >> half
+    slot = (np.uint64(key) * GOLDEN >> half) * count >> half
     while table.slots[slot] and table.keys[np.uint64(table.slots[slot] - 1)] != key:
         slot = slot + _ONE if slot + _ONE < count else np.uint64(0)
     return slot

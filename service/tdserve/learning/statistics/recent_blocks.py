@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.buffer import Buffer
 from tdserve.learning.forgetting import longest_block, weight_of_last
 from tdserve.learning.parts import Progress, spacing, until_multiple
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import (
     FEWEST,
     Blocks,

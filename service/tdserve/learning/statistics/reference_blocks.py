@@ -14,8 +14,8 @@ import numpy as np
 
 from tdserve.arrays import Floats
 from tdserve.kernels.compiled import LARGEST, add_row, entry, kernel, width
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.blocks import (
     FEWEST,
     Blocks,

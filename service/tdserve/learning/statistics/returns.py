@@ -22,10 +22,10 @@ from tdserve.episodes.roster import END, LOAD, NOWHERE, OPEN, close, enter, find
 from tdserve.kernels.compiled import inlined, is_dense, kernel, width
 from tdserve.learning import arena
 from tdserve.learning.arena import blend, copy_row, fits, row_bytes
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.links import Links, destination, episode_of, goes_on, origin
 from tdserve.learning.parts import Progress
 from tdserve.learning.paths import Followed, Paths, base_bytes
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.grouped import (
     Grouped,
     GroupSums,
@@ -213,14 +213,14 @@ def _has_space(check: _Check, batch: Transitions, i: int, last: int) -> bool:
         width(batch.obs, i),
         width(batch.next_obs, i),
     )
-    reach, tail = 0, 0
+    z_count, tail = 0, 0
     if last != NOWHERE:
-        reach, tail = width(check.traces, last), width(check.aheads, last)
-    pairs = 2 * reach * tail + count * count + (reach + count) * ahead
+        z_count, tail = width(check.traces, last), width(check.aheads, last)
+    pairs = 2 * z_count * tail + count * count + (z_count + count) * ahead
     return bool(
-        fits(check.traces, place, reach + count)
+        fits(check.traces, place, z_count + count)
         and fits(check.aheads, place, ahead)
-        and has_space(check.sums, batch.obs, reach + tail + count + ahead, pairs)
+        and has_space(check.sums, batch.obs, z_count + tail + count + ahead, pairs)
         and has_space_for(check.plain, batch, i)
     )
 
@@ -288,9 +288,9 @@ class Returns:
         paths = self._paths
         paths.make_space(batch, i)
         places = np.arange(len(paths.roster))
-        reach, tail = (int(arena.entries_at(a, places).max(initial=0)) for a in paths.arenas)
+        z_count, tail = (int(arena.entries_at(a, places).max(initial=0)) for a in paths.arenas)
         both = width_of(batch.obs, i) + width_of(batch.next_obs, i)
-        self._sums.reserve(reach + tail + both, reach * (2 * tail + both) + both**2)
+        self._sums.reserve(z_count + tail + both, z_count * (2 * tail + both) + both**2)
         self._plain.reserve_for(batch, i)
 
     def rescale(self, factor: float) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from tdserve.arrays import Floats, Rows
 from tdserve.episodes.roster import Roster
 from tdserve.kernels.compiled import inlined, is_dense
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.grouped import Grouped, GroupSums
 from tdserve.state import Fields
 

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.compiled import entry, kernel, width
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.forgetting import LIGHTEST
 from tdserve.learning.parts import Progress
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics.numbering import Numbering, Seen, number, unused
 from tdserve.learning.statistics.pairs import Pairs, Table, position, space
 from tdserve.learning.statistics.share import padded
@@ -54,11 +54,11 @@ def _add(
     for i in range(first, len(batch.reward)):
         reward, discount, weight = batch.reward[i], batch.discount[i], weight_of(batch, i)
         count, next_count = width(obs, i), width(ahead, i) if discount != 0 else 0
-        reach, ratio = width(batch.trace, i), ratio_of(batch, i)
+        z_count, ratio = width(batch.trace, i), ratio_of(batch, i)
         if (
-            unused(seen) < reach + count + next_count
+            unused(seen) < z_count + count + next_count
             or space(together) < count * (count - 1) // 2
-            or space(successive) < reach * (next_count + traced * count)
+            or space(successive) < z_count * (next_count + traced * count)
         ):
             return i
         for k in range(count):
@@ -71,9 +71,9 @@ def _add(
                 other = number(seen, feature)
                 at = position(together, max(j, other), min(j, other))
                 together.sums[at, 0] += weight * ratio * x * y
-        for m in range(0 if reach else next_count):  # Other parts count on their numbers.
+        for m in range(0 if z_count else next_count):  # Other parts count on their numbers.
             number(seen, entry(ahead, i, m)[0])
-        for k in range(reach):
+        for k in range(z_count):
             feature, z = entry(batch.trace, i, k)
             j, z = number(seen, feature), weight * z
             own[j, REWARD] += z * reward
@@ -137,11 +137,13 @@ class SparseSums(Sums):
             i = _add(batch, self._traced, i, seen, own, together.table, successive.table)
             if i == len(batch.reward):
                 return
-            reach, count, ahead = (width_of(r, i) for r in (batch.trace, batch.obs, batch.next_obs))
-            if added := self._numbering.reserve(reach + count + ahead):
+            z_count, count, ahead = (
+                width_of(r, i) for r in (batch.trace, batch.obs, batch.next_obs)
+            )
+            if added := self._numbering.reserve(z_count + count + ahead):
                 self._rows = np.concatenate([own, np.zeros((added, len(_FIELDS)))])
             together.reserve(count * (count - 1) // 2)
-            successive.reserve(reach * (ahead + self._traced * count))
+            successive.reserve(z_count * (ahead + self._traced * count))
 
     def renumbered(self, rows: Rows) -> Sparse:
         """Rows of features that have been seen, by their places in `features`."""

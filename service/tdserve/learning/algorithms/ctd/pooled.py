@@ -13,8 +13,8 @@ from scipy import linalg
 
 from tdserve.arrays import Floats, Ints, Sparse
 from tdserve.learning.algorithms.ctd import epoch
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.parts import Progress, spacing
-from tdserve.learning.settings import Blueprint
 from tdserve.learning.statistics import Statistics
 from tdserve.learning.statistics.solvers.basis import Basis
 from tdserve.learning.statistics.sparse_sums import SparseSums
@@ -87,7 +87,7 @@ class Pool:
             steepest = whitener @ whiten(drift)
 
         moves = np.zeros((3 + len(self._moves), len(theta)))
-        moves[:3] = proposal, steepest, theta - self._statistics.start(system.features)
+        moves[:3] = proposal, steepest, theta - self._blueprint.start_of(system.features)
         moves[3:, : self._moves.shape[1]] = self._moves
         if self._blueprint.half_life:  # F̂ no longer holds what has faded, so it must not move.
             faint = _FAINT_VISITS if self._blueprint.active else SMALLEST_ENERGY

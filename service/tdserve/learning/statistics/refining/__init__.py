@@ -1,6 +1,6 @@
 """Carrying a solution forward through a few more rows, for far less than solving again."""
 
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.refining.dense import DenseRefinement
 from tdserve.learning.statistics.refining.refinement import Refinement

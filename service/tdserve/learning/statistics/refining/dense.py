@@ -8,7 +8,7 @@ from scipy.linalg import blas
 
 from tdserve.arrays import Flags, Floats, Rows
 from tdserve.kernels.compiled import LARGEST
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.refining.refinement import Refinement
 from tdserve.learning.statistics.solvers.dense import DenseSolution

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.transitions import Transitions, row_sums
 
@@ -23,11 +23,8 @@ class Refinement(ABC):
 
     def grow(self, size: int) -> None:
         """Make space for so many features, before any row names them."""
-        if size > len(old := self.theta):
-            self.theta = self._blueprint.start(
-                min(max(size, len(old) * 9 // 8), self._blueprint.capacity)
-            )
-            self.theta[: len(old)] = old
+        if size > (old := len(self.theta)):
+            self.theta = self._blueprint.extended(self.theta, max(size, old * 9 // 8))
 
     @abstractmethod
     def add(self, batch: Transitions) -> bool:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tdserve.arrays import Floats, Ints, Rows, Sparse
 from tdserve.kernels.compiled import LARGEST, entry, inlined, kernel, width
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.pairs import Pairs, Table, position, row_at
 from tdserve.learning.statistics.refining.refinement import Refinement, visits_like

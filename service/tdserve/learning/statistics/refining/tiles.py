@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tdserve.arrays import Floats, Rows, Sparse
-from tdserve.learning.settings import Blueprint
+from tdserve.learning.blueprint import Blueprint
 from tdserve.learning.statistics.fit import Fit
 from tdserve.learning.statistics.refining.refinement import Refinement, visits_like
 from tdserve.learning.statistics.share import added
@@ -42,7 +42,7 @@ class TileRefinement(Refinement):
             added(old.b, batch.reward @ z),
             sparse.diags_array(added(old.energy, batch.ratio @ (obs * obs)), format="csr"),
         )
-        start = self._blueprint.start(len(self.theta))[features]
+        start = self._blueprint.start_of(features)
         solution = TileSolution(system, start, self.theta[features], step=True)
         self.theta[features] = solution.theta
         return solution.usable

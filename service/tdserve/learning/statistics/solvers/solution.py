@@ -11,6 +11,8 @@ from tdserve.learning.statistics.sums import SMALLEST_ENERGY, Matrix, System
 
 FEWEST_VISITS = 20
 """An interval needs about this many transitions from states like the one asked about."""
+ENOUGH_VISITS = FEWEST_VISITS * (1 - 1e-9)
+"""The same, for a count that may have been rounded down."""
 
 
 class Solution(ABC):

@@ -98,7 +98,7 @@ def _is_real(split: Split, timeline: Timeline, case: Case) -> bool:
     if min(split.older, len(timeline.products) - split.older) >= _FEW_STRETCHES:
         return True
     # So short a part may merely hold a few rare rewards.
-    rewards = split.pull * case.fit.norm / np.sqrt(case.fit.mass) / case.horizon
+    rewards = split.pull * case.fit.typical / case.horizon
     return bool(rewards >= _FEW_REWARDS * case.seen.largest_reward)
 
 
