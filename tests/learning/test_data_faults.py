@@ -219,6 +219,35 @@ def test_an_estimate_that_lags_does_not_lack_a_constant(statistics):
         assert not faults_of(session)
 
 
+@pytest.mark.parametrize("layout", ["actions", "sparse"])
+def test_a_constant_among_signed_features_is_not_said_to_be_missing(layout):
+    """The reward is 1, so every value is 100. A thousand small steps come nowhere near."""
+    rng = np.random.default_rng(0)
+    path, action = rng.normal(size=(1001, 200)), rng.integers(3, size=1001)
+    path[:, 0] = 1
+    stream = columns_of(path[:-1], np.ones(1000), path[1:])
+    if layout == "actions":
+        settings = {"features": 200, "actions": 3}
+        stream = replace(stream, action=action[:-1], next_action_probs=np.eye(3)[action[1:]])
+    else:
+        settings = {"features": {"kind": "sparse", "size": 200}}
+        stream = replace(stream, obs=compressed(path[:-1]), next_obs=compressed(path[1:]))
+    session = fed(stream, discount=0.99, statistics=False, step_size=1e-4, **settings)
+    found = {w.code: w.message for w in session.analysis().diagnostics().warnings}
+    assert list(found) == ["slow_progress", "no_statistics"]
+    assert 80 < float(re.search(r"about (\S+) too low", found["slow_progress"])[1]) < 101
+
+
+def test_there_is_no_interval_before_the_first_reward():
+    stream = columns_of(["a", "b"] * 100, np.zeros(200), ["b", "end"] * 100, [0, 1] * 100)
+    session = fed(stream, features="table")
+    rows, zeros = compressed(np.eye(2)), np.zeros(2)
+    assert np.isnan(session.analysis().intervals(rows, zeros, 0.95)).all()
+    assert np.isnan(session.analysis().combined(rows, np.array([1.0, -1]), 0, 0.95)).all()
+    session.stage(columns_of(["a"], [1], ["end"], [True]))()
+    assert_array_equal(np.array(session.analysis().intervals(rows, zeros, 0.95))[:, 1], 0)
+
+
 def points(count, seed=0):
     path = np.random.default_rng(seed).random((count + 1, 2)) * [1, 4] + [0, 10]
     return columns_of(path[:-1], path[:-1, 1], path[1:])

@@ -215,7 +215,7 @@ def test_the_first_rewards_give_dense_features_a_new_spread():
 
 def test_an_interval_of_no_width_is_withheld_once_it_rests_on_an_unknown_state():
     states, learner = np.arange(50 * SIZE) % SIZE, new_learner(100, True, active=1)
-    learner.update(steps(states, states, reward=0, discount=0))
+    learner.update(steps(states, states, reward=1.0 * (states == 2), discount=0))
     for rows in steps([], []), steps([0], [1], reward=0):
         learner.update(rows)
         assert predict(learner, one_hot([0])).widths[0] == 0

@@ -11,7 +11,14 @@ from scipy import special
 from tdserve.arrays import Flags, Floats, Rows
 from tdserve.learning.algorithms.estimator import Estimator
 from tdserve.learning.blueprint import Blueprint
-from tdserve.learning.diagnostics.case import Case, Evidence, Intake, ends_by_visits, ends_in
+from tdserve.learning.diagnostics.case import (
+    Case,
+    Evidence,
+    Intake,
+    ends_by_visits,
+    ends_in,
+    shortfall_of,
+)
 from tdserve.learning.diagnostics.census import Census
 from tdserve.learning.diagnostics.footing import Footing
 from tdserve.learning.diagnostics.gap import Gap
@@ -197,6 +204,7 @@ class Analysis:
 
     def _case(self) -> Case:
         seen, theta = self._seen, self.theta()
+        evidence = self._evidence or Evidence.of(*self._watchers)
         fit = self.fit if seen.transitions else None
         level, is_table = None if fit else self._level, self.blueprint.is_table
         ends, gap = ends_in(fit, seen, is_table), self._gap(theta)
@@ -220,13 +228,13 @@ class Analysis:
             fit,
             distance=distance,
             sampling_error=finite(fit.sampling_error()) if fit else None,
-            shortfall=level.shortfall(theta) if level else None,
+            shortfall=shortfall_of(theta, level, evidence.means, self.blueprint) if level else None,
             ends=ends,
             return_gap=finite(gap.size()) if gap else None,
             gap=gap if distance == 0 else self._gap(),
             features=self._labels,
             twins=self._twins,
-            evidence=self._evidence or Evidence.of(*self._watchers),
+            evidence=evidence,
             support=self._support or self._new_support(),
         )
 

@@ -181,6 +181,22 @@ class Case:
         return not self.seen.endings and not (self.ends and self.ends.in_sight)
 
 
+def shortfall_of(
+    theta: Floats, level: Level, means: Means | None, blueprint: Blueprint
+) -> Shortfall | None:
+    """The level's probe misses a constant that is split among actions, or lies in sparse rows.
+
+    The plain mean TD error is then the clearer sign, unless it rests on too small a sample.
+    """
+    probed = level.shortfall(theta)
+    if not (probed and means) or level.is_even or blueprint.traced:
+        return probed
+    if not means.has_unit(blueprint.copies):
+        return probed
+    plain = Shortfall(means.td_error(theta), int(means.rows))
+    return max(probed, plain, key=lambda found: abs(found.mean_error) * found.rows**0.5)
+
+
 def ends_in(fit: Fit | None, seen: Observed, is_table: bool) -> Ends | None:
     doubtful = fit is not None and not (seen.endings and fit.solution.unique)
     if fit and doubtful and (is_table or is_chain(fit.system, seen.endings)):

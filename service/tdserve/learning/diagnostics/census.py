@@ -95,6 +95,10 @@ class Means(NamedTuple):
     def td_error(self, theta: Floats) -> float:
         return self.reward - float(self.drop @ theta)
 
+    def has_unit(self, copies: int) -> bool:
+        """Whether some feature is always 1. Hardly any other has just that mean."""
+        return bool((abs(self.features.reshape(-1, copies).sum(axis=1) - 1) < 1e-9).any())
+
 
 class Traffic(NamedTuple):
     """For each state or category, in rows of which the latest counts as 1."""

@@ -1,7 +1,8 @@
 """Telling a value that the data fixes exactly from one that the data says nothing about.
 
 Neither shows any noise. The second rests on features that were reached but never, or hardly ever,
-left: their weights are where they started, or what a row or two made them.
+left: their weights are where they started, or what a row or two made them. Or no reward
+has come yet.
 """
 
 import numpy as np
@@ -25,7 +26,7 @@ class Footing:
     def unfounded(self, rows: Rows, centres: Floats, halves: Floats) -> Flags:
         """Which of these intervals have no width, for want of data."""
         found = flat(self._fit, centres, halves)
-        if found.any():
+        if found.any() and self._fit.system.b.any():
             matrix = self._fit.renumbered(rows)[0][found]
             empty = abs(matrix).sum(axis=1) == 0
             found[found] = empty | (abs(matrix @ self._reliance()) > _SLIGHT)

@@ -125,6 +125,12 @@ class Level(Part):
         self._drops[np.flatnonzero(self._drops != 0)] *= factor  # Untouched memory costs nothing.
         self._totals[ROWS:] *= factor
 
+    @property
+    def is_even(self) -> bool:
+        """Whether v has been the same in every row, so that the probe has found a constant."""
+        rows, weight, square = self._totals[[ROWS, WEIGHT, SQUARE]]
+        return bool(weight**2 > (1 - 1e-9) * rows * square)
+
     def shortfall(self, theta: Floats) -> Shortfall | None:
         rows, square = self._totals[[ROWS, SQUARE]]
         if not rows * square > 0:
@@ -140,11 +146,9 @@ class Level(Part):
         too where ends of episodes, more than the discount, set the horizon: values near an end
         are right early, and to shift those makes the estimate swing ever wider.
         """
-        rows, weight, square, loss, loss_square = self._totals[
-            [ROWS, WEIGHT, SQUARE, LOSS, LOSS_SQUARE]
-        ]
+        rows, loss, loss_square = self._totals[[ROWS, LOSS, LOSS_SQUARE]]
         whole = rows >= max(self._progress.transitions - _SURVEY, _SURVEY)
-        if not (whole and weight**2 > (1 - 1e-9) * rows * square and loss_square < loss / 4):
+        if not (whole and self.is_even and loss_square < loss / 4):
             return None
         features = np.flatnonzero(self._drops)
         total = self._totals[REWARD] - self._drops[features] @ estimate(features)

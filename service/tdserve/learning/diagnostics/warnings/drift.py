@@ -24,6 +24,10 @@ _STEEPNESS = 5
 """Blocks of half that length need a chance 2⁵ times as small."""
 _SMOOTHEST = 2.5
 """In a steady stream the spread is hardly ever this many times that of neighbours."""
+_OPEN_AT_ONCE = (
+    " So do events of many episodes that are open at once, since an ending is learnt at once and a "
+    "step only with the next event. That evens out when those episodes have ended."
+)
 
 
 class Split(NamedTuple):
@@ -126,6 +130,7 @@ def drift(case: Case, status: Status) -> str | None:
         f"differ by {_percent(split.gap)} of their size. The estimate blends both, and is about "
         f"{_percent(split.bias)} from the newer ones. If the world has changed, {remedy}. A log "
         "that is out of time order, or a process that is slow to forget its state, looks alike."
+        + (_OPEN_AT_ONCE if case.seen.episodes else "")
     )
 
 

@@ -120,6 +120,8 @@ def _lacks_constant(case: Case, means: Means, error: float) -> bool:
         # This is the share of a constant's energy that a regression on the features explains.
         whitened: Floats = fit.solution.whitened(means.features[None])
         return bool(np.square(whitened).sum() * fit.mass * case.mean_ratio < 1 - 1e-6)
+    if means.has_unit(case.blueprint.copies):
+        return False
     # An estimate that only lags shows as much error along the features as it does on the whole.
     level = case.shortfall
     return bool(level and level.rows >= WARM_UP and abs(level.mean_error) < abs(error) / 3)
