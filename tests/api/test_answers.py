@@ -50,6 +50,38 @@ def test_values_are_sorted_and_paged(table, sort, order):
     assert (first["total"], rest["next"]) == (3, None)
 
 
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [
+        ("STRASSE", ["Straße 9", "Straße 10"]),
+        ("caf\u00e9", ["Cafe\u0301"]),
+        ("%", ["100%"]),
+        (" ", ["Straße 9", "Straße 10"]),
+        (".*", []),
+    ],
+)
+def test_a_search_finds_plain_text_in_any_case_or_form(remote, text, found):
+    labels = ["Straße 10", "Cafe\u0301", "100%", "Straße 9"]
+    remote.create(features="table").send({"obs": labels, "reward": [1] * 4, "done": [1] * 4})
+    page = remote.get("/values", search=text).json()
+    assert ([row["state"] for row in page["states"]], page["total"]) == (found, len(found))
+
+
+def test_a_search_is_sorted_and_paged_and_keeps_each_action(remote, client):
+    remote.create(features="table", algorithm="lstd", actions=["in", "out"])
+    steps = {"obs": ["x1", "x1", "y", "y", "x2", "x2"], "action": ["in", "out"] * 3}
+    remote.send(steps | {"reward": [1, 4, 9, 9, 3, 2], "done": [1] * 6}).raise_for_status()
+    first = remote.get("/values", search="x", sort="-value", limit=3).json()
+    rest = remote.get("/values", search="x", sort="-value", offset=first["next"]).json()
+    rows = [(row["state"], row["action"]) for row in first["states"] + rest["states"]]
+    assert rows == [("x1", "out"), ("x2", "in"), ("x2", "out"), ("x1", "in")]
+    assert (first["total"], rest["next"]) == (4, None)
+
+    session = client.session(remote.name)
+    assert [row.value for row in session.values(search="Y").states] == pytest.approx([9, 9])
+    assert len(session.values_csv(search="x2").splitlines()) == 3
+
+
 def test_values_as_csv_are_safe_in_a_spreadsheet(http, table):
     reply = http.get(f"{table.path}/values", headers={"Accept": "text/csv"})
     assert reply.content == table.get("/values", format="csv").content

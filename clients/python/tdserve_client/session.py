@@ -210,18 +210,20 @@ class BaseSession:
         *,
         confidence: float = 0.95,
         sort: str = "state",
+        search: str | None = None,
         offset: int = 0,
         limit: int | None = None,
     ) -> Plan[Values]:
         """A table's states, or with `actions` a row for each of those too: all, up to a `limit`.
 
-        `sort` is `state`, `value` or `visits`, with `-` in front for descending order.
+        `sort` is `state`, `value` or `visits`, with `-` in front for descending order. `search`
+        keeps the states whose label holds that text, in any case.
         """
         states: list[Any] = []
         while True:
             size = _STATES_A_PAGE if limit is None else min(limit - len(states), _STATES_A_PAGE)
             query = {"confidence": confidence, "sort": sort, "offset": offset, "limit": size}
-            page = yield from self._get(Values, "/values", **query)
+            page = yield from self._get(Values, "/values", search=search, **query)
             states += page.states
             if page.next is None or len(states) == limit:
                 raw = page.raw | {"states": [state.raw for state in states]}
@@ -229,9 +231,11 @@ class BaseSession:
             offset = page.next
 
     @operation
-    def values_csv(self, *, confidence: float = 0.95, sort: str = "state") -> Plan[bytes]:
-        """All of a table's states as a CSV file."""
-        query = {"format": "csv", "confidence": confidence, "sort": sort}
+    def values_csv(
+        self, *, confidence: float = 0.95, sort: str = "state", search: str | None = None
+    ) -> Plan[bytes]:
+        """A table's states as a CSV file: all, or those whose label holds `search`."""
+        query = {"format": "csv", "confidence": confidence, "sort": sort, "search": search}
         return self._download("/values", **query)
 
     @operation

@@ -17,7 +17,7 @@ from tdserve.features import Labelled, Table
 from tdserve.formats import Body, read_query, write_csv, write_json
 from tdserve.learning import Depth, Prediction, spread
 from tdserve.sessions.journal import Journal
-from tdserve.sessions.listing import Order, bytes_to_rank, later
+from tdserve.sessions.listing import Order, bytes_to_rank, bytes_to_search, later
 from tdserve.sessions.replies import History, SessionDiagnostics, StateValue
 from tdserve.sessions.session import Session
 
@@ -211,27 +211,30 @@ class States(Question):
     limit: int | None
     confidence: float
     as_csv: bool
+    search: str = ""
 
     def own_bytes(self, session: Session) -> int:
         table = _table_of(session)
         total = table.size * session.policy.copies
         rows = len(range(total)[self.offset :][: self.limit])
         row_bytes = 5 * _NUMBER_BYTES + table.nbytes // max(table.size, 1)
-        return bytes_to_rank(table, total, session.listed, self.order) + rows * row_bytes
+        ranking = bytes_to_rank(table, total, session.listed, self.order)
+        return ranking + bytes_to_search(table, self.search) + rows * row_bytes
 
     def ask(self, session: Session) -> Finish:
         listing, transitions = session.listing(_table_of(session)), session.transitions
         fields = [f for f in StateValue.model_fields if f != "action" or session.policy.actions]
 
         def finish() -> Iterable[bytes]:
-            states = listing.ranked(self.order)[self.offset :][: self.limit]
+            found = listing.holding(self.search, listing.ranked(self.order))
+            states = found[self.offset :][: self.limit]
             rows, end = listing.rows(states, self.confidence), self.offset + len(states)
             if self.as_csv:
                 return write_csv(fields, rows)
             return write_json(
                 states=([dict(zip(fields, row, strict=True)) for row in run] for run in rows),
-                total=listing.size,
-                next=end if end < listing.size else None,
+                total=len(found),
+                next=end if end < len(found) else None,
                 confidence=self.confidence,
                 transitions=transitions,
             )

@@ -1,6 +1,7 @@
 """One version of a table, from which any number of pages are cut."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterator
 from typing import Literal
 
@@ -18,7 +19,7 @@ Row = tuple[str | float | None, ...]
 
 STATE_BYTES = 40
 """The most that a listing keeps for a state: its value, visits, mean return and two ranks."""
-_LABEL_BYTES = 100  # while it is sorted
+_LABEL_BYTES = 100  # while it is sorted or searched
 _ROWS_AT_ONCE = 256
 
 
@@ -57,6 +58,16 @@ class Listing:
             ranked = np.concatenate([ranked[~np.isin(ranked, self._unknown)], self._unknown])
         return ranked
 
+    def holding(self, text: str, rows: Ints) -> Ints:
+        """Those of the rows whose state's label holds the text, in any case or Unicode form."""
+        if not text:
+            return rows
+        wanted, labels = _folded(text), self._table.labels
+        found = np.empty(self.size // self._copies, np.bool_)
+        for run in runs(len(found)):
+            found[run] = [wanted in _folded(label) for label in labels[run]]
+        return rows[found[rows // self._copies]]
+
     def rows(self, states: Ints, confidence: float) -> Iterator[list[Row]]:
         """A few at a time."""
         labels, values, visits = self._table.labels, self._values()[states], self._visits[states]
@@ -79,6 +90,10 @@ def bytes_to_rank(table: Table, rows: int, listing: Listing | None, order: Order
     return STATE_BYTES * rows + _LABEL_BYTES * unsorted
 
 
+def bytes_to_search(table: Table, text: str) -> int:
+    return _LABEL_BYTES * table.size if text else 0
+
+
 def later(
     learner: Learner, analysis: Callable[[], Analysis], read: Callable[[Learner | Analysis], Floats]
 ) -> Callable[[], Floats]:
@@ -88,6 +103,10 @@ def later(
         return lambda: read(frozen)
     result = read(learner)
     return lambda: result
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFC", text.casefold())
 
 
 def _nullable(numbers: Floats) -> list[float | None]:

@@ -145,7 +145,7 @@ class ValuePage(BaseModel):
     """A table's states and their values."""
 
     states: list[StateValue] = Field(description="This page.")
-    total: int = Field(description="How many rows there are, on all pages.", examples=[1])
+    total: int = Field(description="How many rows match, on all pages.", examples=[1])
     next: int | None = Field(description="The `offset` of the next page; null on the last.")
     confidence: Confidence
     transitions: TransitionCount

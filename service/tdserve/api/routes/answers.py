@@ -73,6 +73,7 @@ async def get_values(
     ] = None,
     confidence: Confidence = 0.95,
     sort: Annotated[Order, Query(description="A leading `-` reverses it.")] = "state",
+    search: Annotated[str, Query(description="Text that a state's label holds, in any case.")] = "",
     format: Annotated[
         Literal["json", "csv"] | None, Query(description="By default, as `Accept` says.")
     ] = None,
@@ -80,7 +81,7 @@ async def get_values(
     """Every state of a table, with its value, interval, visits and observed return."""
     as_csv = format == "csv" if format else "text/csv" in call.request.headers.get("accept", "")
     limit = limit or (None if as_csv else _JSON_PAGE)
-    question = answers.States(sort, offset, limit, confidence, as_csv)
+    question = answers.States(sort, offset, limit, confidence, as_csv, search)
     return await call.answer(name, question, "text/csv" if as_csv else "application/json")
 
 
