@@ -11,10 +11,13 @@ import typer
 
 from tdserve.cli.connection import AsJson, Key, Name, Url, connect
 from tdserve.cli.terminal import print_json, print_table, printable
+from tdserve.errors import NotATable
 from tdserve.wording import counted
 from tdserve_client import Diagnostics, Estimate, SessionInfo, Values
 
 ROWS_BY_DEFAULT = 100
+ROWS_IN_SIGHT = 12
+"""More may push the warnings off the screen."""
 OPTIONAL_SETTINGS = {
     "trace_decay": "trace decay",
     "half_life": "half-life",
@@ -38,6 +41,7 @@ def show(
         ),
     ] = None,
     sort: Annotated[Order, typer.Option(help="A table's order; - for descending.")] = "state",
+    search: Annotated[str | None, typer.Option(help="Only states that hold this text.")] = None,
     confidence: Annotated[float, typer.Option(help="The intervals' level.")] = 0.95,
     as_json: AsJson = False,
     url: Url = None,
@@ -51,7 +55,9 @@ def show(
         info, diagnostics = session.info(), session.diagnostics()
         answer: Values | Estimate
         if info.config["features"]["kind"] == "table":
-            answer = session.values(confidence=confidence, sort=sort, limit=limit)
+            answer = session.values(confidence=confidence, sort=sort, search=search, limit=limit)
+        elif search:
+            raise NotATable(f"--search looks through a table's states, and {name!r} has no table.")
         else:
             answer = session.estimate(limit=limit)
     if as_json:
@@ -60,16 +66,24 @@ def show(
         return
     print_status(info, diagnostics)
     print()
-    if isinstance(answer, Values):
+    if isinstance(answer, Estimate):
+        print_weights(answer, info.config.get("actions"))
+    elif answer.states:
         print_values(answer)
     else:
-        print_weights(answer, info.config.get("actions"))
+        print("No state's label holds that text." if search else "No states yet.")
+    rows = answer.theta if isinstance(answer, Estimate) else answer.states
+    if diagnostics.warnings and len(rows) > ROWS_IN_SIGHT:
+        print(f"\nRead the {counted(len(diagnostics.warnings), 'warning')} above first.")
 
 
 def print_status(info: SessionInfo, diagnostics: Diagnostics) -> None:
+    status: str = diagnostics.status
+    if diagnostics.warnings:
+        status += f" with {counted(len(diagnostics.warnings), 'warning')}"
     lines = [
         f"{info.name}: {describe(info.config)}",
-        f"status: {diagnostics.status}, after {counted(diagnostics.transitions, 'transition')}"
+        f"status: {status}, after {counted(diagnostics.transitions, 'transition')}"
         + (f" and {counted(diagnostics.episodes, 'episode')}" if diagnostics.episodes else ""),
     ]
     if info.config.get("half_life") or info.config.get("off_policy"):
@@ -108,13 +122,11 @@ def spelt(setting: float | str | list[str]) -> str:
 
 
 def print_values(values: Values) -> None:
-    if not (states := values.states):
-        print("No states yet.")
-        return
+    states = values.states
     number = number_format(state.value for state in states)
     columns = {
-        "state": [state.state for state in states],
-        "action": [state.action or "" for state in states],
+        "state": [delimited(state.state) for state in states],
+        "action": [delimited(state.action or "") for state in states],
         "value": [number(state.value) for state in states],
         f"{100 * values.confidence:g}% interval": [
             "-"
@@ -135,7 +147,7 @@ def print_values(values: Values) -> None:
 
 def print_weights(estimate: Estimate, actions: int | list[str] | None) -> None:
     labels = estimate.labels or islice(places(estimate.size, actions), len(estimate.theta))
-    rows = ((label, f"{weight:.6g}") for label, weight in zip(labels, estimate.theta, strict=True))
+    rows = zip(map(delimited, labels), (f"{weight:.6g}" for weight in estimate.theta), strict=True)
     print_table(("feature|action" if actions else "feature", "theta"), rows)
     print_remainder(estimate.size - len(estimate.theta), "weight")
 
@@ -146,6 +158,11 @@ def places(size: int, actions: int | list[str] | None) -> Iterable[str]:
         return map(str, range(size))
     names = range(actions) if isinstance(actions, int) else actions
     return (f"{feature}|{action}" for action in names for feature in range(size // len(names)))
+
+
+def delimited(label: str) -> str:
+    """In quotes where it has a space at an end, which a column would hide."""
+    return label if label == label.strip(" ") else f'"{label}"'
 
 
 def print_remainder(count: int, noun: str) -> None:
