@@ -15,6 +15,11 @@ QUIET = [
 ]
 REPORT_VIOLATIONS = """addEventListener("securitypolicyviolation",
     (event) => console.error(`Policy violation: ${event.violatedDirective}`))"""
+# The page polls once a second, and most tests would spend their time waiting for that.
+HASTEN_TIMERS = """{
+    const schedule = setTimeout;
+    setTimeout = (task, ms) => schedule(task, ms <= 5000 ? ms / 4 : ms);
+}"""
 
 expect.set_options(timeout=60_000)
 
@@ -50,6 +55,7 @@ def page(browser, requested):
     with browser.new_context(viewport={"width": 1280, "height": 900}) as context:
         context.set_default_timeout(60_000)
         context.add_init_script(REPORT_VIOLATIONS)
+        context.add_init_script(HASTEN_TIMERS)
         tab = context.new_page()
         tab.on("console", note)
         tab.on("pageerror", lambda error: faults.append(error.stack))

@@ -1,8 +1,11 @@
 """Ways to say what a person sees and does on the dashboard."""
 
+import random
+
 from playwright.sync_api import expect
 
 BLUE, ORANGE, GREEN = (0x2B, 0x50, 0xD8), (0xDD, 0x6B, 0x16), (0x0C, 0x94, 0x77)
+MARKUP = '<img src=x onerror="alert(1)"><b>bold</b> &amp;'
 
 
 def visit(page, session):
@@ -32,6 +35,18 @@ def row_names(scope):
     return scope.get_by_role("rowheader")
 
 
+def tick(page, row):
+    """Tick a row of the table of values, and return where the difference is given."""
+    page.get_by_role("checkbox", name=f"Compare {row}", exact=True).click()
+    return card(page, "Difference").get_by_role("status")
+
+
+def wait_for_polls(page, count, ending):
+    """Until the page has been answered so many more times at an address with this ending."""
+    for _ in range(count):
+        page.wait_for_event("response", lambda response: response.url.endswith(ending))
+
+
 def predict(page, text):
     box = card(page, "Predict")
     box.get_by_role("textbox").fill(text)
@@ -58,6 +73,15 @@ def one_step_episodes(session, rewards, repeats=1):
         "terminated": [True] * len(states),
     }
     session.send(batch).raise_for_status()
+    return session
+
+
+def coins(session, heads):
+    """Make a table whose states each pay 1 on so many of their 1,000 visits, and else 0."""
+    session.create(features="table", algorithm="lstd")
+    rows = [(state, int(n < count)) for state, count in heads.items() for n in range(1000)]
+    random.Random(0).shuffle(rows)
+    session.send([{"obs": s, "reward": r, "done": True} for s, r in rows]).raise_for_status()
     return session
 
 

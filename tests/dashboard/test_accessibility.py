@@ -1,6 +1,5 @@
 """By keyboard, on a phone, and in the dark."""
 
-import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.support import (
@@ -26,6 +25,23 @@ def test_the_keyboard_alone_is_enough(page, server, session):
     keyboard.press("Enter")
     expect(page.get_by_role("heading", name=session.name)).to_be_focused()
 
+    tab_to(page, button(page, "State"))
+    keyboard.press("Space")
+    expect(row_names(page)).to_have_text(["a", "b"])
+    expect(button(page, "State")).to_be_focused()
+
+    for state in "ab":
+        tab_to(page, page.get_by_role("checkbox", name=f"Compare {state}"))
+        keyboard.press("Space")
+    expect(card(page, "Difference")).to_contain_text("b is 1.000 above a")
+    tab_to(page, button(page, "Clear"))
+    keyboard.press("Enter")
+    expect(page.get_by_role("searchbox")).to_be_focused()
+
+    tab_to(page, card(page, "Predict").get_by_role("textbox"))
+    keyboard.type("b\n")
+    expect(card(page, "Predict")).to_contain_text("2.000")
+
     chart = card(page, "TD error")
     tab_to(page, chart.get_by_role("img"))
     counts = [point["transitions"] for point in session.get("/history").json()["points"]]
@@ -36,15 +52,6 @@ def test_the_keyboard_alone_is_enough(page, server, session):
     keyboard.press("End")
     expect(chart).to_contain_text("at 200 transitions")
 
-    tab_to(page, button(page, "State"))
-    keyboard.press("Space")
-    expect(row_names(page)).to_have_text(["a", "b"])
-    expect(button(page, "State")).to_be_focused()
-
-    tab_to(page, card(page, "Predict").get_by_role("textbox"))
-    keyboard.type("b\n")
-    expect(card(page, "Predict")).to_contain_text("2.000")
-
     tab_to(page, button(page, "Restore"))
     keyboard.press("Enter")
     expect(button(page, "Cancel")).to_be_focused()
@@ -52,30 +59,31 @@ def test_the_keyboard_alone_is_enough(page, server, session):
     expect(button(card(page, "Snapshots"), "Restore")).to_be_focused()
 
 
-@pytest.mark.parametrize("width", [320, 390, 900])
-def test_no_view_is_wider_than_the_screen(page, server, name, width):
+def test_no_view_is_wider_than_the_screen(page, server, name):
     long = name.ljust(128, "W")
     one_step_episodes(Remote(server.http, long), {"W" * 200: 1e6, "b": -2}, 200).post("/snapshots")
     Remote(server.http, name).create(algorithm="ctd").send(random_batch(500))
-    page.set_viewport_size({"width": width, "height": 800})
 
-    def fits(landmark):
+    def assert_fits(landmark):
         expect(page.locator(landmark).first).to_be_visible()
-        return page.evaluate("document.documentElement.scrollWidth") <= width
+        for width in 320, 390, 900:
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width, page.url
 
     page.goto(server.url)
     page.get_by_role("searchbox").fill(name)
     expect(row_names(page)).to_have_count(2)
-    assert fits("td.status .badge")
+    assert_fits("td.status .badge")
     views = {
         f"#/sessions/{long}": "svg.bar",
         f"#/sessions/{name}": "section[aria-label='Weights θ'] svg.bar",
         f"#/compare/{long},{name}": ".comparison canvas",
+        "#/new": "form.stack",
         "docs": ".entry",
     }
     for address, landmark in views.items():
         page.goto(f"{server.url}/{address}")
-        assert fits(landmark), address
+        assert_fits(landmark)
 
 
 def test_the_page_and_its_charts_follow_the_colour_scheme(page, session):

@@ -3,7 +3,7 @@ import shlex
 
 from playwright.sync_api import expect
 
-from tests.dashboard.support import button, row_names
+from tests.dashboard.support import button, row_names, wait_for_polls
 from tests.support.requests import ONE, Remote, random_batch
 
 
@@ -21,12 +21,17 @@ def diagnosed(requested, prefix):
 def test_an_empty_server_shows_a_command_that_makes_a_session(page, start_server):
     server = start_server()
     page.goto(server.url)
+    first = page.locator(".welcome").get_by_role("link").first
+    expect(first).to_have_text("Value a log file")
+    expect(first).to_have_attribute("href", "#/upload")
     command = page.locator("pre", has_text="curl").inner_text()
     _, _, method, url, _, body = shlex.split(command.replace("\\\n", ""))
     assert url.startswith(server.url)
     assert server.http.request(method, url, content=body).status_code == 201
     expect(row_names(page)).to_have_text(["first"])
     expect(page.get_by_text("No sessions yet")).to_be_hidden()
+    for title, address in {"Value a log file": "#/upload", "New session": "#/new"}.items():
+        expect(page.get_by_role("link", name=title)).to_have_attribute("href", address)
 
 
 def test_a_row_follows_its_session(page, server, session):
@@ -55,7 +60,7 @@ def test_only_the_visible_page_is_diagnosed_and_only_after_a_write(page, server,
     sessions[40].send(ONE)
     with page.expect_response(f"**/{names[3]}/diagnostics"):
         sessions[3].send(ONE)
-    page.wait_for_timeout(1500)
+    wait_for_polls(page, 3, "after=")
     assert diagnosed(requested, name) == [names[3]]
 
     for shown in (names[25:50], names[50:]):
@@ -96,7 +101,7 @@ def test_a_hidden_tab_asks_nothing_until_it_is_shown(page, server, session, requ
     page.wait_for_timeout(500)
     requested.clear()
     session.send(ONE)
-    page.wait_for_timeout(2500)
+    page.wait_for_timeout(750)  # Three polls, as the tests hasten them.
     assert requested == []
     page.evaluate(set_hidden, False)
     expect(page.locator("td.transitions")).to_have_text("1")

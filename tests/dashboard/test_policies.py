@@ -4,8 +4,7 @@ import csv
 
 from playwright.sync_api import expect
 
-from tests.dashboard.support import button, card, fact, predict, row_names, visit
-from tests.dashboard.test_session import MARKUP
+from tests.dashboard.support import MARKUP, button, card, fact, predict, row_names, tick, visit
 from tests.support.requests import Remote
 
 ACTIONS = ["stay", MARKUP, " go "]
@@ -22,7 +21,7 @@ def test_each_state_and_action_has_a_row_and_can_be_predicted(page, session):
     visit(page, session)
     expect(page.locator(".subtitle span").first).to_have_text("LSTD (3 actions)")
     table = card(page, "Action values")
-    expect(rows(table).locator("td:first-of-type")).to_have_text(
+    expect(rows(table).locator(".value")).to_have_text(
         ["4.000", "3.000", "2.000", "1.000", "no data", "no data"]
     )
     expect(row_names(rows(table).first)).to_have_text(["a", MARKUP])
@@ -32,9 +31,18 @@ def test_each_state_and_action_has_a_row_and_can_be_predicted(page, session):
     lines = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
     assert [(row["state"], row["action"]) for row in lines][:2] == [("a", MARKUP), ("a", " go ")]
 
-    for state, index, answer in ("a", 1, "4.000"), ("a", 2, "3.000"), ("b", 2, "lacks the action"):
+    expect(predict(page, "b").locator("tbody tr")).to_have_text(
+        ["stay2.000no interval", f"{MARKUP}no data–", "“ go ”no data–"]
+    )
+    for state, index, answer in ("a", 2, "4.000"), ("a", 3, "3.000"), ("b", 3, "lacks the action"):
         card(page, "Predict").get_by_label("Action").select_option(index=index)
-        expect(predict(page, state)).to_contain_text(answer)
+        expect(predict(page, state).locator("p").first).to_contain_text(answer)
+
+    tick(page, "a with “ go ”")
+    expect(tick(page, f"a with {MARKUP}")).to_contain_text(
+        f"a with {MARKUP} is 1.000 above a with “ go ”"
+    )
+    expect(tick(page, "b with “ go ”")).to_contain_text("They cannot be compared")
     expect(page.locator("main img")).to_have_count(0)
 
 

@@ -1,14 +1,11 @@
-import csv
 import re
-from typing import get_args
 
 import pytest
 from playwright.sync_api import expect
 
-from tdserve.learning.diagnostics.report import WarningCode
-from tests.client.reference import funnel
 from tests.dashboard.support import (
     GREEN,
+    MARKUP,
     button,
     card,
     fact,
@@ -18,10 +15,9 @@ from tests.dashboard.support import (
     predict,
     row_names,
     visit,
+    wait_for_polls,
 )
 from tests.support.requests import ONE, Remote, random_batch
-
-MARKUP = '<img src=x onerror="alert(1)"><b>bold</b> &amp;'
 
 
 def test_figures_follow_the_session_and_leave_typing_alone(page, session):
@@ -66,14 +62,6 @@ def test_a_diverging_session_says_why_and_still_draws(page, session):
     expect(card(page, "TD error").locator("canvas")).to_be_visible()
 
 
-def test_a_label_with_html_stays_text(page, session):
-    visit(page, one_step_episodes(session, {MARKUP: 2, "plain": 1}))
-    expect(row_names(card(page, "State values"))).to_have_text([MARKUP, "plain"])
-    expect(predict(page, MARKUP)).to_contain_text("2.000")
-    expect(page.locator("main img")).to_have_count(0)
-    expect(predict(page, "never seen")).to_contain_text("has not been seen")
-
-
 def test_a_record_has_labelled_weights_and_a_box_for_each_field(page, session):
     fields = {"plan": "category", MARKUP: "number"}
     session.create(algorithm="lstd", features={"kind": "record", "fields": fields})
@@ -108,59 +96,6 @@ def test_a_vector_with_names_is_typed_by_name(page, session):
     expect(panel).to_contain_text("34.0")
 
 
-def test_states_sort_page_and_download(page, session):
-    values = {f"s{i}": (7 * i) % 30 for i in range(30)}
-    by_value = sorted(values, key=values.get)
-    visit(page, one_step_episodes(session, values))
-    table = card(page, "State values")
-    expect(row_names(table)).to_have_text(by_value[::-1][:25])
-    button(table, "Value").click()
-    expect(row_names(table)).to_have_text(by_value[:25])
-    button(table, "Next").click()
-    expect(row_names(table)).to_have_text(by_value[25:])
-    button(table, "State").click()
-    expect(row_names(table)).to_have_text(list(values)[:25])
-    expect(table.locator("[aria-sort=ascending]")).to_have_text("State")
-
-    with page.expect_download() as download:
-        button(table, "Download CSV").click()
-    rows = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
-    assert {row["state"]: float(row["value"]) for row in rows} == pytest.approx(values)
-
-
-def test_baseball_intervals_are_drawn_to_scale(page, session, shared_data):
-    session.create(discount=1, features="table", algorithm="lstd")
-    plays = (shared_data / "baseball-2016" / "transitions.csv").read_bytes()
-    session.send(content=plays, headers={"Content-Type": "text/csv"})
-    visit(page, session)
-    rows = card(page, "State values").locator("tbody tr")
-    expect(rows).to_have_count(24)
-    expect(rows.first).to_contain_text(re.compile(r"111_0\s*2\.246"))
-
-    best = session.get("/values", sort="-value").json()["states"][0]
-    bar, whisker = (
-        rows.first.locator(part).first.evaluate("e => [e.getBBox().x, e.getBBox().width]")
-        for part in ("rect", ".interval")
-    )
-    ends = [whisker[0] - bar[0], sum(whisker) - bar[0]]
-    drawn = [best["value"] * end / bar[1] for end in ends]
-    assert drawn == pytest.approx([best["lower"], best["upper"]], rel=0.001)
-
-
-def test_what_followed_stands_beside_the_values(page, session):
-    session.create(discount=1, features="table", algorithm="lstd")
-    session.send(funnel())
-    visit(page, session)
-    table = card(page, "State values")
-    expect(table.get_by_role("columnheader").nth(2)).to_have_text("Observed")
-    for source, share in {"ad": "0.1000", "search": "0.7000"}.items():
-        cells = table.get_by_role("row", name=source).get_by_role("cell")
-        expect(cells).to_contain_text(["0.4000", share])
-    expect(page.locator(".notice")).to_contain_text(["The values differ from the returns"])
-    gap = float(fact(page, "Gap to observed returns").inner_text().removesuffix("%"))
-    assert gap == pytest.approx(100 * session.get("/diagnostics").json()["return_gap"], rel=0.005)
-
-
 def test_a_session_that_forgets_charts_its_mean_value_through_zero(page, session):
     session.create(features="table", algorithm="lstd", half_life=100)
     session.send({"obs": ["a"] * 4096, "reward": [3] * 2048 + [-5] * 2048, "done": [1] * 4096})
@@ -186,19 +121,6 @@ def test_any_mean_values_are_drawn(page, session, values):
     expect(chart.locator("canvas")).to_be_visible()
     assert pixels_of(chart, GREEN) > 20
     expect(card(page, "Details")).not_to_contain_text(re.compile("Half-life|Effective"))
-
-
-def test_each_warning_has_a_title_of_its_own(page, server):
-    page.goto(server.url)
-    untitled = page.evaluate(
-        """async (codes) => {
-            const { src } = document.querySelector("script[type=module]");
-            const { sentence, warningTitle } = await import(new URL("words.js", src));
-            return codes.filter((code) => warningTitle(code) === sentence(code));
-        }""",
-        list(get_args(WarningCode)),
-    )
-    assert untitled == []
 
 
 def test_episodes_show_only_where_there_are_some(page, session):
@@ -270,5 +192,5 @@ def test_leaving_a_session_ends_its_requests(page, session, requested):
     page.get_by_role("link", name="Sessions").click()
     expect(page.get_by_role("searchbox")).to_be_visible()
     before = len(requested)
-    page.wait_for_timeout(2500)
+    wait_for_polls(page, 3, "after=")
     assert [url for url in requested[before:] if url.endswith(session.path)] == []

@@ -35,6 +35,8 @@ export function sessionApi(name, signal) {
   return {
     name,
     describe: () => call("", { patience: QUICK_MS }),
+    /** Resolves to false where a session with this name and these settings was there already. */
+    create: async (body) => (await call("", { method: "PUT", body, as: null })).status === 201,
     get: (route, query) => call(route, { query }),
     post: (route, body) => call(route, { method: "POST", body }),
     delete: (route) => call(route, { method: "DELETE", as: "text" }),
@@ -76,7 +78,7 @@ async function send(path, key, options) {
       cache: "no-store",
       signal: AbortSignal.any([AbortSignal.timeout(patience), signal].filter(Boolean)),
     });
-    if (response.ok) return await response[as]();
+    if (response.ok) return as ? await response[as]() : response;
     problem = await response.json();
   } catch {
     signal?.throwIfAborted();

@@ -1,5 +1,8 @@
 // Numbers and times as text. A missing number is a dash.
 
+/** As a share of the numbers around it, what is smaller than this is rounding error. */
+export const NEGLIGIBLE = 1e-9;
+
 const NONE = "–";
 const AGES = [
   ["d", 86_400],
@@ -40,11 +43,32 @@ export function percent(share, digits = 3) {
 }
 
 /** One format for a column of numbers up to `largest`, so that their points line up. */
-export function aligned(largest) {
+function aligned(largest) {
   if (!(largest >= 0.01 && largest < 1e7)) return (value) => number(value, 4);
   const places = Math.max(0, 3 - Math.floor(Math.log10(largest)));
-  const fixed = style({ minimumFractionDigits: places, maximumFractionDigits: places });
+  const fixed = style({
+    minimumFractionDigits: places,
+    maximumFractionDigits: places,
+    signDisplay: "negative",
+  });
   return (value) => (value == null ? NONE : typeset(fixed(value)));
+}
+
+/**
+ * The format for an estimate among numbers up to `largest`. It has more digits than theirs where
+ * those would round its interval to about a point, which looks like certainty, or its value to 0.
+ */
+export function estimateFormat({ value, lower, upper }, largest) {
+  const usual = aligned(largest);
+  function digitsFor(from, to) {
+    const [width, size] = [Math.abs(to - from), Math.max(Math.abs(from), Math.abs(to))];
+    const resolved = new Set([from, from / 2 + to / 2, to].map(usual)).size === 3;
+    if (resolved || width <= NEGLIGIBLE * largest) return 0;
+    return 2 + Math.ceil(Math.log10(Math.max(size / width, 1)));
+  }
+  const digits = Math.max(digitsFor(0, value ?? 0), digitsFor(lower ?? 0, upper ?? 0));
+  if (!digits) return usual;
+  return (amount) => (amount == null ? NONE : typeset(amount.toPrecision(digits)));
 }
 
 export function rate(perSecond) {

@@ -2,6 +2,9 @@
 
 export const MOST_COMPARED = 8;
 
+export const LIST_LINK = "#/";
+export const CREATION_LINK = "#/new";
+export const UPLOAD_LINK = "#/upload";
 export const sessionLink = (name) => `#/sessions/${name}`;
 export const comparisonLink = (names) => `#/compare/${names.join(",")}`;
 

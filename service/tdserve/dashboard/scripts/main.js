@@ -1,7 +1,8 @@
 // Show the view that the address names. Aborting a view's signal ends all that it started.
 
-import { parseLink } from "./links.js";
+import { CREATION_LINK, parseLink } from "./links.js";
 import { comparisonView } from "./views/comparison.js";
+import { creationView } from "./views/creation.js";
 import { listView } from "./views/list.js";
 import { sessionView } from "./views/session.js";
 
@@ -15,6 +16,7 @@ function show() {
   const { signal } = leaving;
   if (view === "sessions") container.replaceChildren(sessionView(names[0], signal));
   else if (view === "compare") container.replaceChildren(comparisonView(names, signal));
+  else if (location.hash === CREATION_LINK) container.replaceChildren(creationView(signal));
   else container.replaceChildren(listView(signal));
   document.title = `${container.querySelector("h1").textContent} · tdserve`;
 }

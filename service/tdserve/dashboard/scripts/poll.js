@@ -44,11 +44,26 @@ export function poll(signal, everyMs, task) {
   return run;
 }
 
+/** Runs `task` only when asked to, `now` or `soon`, and again after a failure. */
+export function onDemand(signal, task) {
+  let due = false;
+  const run = poll(signal, 500, async () => {
+    if (!due) return;
+    due = false;
+    await task().catch((error) => {
+      due = true;
+      throw error;
+    });
+  });
+  const soon = () => (due = true);
+  return { soon, now: () => soon() && run() };
+}
+
 function showConnection() {
   const [error] = failures.values();
   const badge = document.getElementById("connection");
   badge.hidden = false;
-  badge.className = `badge ${error ? "bad" : "good"}`;
+  badge.className = `badge ${error ? "bad" : "neutral"}`;
   patch(badge, error ? "Offline" : "Live");
   document.body.classList.toggle("stale", Boolean(error));
   patch(

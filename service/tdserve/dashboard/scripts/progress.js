@@ -1,6 +1,6 @@
 // A session's progress: its diagnostics and its learning curves.
 
-import { keepRefusal } from "./api.js";
+import { keepRefusal, version } from "./api.js";
 import { LINEAR } from "./axes.js";
 import { number, percent } from "./format.js";
 
@@ -22,10 +22,21 @@ const NO_SETTINGS = {
   message: "Its stored settings are damaged. Restore a snapshot, or delete the session.",
 };
 
-/** `{diagnostics}`, or `{refusal}` where the session cannot be read. */
+// A session that is being written is always a little ahead of its diagnostics.
+const CURRENT_MS = 5000;
+
+/** A reading: `{diagnostics}`, or `{refusal}` where the session cannot be read. */
 export async function readStatus(api, session) {
-  if (!session.config) return { refusal: NO_SETTINGS };
-  return api.get("/diagnostics").then((diagnostics) => ({ diagnostics }), keepRefusal);
+  const stamp = { version: version(session), askedAt: Date.now() };
+  if (!session.config) return { ...stamp, refusal: NO_SETTINGS };
+  const found = api.get("/diagnostics").then((diagnostics) => ({ diagnostics }), keepRefusal);
+  return { ...stamp, ...(await found) };
+}
+
+/** The reading, `outdated` if the session has changed since and may have warnings that it lacks. */
+export function standing(reading, session) {
+  const behind = Boolean(session) && version(session) !== reading.version;
+  return { ...reading, outdated: behind && Date.now() - reading.askedAt > CURRENT_MS };
 }
 
 /** The same with `history`, which ends at the present so that curves move between its points. */
@@ -35,12 +46,12 @@ export async function readProgress(api, session) {
     api.get("/history").catch(keepRefusal),
   ]);
   const refusal = status.refusal ?? curve.refusal;
-  if (refusal) return { refusal };
+  if (refusal) return { version: status.version, refusal };
   const { diagnostics } = status;
   const { mean_value } = curve.points.at(-1) ?? {}; // Only the history has it.
   const now = { ...diagnostics, mean_value, td_error_rms: diagnostics.td_error.rms };
   const earlier = curve.points.filter((point) => point.transitions < now.transitions);
-  return { diagnostics, history: now.transitions ? [...earlier, now] : [] };
+  return { ...status, history: now.transitions ? [...earlier, now] : [] };
 }
 
 export function pointsOf(history, { field }) {

@@ -1,6 +1,5 @@
 // The API's names in plain words. One that is missing here is shown as the API spells it.
 
-import { h } from "./dom.js";
 import { counted } from "./format.js";
 
 // Every other algorithm goes by its initials.
@@ -13,17 +12,6 @@ const FEATURES = {
   sparse: ({ size }) => counted(size, "sparse feature"),
   tiles: ({ low, tilings }) => `${counted(tilings, "tiling")} in ${low.length}-D`,
   fourier: ({ low, order }) => `Fourier order ${order} in ${low.length}-D`,
-};
-
-const STATUSES = {
-  warming_up: ["neutral", "There is too little data yet to judge the estimate."],
-  converging: ["busy", "The estimate has not yet reached the best answer that this data supports."],
-  converged: ["good", "The estimate is as good as this data and these settings allow."],
-  diverging: ["bad", "The estimate is running away. Do not use these values."],
-  unknown: [
-    "neutral",
-    "The session cannot tell how good its estimate is. A warning gives the cause.",
-  ],
 };
 
 const WARNINGS = {
@@ -91,19 +79,4 @@ export function sentence(code) {
   return code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
 }
 
-export const verdict = (status) => STATUSES[status]?.[1];
 export const warningTitle = (code) => WARNINGS[code] ?? sentence(code);
-
-/** A session's status, or why it could not be read. */
-export function statusBadge({ diagnostics, refusal }) {
-  if (refusal) return h("span.badge.bad", sentence(refusal.code.replace("session_", "")));
-  if (!diagnostics) return h("span.muted", "…");
-  const tone = STATUSES[diagnostics.status]?.[0] ?? "neutral";
-  return h(`span.badge.${tone}`, sentence(diagnostics.status));
-}
-
-export function warningCount({ diagnostics }) {
-  const warnings = diagnostics?.warnings ?? [];
-  const title = warnings.map(({ code }) => warningTitle(code)).join("\n");
-  return warnings.length > 0 && h("span.flag", { title }, counted(warnings.length, "warning"));
-}

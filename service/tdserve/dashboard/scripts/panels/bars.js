@@ -1,7 +1,6 @@
 // Bars for a column of numbers, all on one scale that includes zero.
 
 import { h } from "../dom.js";
-import { aligned } from "../format.js";
 
 export function barScale(numbers) {
   const known = numbers.filter((value) => value !== null);
@@ -29,5 +28,5 @@ export function barScale(numbers) {
     );
   }
 
-  return { bar, format: aligned(largest) };
+  return { bar, largest };
 }

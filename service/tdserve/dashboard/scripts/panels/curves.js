@@ -37,7 +37,12 @@ export function curvesPanel(signal) {
     "series-2",
     "Levels off at the noise, not at 0",
   );
-  const value = curveCard(MEASURES.value, "Mean", "series-3", "Over the observations so far");
+  const value = curveCard(
+    MEASURES.value,
+    "Mean",
+    "series-3",
+    "Over the observations so far. A late step or slope suggests drift",
+  );
   value.element.classList.add("wide");
   norm.element.hidden = true;
 
@@ -50,6 +55,6 @@ export function curvesPanel(signal) {
     value.draw(history);
   }
 
-  const cards = [distance, norm, error, value].map(({ element }) => element);
+  const cards = [value, distance, norm, error].map(({ element }) => element);
   return { element: h("div.pair", cards), show };
 }

@@ -1,7 +1,8 @@
 // The diagnostics that are not headlines, and the session's settings.
 
 import { h, patch } from "../dom.js";
-import { count, counted, number, percent } from "../format.js";
+import { count, counted, NEGLIGIBLE, number, percent } from "../format.js";
+import { label } from "../labels.js";
 import { card } from "../widgets.js";
 
 // `initial_theta` can hold a million numbers.
@@ -17,7 +18,10 @@ export function detailsPanel() {
     const facts = [
       config.half_life && ["Half-life", counted(config.half_life, "transition")],
       weighted && ["Effective transitions", count(effective_transitions)],
-      return_gap !== null && ["Gap to observed returns", percent(return_gap)],
+      return_gap !== null && [
+        "Gap to observed returns",
+        percent(return_gap > NEGLIGIBLE ? return_gap : 0),
+      ],
       open_episodes > 0 && ["Open episodes", count(open_episodes)],
       cut_episodes > 0 && ["Episodes cut short", count(cut_episodes)],
       step_size !== null && ["Next step size", number(step_size)],
@@ -29,7 +33,10 @@ export function detailsPanel() {
       clipped > 0 && ["Observations clipped", count(clipped)],
     ];
     patch(measured, facts.filter(Boolean).map(fact));
-    patch(settings, flatten(config).map(fact));
+    patch(
+      settings,
+      flatten(config).map(([name, value]) => fact([label(name), value])),
+    );
   }
 
   const element = card("Details", null, measured, h("details", h("summary", "Settings"), settings));
@@ -46,6 +53,7 @@ function flatten(settings, prefix = "") {
     if (value?.constructor === Object) return flatten(value, `${name}.`);
     if (!Array.isArray(value)) return [[name, String(value)]];
     const rest = value.length > LONGEST_LIST ? `, … (${count(value.length)})` : "";
-    return [[name, value.slice(0, LONGEST_LIST).join(", ") + rest]];
+    const items = value.slice(0, LONGEST_LIST).map((item, i) => [i > 0 && ", ", label(`${item}`)]);
+    return [[name, [items, rest]]];
   });
 }

@@ -1,51 +1,45 @@
-// A card that shows one page of a long table, and never fetches more than that.
+// One page of a long table. No more than that is ever fetched.
 
 import { keepRefusal } from "../api.js";
 import { h, patch } from "../dom.js";
-import { poll } from "../poll.js";
+import { onDemand } from "../poll.js";
 import { pager } from "../widgets.js";
 
 const PAGE = 25;
 
 /**
  * `read({offset, limit})` resolves to a page with a `total`, and `draw(page, offset)` gives its
- * table. `refresh` says that the session has changed; `go` moves to the page that holds a row.
+ * table. `refresh` says that the session has changed, `redraw` that only the drawing has, and `go`
+ * moves to the page that holds a row.
  */
 export function pagedTable(read, draw, signal) {
   const element = h("div");
   let offset = 0;
-  let due = false;
+  let shown;
 
-  const load = poll(signal, 500, async () => {
-    if (!due) return;
-    due = false;
+  const load = onDemand(signal, async () => {
     const from = offset;
-    try {
-      const page = await read({ offset: from, limit: PAGE }).catch(keepRefusal);
-      if (page.refusal) patch(element, h("p.blank", page.refusal.message));
-      else if (from > 0 && from >= page.total) go(page.total - 1);
-      else patch(element, h("div.scroll", draw(page, from)), pages(from, page.total));
-    } catch (error) {
-      due = true;
-      throw error;
-    }
+    const page = await read({ offset: from, limit: PAGE }).catch(keepRefusal);
+    if (from > 0 && from >= page.total) return go(page.total - 1);
+    shown = { page, from };
+    redraw();
   });
 
-  function pages(from, total) {
-    const extent = { offset: from, shown: Math.min(PAGE, total - from), total };
-    return pager(extent, (way) => go(from + way * PAGE));
+  function redraw() {
+    const { page, from } = shown;
+    if (page.refusal) return patch(element, h("p.blank", page.refusal.message));
+    const extent = { offset: from, shown: Math.min(PAGE, page.total - from), total: page.total };
+    patch(
+      element,
+      draw(page, from),
+      pager(extent, (way) => go(from + way * PAGE)),
+    );
   }
 
   function go(row) {
     offset = Math.max(0, row - (row % PAGE));
-    due = true;
-    load();
+    load.now();
   }
 
-  function refresh() {
-    due = true;
-    if (!element.firstChild) load();
-  }
-
-  return { element, go, refresh };
+  return { element, go, redraw, refresh: () => (shown ? load.soon() : load.now()) };
 }

@@ -1,12 +1,15 @@
 // A box to try `predict` on one observation.
 
 import { h, patch } from "../dom.js";
-import { aligned, counted } from "../format.js";
+import { counted, estimateFormat } from "../format.js";
+import { label, shortLabel, spelt } from "../labels.js";
 import { card } from "../widgets.js";
 import { actionsOf } from "../words.js";
 
 // A longer vector is easier to paste as a list.
 const MOST_NAMED_BOXES = 32;
+const MOST_LISTED_ACTIONS = 32;
+const NO_INTERVAL = "No interval: it may be far off.";
 const NO_VALUE =
   "No value: the state or a category has not been seen, the data lacks the action there, " +
   "or the value overflows.";
@@ -28,8 +31,8 @@ export function predictPanel(api) {
     const fields = fieldsOf(features);
     entry = fields ? boxForEach(fields) : oneBox(notationOf(features));
     choice = actions.length ? actionList(actions) : null;
-    const asked = choice ? [h("label", { for: "action" }, "Action"), choice] : [];
-    form.replaceChildren(...asked, ...entry.elements);
+    form.replaceChildren(...(choice?.elements ?? []), ...entry.elements);
+    patch(result);
   }
 
   async function submit(event) {
@@ -40,27 +43,40 @@ export function predictPanel(api) {
   }
 
   async function predict() {
-    return answer(await api.post("/predict", { obs: [entry.read()], action: choice?.value }));
+    const [obs, action] = [entry.read(), choice?.read()];
+    const found = await api.post("/predict", { obs: action?.map(() => obs) ?? [obs], action });
+    return [
+      action?.length > 1 ? byAction(found, action) : answer(found),
+      h("p.hint", `After ${counted(found.transitions, "transition")}`),
+    ];
   }
 
   return { element: card("Predict", null, form, result), show };
 }
 
 function actionList(actions) {
-  // Without a `value`, an option's text would lose its outer spaces.
-  const options = actions.map((action) => h("option", { value: action }, action));
-  return h("select", { id: "action" }, options);
+  const choices = actions.map((action) => [spelt(action), [action]]);
+  if (actions.length <= MOST_LISTED_ACTIONS) choices.unshift(["Each action", actions]);
+  const list = h(
+    "select",
+    { id: "action" },
+    choices.map(([title]) => h("option", title)),
+  );
+  return {
+    elements: [h("label", { for: "action" }, "Action"), list],
+    read: () => choices[list.selectedIndex][1],
+  };
 }
 
 function textBox(id, placeholder) {
   return h("input", { id, placeholder, required: true, autocomplete: "off", spellcheck: "false" });
 }
 
-function oneBox({ label, example, parse }) {
+function oneBox({ title, example, parse }) {
   const input = textBox("obs", example);
   return {
     elements: [
-      h("label", { for: "obs" }, label),
+      h("label", { for: "obs" }, title),
       h("div.field", input, h("button.primary", "Predict")),
     ],
     read: () => parse(input.value),
@@ -75,10 +91,13 @@ function fieldsOf({ fields, names }) {
 
 function boxForEach(fields) {
   const inputs = fields.map(([, isText], i) => textBox(`obs-${i}`, isText ? "category" : "number"));
-  const rows = fields.flatMap(([name], i) => [h("label", { for: `obs-${i}` }, name), inputs[i]]);
+  const rows = fields.flatMap(([name], i) => [
+    h("label", { for: `obs-${i}` }, label(name)),
+    inputs[i],
+  ]);
   const cell = ([name, isText], i) => {
     const text = inputs[i].value;
-    return [name, isText ? text : parseNumber(text.trim(), `Give one for “${name}”.`)];
+    return [name, isText ? text : parseNumber(text.trim(), `Give one for “${spelt(name)}”.`)];
   };
   return {
     elements: [h("div.named-fields", rows), h("button.primary", "Predict")],
@@ -86,25 +105,54 @@ function boxForEach(fields) {
   };
 }
 
-function answer({ values: [value], lower: [lower], upper: [upper], confidence, transitions }) {
-  if (value === null) return h("p.hint", NO_VALUE);
-  const format = aligned(Math.max(...[value, lower, upper].map(Math.abs)));
-  const interval =
-    lower === null
-      ? "No interval"
-      : `${100 * confidence}% interval ${format(lower)} to ${format(upper)}`;
+/** Each of a reply's estimates as text, or null where it has no value. */
+function written({ values, lower, upper }) {
+  const largest = Math.max(...[...values, ...lower, ...upper].map(Math.abs));
+  return values.map((value, i) => {
+    if (value === null) return null;
+    const format = estimateFormat({ value, lower: lower[i], upper: upper[i] }, largest);
+    const interval = lower[i] !== null && `${format(lower[i])} to ${format(upper[i])}`;
+    return { value: format(value), interval };
+  });
+}
+
+function answer(found) {
+  const [estimate] = written(found);
+  if (!estimate) return h("p.hint", NO_VALUE);
+  const { value, interval } = estimate;
   return [
-    h("p.figure", format(value)),
-    h("p.hint", interval, h("br"), `after ${counted(transitions, "transition")}`),
+    h("p.figure", { class: !interval && "muted" }, value),
+    h("p.hint", interval ? `${100 * found.confidence}% interval ${interval}` : NO_INTERVAL),
   ];
+}
+
+function byAction(found, actions) {
+  const estimates = written(found);
+  if (!estimates.some(Boolean)) return h("p.hint", NO_VALUE);
+  const titles = ["Value", `${100 * found.confidence}% interval`];
+  const head = h(
+    "tr",
+    h("th", "Action"),
+    titles.map((title) => h("th.number", title)),
+  );
+  const rows = estimates.map((estimate, i) =>
+    h(
+      "tr",
+      { class: !estimate?.interval && "unsure" },
+      h("th.label", { scope: "row" }, shortLabel(actions[i])),
+      h("td.number.value", estimate?.value ?? "no data"),
+      h("td.number.interval.muted", estimate ? estimate.interval || "no interval" : "–"),
+    ),
+  );
+  return h("div.scroll", h("table.dense", h("thead", head), h("tbody", rows)));
 }
 
 /** How an observation is typed for these features. */
 function notationOf({ kind, size, low, high }) {
-  if (kind === "table") return { label: "A state’s label", example: "", parse: (text) => text };
+  if (kind === "table") return { title: "A state’s label", example: "", parse: (text) => text };
   if (kind === "sparse") {
     return {
-      label: "Active features, as index or index:value",
+      title: "Active features, as index or index:value",
       example: "0, 4:0.5",
       parse: parseSparse,
     };
@@ -113,7 +161,7 @@ function notationOf({ kind, size, low, high }) {
   const middle = (_, i) =>
     low ? Number((low[i] / 2 + high[i] / 2).toPrecision(3)) : Number(i === 0);
   return {
-    label: `An observation of ${counted(length, "number")}`,
+    title: `An observation of ${counted(length, "number")}`,
     example:
       Array.from({ length: Math.min(length, 6) }, middle).join(", ") + (length > 6 ? ", …" : ""),
     parse: (text) => items(text).map((item) => parseNumber(item)),

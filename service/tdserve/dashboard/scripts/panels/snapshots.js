@@ -1,9 +1,9 @@
 // Take, download, restore and delete a session's snapshots.
 
 import { keepRefusal } from "../api.js";
+import { complaint } from "../complaint.js";
 import { h, patch } from "../dom.js";
 import { bytes, counted, moment } from "../format.js";
-import { forgetKey } from "../key.js";
 import { poll } from "../poll.js";
 import { button, card, confirmed } from "../widgets.js";
 
@@ -23,7 +23,7 @@ export function snapshotsPanel(api, signal, onRestore) {
     if (busy) return;
     busy = true;
     patch(outcome, h("p.hint", "Working…"));
-    patch(outcome, await action().then((done) => done && h("p.hint", done), complain));
+    patch(outcome, await action().then((done) => done && h("p.hint", done), complaint));
     busy = false;
     refresh();
   }
@@ -74,12 +74,4 @@ export function snapshotsPanel(api, signal, onRestore) {
 
   const taker = button("button", "Take snapshot", () => act(take));
   return { element: card("Snapshots", taker, list, outcome) };
-}
-
-function complain(error) {
-  const readOnly = error.code === "read_only_key";
-  return [
-    h("p.complaint", error.message),
-    readOnly && button("button", "Use another key", forgetKey),
-  ];
 }

@@ -2,11 +2,12 @@
 
 import { h } from "../dom.js";
 import { count, counted, number, percent, rate } from "../format.js";
+import { warningTone } from "../status.js";
 import { notice } from "../widgets.js";
 import { warningTitle } from "../words.js";
 
 export function warnings({ status, warnings }) {
-  const tone = status === "diverging" ? "bad" : "caution";
+  const tone = warningTone(status);
   return warnings.map(({ code, message }) => notice(tone, warningTitle(code), message));
 }
 
@@ -17,12 +18,8 @@ export function figures(diagnostics, perSecond) {
   return h(
     "dl.card.figures",
     figure("Transitions", count(transitions), pace.filter(Boolean).join(" · ")),
-    figure(
-      "Distance to fixed point",
-      percent(fixed_point_distance),
-      "from this data’s best answer",
-    ),
-    figure("Sampling error", percent(sampling_error), "of that answer from the truth"),
+    figure("Sampling error", percent(sampling_error), "likely, from chance alone"),
+    figure("Distance to fixed point", percent(fixed_point_distance), "from the best answer"),
     figure("TD error", number(td_error.rms), `RMS · mean ${number(td_error.mean, 2)}`),
     epoch && epochFigure(epoch),
   );

@@ -1,14 +1,15 @@
 // Several sessions' curves on the same axes.
 
-import { keepRefusal, sessionApi, version } from "../api.js";
+import { sessionApi } from "../api.js";
 import { curveChart, swatch } from "../chart.js";
 import { h, patch } from "../dom.js";
 import { count, number, percent } from "../format.js";
 import { sessionLink } from "../links.js";
-import { poll } from "../poll.js";
-import { MEASURES, pointsOf, readProgress, samplingCurve } from "../progress.js";
+import { MEASURES, pointsOf, samplingCurve } from "../progress.js";
+import { statusCell } from "../status.js";
+import { watchSession } from "../watch.js";
 import { card } from "../widgets.js";
-import { algorithm, statusBadge, warningCount } from "../words.js";
+import { algorithm } from "../words.js";
 
 const CHARTS = [
   [MEASURES.distance, "Each session’s distance from the best answer that its own data supports"],
@@ -18,26 +19,25 @@ const CHARTS = [
 ];
 
 export function comparisonView(names, signal) {
-  const entries = names.map((name, i) => ({
-    name,
-    api: sessionApi(name, signal),
-    colour: `series-${i + 1}`,
-    progress: {},
-  }));
-  const body = h("tbody", entries.map(tableRow));
+  const watched = names.map((name) => watchSession(sessionApi(name, signal), signal, list, draw));
+  const entries = () =>
+    watched.map(({ now }, i) => ({ name: names[i], colour: `series-${i + 1}`, ...now() }));
+  const body = h("tbody", entries().map(tableRow));
   const charts = CHARTS.map(([measure, hint]) => {
     const chart = curveChart(measure, signal);
     return { measure, chart, element: card(measure.title, h("p.hint", hint), chart.element) };
   });
 
-  poll(signal, 1000, async () => {
-    await Promise.all(entries.map(update));
-    patch(body, entries.map(tableRow));
-    const readable = entries.filter(({ progress }) => progress.history);
+  function list() {
+    patch(body, entries().map(tableRow));
+  }
+
+  function draw() {
+    const readable = entries().filter(({ history }) => history);
     for (const { measure, chart } of charts) {
       chart.draw(curves(readable, measure), "None of these sessions has a value to draw.");
     }
-  });
+  }
 
   const head = h(
     "tr",
@@ -55,36 +55,27 @@ export function comparisonView(names, signal) {
   );
 }
 
-async function update(entry) {
-  const { refusal, ...session } = await entry.api.describe().catch(keepRefusal);
-  if (refusal) {
-    Object.assign(entry, { config: null, version: null, progress: { refusal } });
-  } else if (version(session) !== entry.version) {
-    const progress = await readProgress(entry.api, session);
-    Object.assign(entry, { config: session.config, version: version(session), progress });
-  }
-}
+const algorithmOf = ({ session }) => algorithm(session?.config);
 
 function curves(entries, measure) {
   // Where the algorithms tell the sessions apart, they make a better legend than the names.
-  const distinct = new Set(entries.map(({ config }) => algorithm(config))).size === entries.length;
-  const label = (entry) => (distinct ? algorithm(entry.config) : entry.name);
+  const distinct = new Set(entries.map(algorithmOf)).size === entries.length;
+  const label = (entry) => (distinct ? algorithmOf(entry) : entry.name);
   const lines = entries.map((entry) => ({
     label: label(entry),
     colour: entry.colour,
-    points: pointsOf(entry.progress.history, measure),
+    points: pointsOf(entry.history, measure),
   }));
   if (measure !== MEASURES.distance) return lines;
   const floors = entries
-    .map((entry) => samplingCurve(entry.progress.history, `Sampling error of ${label(entry)}`))
+    .map((entry) => samplingCurve(entry.history, `Sampling error of ${label(entry)}`))
     .filter(({ points }) => points.length);
   return [...lines, ...floors.slice(0, 1)];
 }
 
 function tableRow(entry) {
-  const { name, config, progress } = entry;
-  const { transitions, fixed_point_distance, sampling_error, td_error } =
-    progress.diagnostics ?? {};
+  const { name, diagnostics } = entry;
+  const { transitions, fixed_point_distance, sampling_error, td_error } = diagnostics ?? {};
   const numbers = [
     count(transitions),
     percent(fixed_point_distance),
@@ -94,8 +85,8 @@ function tableRow(entry) {
   return h(
     "tr",
     h("th.name", { scope: "row" }, swatch(entry), h("a", { href: sessionLink(name) }, name)),
-    h("td.status", statusBadge(progress), warningCount(progress)),
-    h("td", algorithm(config)),
+    statusCell(name, entry),
+    h("td", algorithmOf(entry)),
     numbers.map((text) => h("td.number", text)),
   );
 }

@@ -3,12 +3,19 @@
 import { listSessions, sessionApi, version } from "../api.js";
 import { h, patch } from "../dom.js";
 import { ago, count, counted, moment, rate } from "../format.js";
-import { comparisonLink, MOST_COMPARED, sessionLink } from "../links.js";
+import {
+  comparisonLink,
+  CREATION_LINK,
+  MOST_COMPARED,
+  sessionLink,
+  UPLOAD_LINK,
+} from "../links.js";
 import { poll } from "../poll.js";
-import { readStatus } from "../progress.js";
+import { readStatus, standing } from "../progress.js";
 import { rateMeter } from "../rate.js";
+import { statusCell } from "../status.js";
 import { button, pager } from "../widgets.js";
-import { algorithm, features, statusBadge, warningCount } from "../words.js";
+import { algorithm, features } from "../words.js";
 import { welcome } from "./welcome.js";
 
 const PAGE = 25;
@@ -17,6 +24,8 @@ const STATUS_READERS = 3;
 // These outlive the view, so that coming back from a session finds the list as it was left.
 const place = { search: "", cursors: [""] };
 const chosen = new Set();
+
+export const untick = (name) => chosen.delete(name);
 
 export function listView(signal) {
   const total = h("p.subtitle");
@@ -30,6 +39,12 @@ export function listView(signal) {
     oninput: () => go({ search: search.value.trim(), cursors: [""] }),
   });
   const tools = h("div.tools", { hidden: true }, search, actions);
+  const ways = h(
+    "div.actions",
+    { hidden: true },
+    h("a.button.primary", { href: UPLOAD_LINK }, "Value a log file"),
+    h("a.button", { href: CREATION_LINK }, "New session"),
+  );
   const body = h("div");
   let page;
   let rows = new Map();
@@ -50,13 +65,11 @@ export function listView(signal) {
 
   // The list has no status. Each takes a solve, so ask only where a session has been written to.
   const refreshStatuses = poll(signal, 1000, async () => {
-    const queue = [...rows.values()].filter((row) => row.version !== version(row.session));
+    const queue = [...rows.values()].filter((row) => row.status.version !== version(row.session));
     async function work() {
       for (let row; (row = queue.shift());) {
         if (rows.get(row.session.name) !== row) continue;
-        const seen = version(row.session);
         row.status = await readStatus(sessionApi(row.session.name, signal), row.session);
-        row.version = seen;
         render();
       }
     }
@@ -81,8 +94,9 @@ export function listView(signal) {
 
   function render() {
     const { asked, cursors, next } = page;
-    tools.hidden = !page.total && !asked.search;
-    patch(total, !tools.hidden && counted(page.total, "session") + (asked.search ? " found" : ""));
+    tools.hidden = ways.hidden = !page.total && !asked.search;
+    const found = counted(page.total, "session") + (asked.search ? " found" : "");
+    patch(total, tools.hidden ? "No sessions yet" : found);
     patch(actions, comparisonButtons(clear));
     if (tools.hidden) return patch(body, welcome());
     const extent = { offset: (cursors.length - 1) * PAGE, shown: rows.size, total: page.total };
@@ -100,7 +114,7 @@ export function listView(signal) {
   }
 
   const heading = h("div", h("h1", { tabindex: -1 }, "Sessions"), total);
-  return h("div.stack", h("header.title", heading, tools), body);
+  return h("div.stack", h("header.title", heading, ways), tools, body);
 }
 
 function track(session, known) {
@@ -150,7 +164,7 @@ function tableRow({ session, status, rate: perSecond }, choose) {
     { "data-key": name },
     h("td.tick", tick),
     h("th.name", { scope: "row" }, h("a", { href: sessionLink(name) }, name)),
-    h("td.status", statusBadge(status), warningCount(status)),
+    statusCell(name, standing(status, session)),
     h("td.algorithm", algorithm(config)),
     h("td.features.muted", features(config)),
     h("td.number.transitions", count(transitions)),

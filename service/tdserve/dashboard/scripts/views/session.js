@@ -1,92 +1,94 @@
-// One session, live.
+// One session, live: its warnings, then its answer, and then how it got there.
 
-import { keepRefusal, sessionApi, version } from "../api.js";
+import { sessionApi } from "../api.js";
+import { complaint } from "../complaint.js";
 import { h, patch } from "../dom.js";
-import { ago } from "../format.js";
+import { ago, counted } from "../format.js";
+import { LIST_LINK } from "../links.js";
 import { curvesPanel } from "../panels/curves.js";
 import { detailsPanel } from "../panels/details.js";
+import { feeding } from "../panels/feeding.js";
 import { predictPanel } from "../panels/predict.js";
 import { snapshotsPanel } from "../panels/snapshots.js";
 import { figures, warnings } from "../panels/summary.js";
 import { valuesPanel } from "../panels/values.js";
 import { weightsPanel } from "../panels/weights.js";
-import { poll } from "../poll.js";
-import { readProgress } from "../progress.js";
 import { rateMeter } from "../rate.js";
-import { notice } from "../widgets.js";
-import { algorithm, features, horizon, memory, statusBadge, verdict } from "../words.js";
+import { statusBadge, verdict } from "../status.js";
+import { watchSession } from "../watch.js";
+import { button, confirmed, notice } from "../widgets.js";
+import { algorithm, features, horizon, memory } from "../words.js";
+import { untick } from "./list.js";
 
 export function sessionView(name, signal) {
   const api = sessionApi(name, signal);
   const meter = rateMeter();
-  const live = { session: null, rate: null, progress: {} };
-  let loaded;
-
-  // The count is cheap to read. All else is read again only when it has changed.
-  const refresh = poll(signal, 1000, async () => {
-    const { refusal, ...session } = await api.describe().catch(keepRefusal);
-    if (refusal) {
-      Object.assign(live, { session: null, progress: { refusal } });
-      loaded = null;
-    } else {
-      Object.assign(live, { session, rate: meter(session.transitions) });
-      if (!loaded) reload();
-    }
-    render();
-  });
-
-  const reload = poll(signal, 500, async () => {
-    const { session } = live;
-    if (!session || version(session) === loaded) return;
-    const progress = await readProgress(api, session);
-    if (!live.session) return;
-    live.progress = progress;
-    render();
-    if (progress.diagnostics) {
-      curves.show(session.config, progress.history);
-      predict.show(session.config);
-      details.show(session.config, progress.diagnostics);
-      showEstimate(session.config);
-    }
-    loaded = version(session);
-  });
+  const watched = watchSession(api, signal, render, showProgress);
 
   const curves = curvesPanel(signal);
   const values = valuesPanel(api, signal);
   const weights = weightsPanel(api, signal);
   const predict = predictPanel(api);
-  const snapshots = snapshotsPanel(api, signal, refresh);
+  const snapshots = snapshotsPanel(api, signal, watched.refresh);
   const details = detailsPanel();
   const [badge, subtitle, meaning] = [h("span"), h("p.subtitle"), h("p")];
+  const remover = button("button", "Delete session", remove);
+  const refused = h("div.outcome", { role: "alert" });
   const notices = h("div.stack", { role: "status" });
-  const summary = h("div");
-  const side = h("div.stack", predict.element, snapshots.element);
-  const main = h("div.stack", values.element, weights.element, details.element);
-  const columns = h("div.columns", main, side);
+  const [advice, summary] = [h("div"), h("div")];
+  const side = h("div.stack.side", values.beside, predict.element, summary);
+  const answer = h("div.columns", h("div.stack", values.element, weights.element), side);
+  const upkeep = h("div.columns", details.element, snapshots.element);
 
-  function showEstimate(config) {
-    const [shown, other] = config.features.kind === "table" ? [values, weights] : [weights, values];
-    shown.element.hidden = false;
-    other.element.hidden = true;
-    shown.show(config);
+  function showProgress() {
+    const { session, diagnostics, history } = watched.now();
+    if (!diagnostics || !session.config) return;
+    const { config } = session;
+    const isTable = config.features.kind === "table";
+    values.element.hidden = values.beside.hidden = !isTable;
+    weights.element.hidden = isTable;
+    (isTable ? values : weights).show(config, diagnostics);
+    predict.show(config);
+    curves.show(config, history);
+    details.show(config, diagnostics);
   }
 
   function render() {
-    const { session, progress } = live;
-    const { diagnostics, refusal } = progress;
+    const present = watched.now();
+    const { session, diagnostics, refusal } = present;
     const readable = Boolean(diagnostics);
-    patch(badge, statusBadge(progress));
+    const rate = session && meter(session.transitions);
+    patch(badge, statusBadge(present));
     patch(subtitle, session && describe(session));
-    patch(meaning, readable && verdict(diagnostics.status));
+    patch(meaning, readable && verdict(present));
     patch(
       notices,
       refusal && notice("bad", "This session cannot be read", refusal.message),
       readable && warnings(diagnostics),
     );
-    patch(summary, readable && figures(diagnostics, live.rate));
-    for (const part of [curves.element, predict.element, main]) part.hidden = !readable;
+    patch(
+      advice,
+      readable && !diagnostics.transitions && !diagnostics.open_episodes && feeding(name),
+    );
+    patch(summary, readable && figures(diagnostics, rate));
+    for (const part of [answer, curves.element, details.element]) part.hidden = !readable;
     // A damaged session keeps its snapshots, since restoring one is the way to mend it.
-    columns.hidden = !session || !(readable || refusal);
+    upkeep.hidden = !session || !(readable || refusal);
+    remover.hidden = !session;
+  }
+
+  async function remove() {
+    const learnt = counted(watched.now().session.transitions, "transition");
+    const loss = `What it has learnt from ${learnt} is lost for good, and so are its snapshots.`;
+    patch(refused);
+    if (!(await confirmed(`Delete the session ${name}?`, loss, "Delete"))) return;
+    try {
+      await api.delete("");
+      untick(name);
+      location.replace(LIST_LINK);
+    } catch (error) {
+      patch(refused, complaint(error));
+    }
   }
 
   render();
@@ -95,7 +97,8 @@ export function sessionView(name, signal) {
     h("div.headline", h("h1", { tabindex: -1 }, name), badge, meaning),
     subtitle,
   );
-  return h("div.stack", h("header.title", heading), notices, summary, curves.element, columns);
+  const title = h("header.title", heading, remover);
+  return h("div.stack", title, refused, notices, advice, answer, curves.element, upkeep);
 }
 
 function describe({ config, updated_at }) {
