@@ -36,6 +36,16 @@ def browser():
         yield running
 
 
+@pytest.fixture(scope="package")
+def context(browser):
+    """Shared, so that scripts are compiled once. The page stores nothing beyond its tab."""
+    with browser.new_context(viewport={"width": 1280, "height": 900}) as shared:
+        shared.set_default_timeout(60_000)
+        shared.add_init_script(REPORT_VIOLATIONS)
+        shared.add_init_script(HASTEN_TIMERS)
+        yield shared
+
+
 @pytest.fixture
 def requested():
     """The address of every request that the page has made."""
@@ -43,7 +53,7 @@ def requested():
 
 
 @pytest.fixture
-def page(browser, requested):
+def page(context, requested):
     """A tab that fails its test on a script error, a policy violation or a second host."""
     faults = []
 
@@ -52,11 +62,7 @@ def page(browser, requested):
         if message.type == "error" and not message.text.startswith("Failed to load resource"):
             faults.append(message.text)
 
-    with browser.new_context(viewport={"width": 1280, "height": 900}) as context:
-        context.set_default_timeout(60_000)
-        context.add_init_script(REPORT_VIOLATIONS)
-        context.add_init_script(HASTEN_TIMERS)
-        tab = context.new_page()
+    with context.new_page() as tab:
         tab.on("console", note)
         tab.on("pageerror", lambda error: faults.append(error.stack))
         tab.on("request", lambda request: requested.append(request.url.removeprefix("blob:")))

@@ -5,14 +5,14 @@ from playwright.sync_api import expect
 
 from tests.dashboard.support import button, card, figure, predict, row_names, visit
 from tests.support.requests import ONE, Remote
-from tests.support.server import Server
+from tests.support.server import ForkedServer
 
 KEYS = {"TDSERVE_API_KEY": "full-key", "TDSERVE_READ_KEY": "read-key"}
 
 
 @pytest.fixture(scope="module")
 def locked(browser, new_database):
-    with Server(new_database(), env=KEYS) as server:
+    with ForkedServer(new_database(), env=KEYS) as server:
         yield server
 
 

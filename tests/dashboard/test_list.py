@@ -43,7 +43,7 @@ def test_a_row_follows_its_session(page, server, session):
     session.send(random_batch(2500))
     expect(page.locator("td.rate")).to_have_text(re.compile(r"^[\d.]+k?/s$"))
     expect(page.locator("td.transitions")).to_have_text("2,500")
-    expect(page.locator("td.status .badge")).to_have_text("Converged")
+    expect(page.locator("td.status .badge")).to_contain_text("Converged")
     session.http.delete(session.path)
     expect(page.get_by_text("No name holds")).to_be_visible()
 

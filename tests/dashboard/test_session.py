@@ -111,15 +111,16 @@ def test_a_session_that_forgets_charts_its_mean_value_through_zero(page, session
     expect(chart.locator(".legend b")).to_have_text("3.00")
 
 
-@pytest.mark.parametrize("values", [[None, -2, None, -1], [0, 0], [7, 7], [-1.7e308, 1.7e308]])
-def test_any_mean_values_are_drawn(page, session, values):
-    session.create().send(random_batch(len(values)))
-    points = [{"transitions": n + 1, "mean_value": value} for n, value in enumerate(values)]
-    page.route("**/history", lambda route: route.fulfill(json={"points": points}))
-    visit(page, session)
+def test_any_mean_values_are_drawn(page, session):
+    history = {"points": []}
+    page.route("**/history", lambda route: route.fulfill(json=history))
+    visit(page, session.create())
     chart = card(page, "Mean value")
-    expect(chart.locator("canvas")).to_be_visible()
-    assert pixels_of(chart, GREEN) > 20
+    for values in [None, -2, None, -1], [0, 0], [7, 7], [-1.7e308, 1.7e308]:
+        history["points"] = [{"transitions": n + 1, "mean_value": v} for n, v in enumerate(values)]
+        sent = session.send(random_batch(len(values))).json()["transitions"]
+        expect(chart).to_contain_text(f"at {sent} transitions")
+        assert pixels_of(chart, GREEN) > 20, values
     expect(card(page, "Details")).not_to_contain_text(re.compile("Half-life|Effective"))
 
 
