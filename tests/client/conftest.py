@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 from anyio.from_thread import start_blocking_portal
 
-from tdserve_client import AsyncClient, AsyncSession, AsyncStream, Client
+import tdserve_client
 from tests.client.proxy import Proxy
 from tests.client.reference import SETTINGS
 from tests.support.server import ForkedServer
@@ -28,7 +28,7 @@ class Awaited:
             result = attribute(*args, **kwargs)
             assert inspect.isawaitable(result) == (name not in ("session", "stream"))
             result = await result if inspect.isawaitable(result) else result
-            wrap = isinstance(result, AsyncClient | AsyncSession | AsyncStream)
+            wrap = type(result).__name__ in ("AsyncClient", "AsyncSession", "AsyncStream")
             return Awaited(self._portal, result) if wrap else result
 
         return lambda *args, **kwargs: self._portal.call(call, args, kwargs)
@@ -46,15 +46,20 @@ def no_settings(monkeypatch):
         monkeypatch.delenv(variable)
 
 
+@pytest.fixture
+def sdk():
+    return tdserve_client
+
+
 @pytest.fixture(params=["blocking", "async"])
-def connect(request):
+def connect(request, sdk):
     with ExitStack() as stack:
         portal = stack.enter_context(start_blocking_portal()) if request.param == "async" else None
 
         def connect(*args, **options):
             if portal:
-                return stack.enter_context(Awaited(portal, AsyncClient(*args, **options)))
-            return stack.enter_context(Client(*args, **options))
+                return stack.enter_context(Awaited(portal, sdk.AsyncClient(*args, **options)))
+            return stack.enter_context(sdk.Client(*args, **options))
 
         yield connect
 
