@@ -1,3 +1,3 @@
 """A REST service for online value estimation."""
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"

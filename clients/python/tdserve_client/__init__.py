@@ -44,7 +44,7 @@ from tdserve_client.rows import Unsent
 from tdserve_client.session import AsyncSession, Session
 from tdserve_client.stream import AsyncStream, Stream
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "AccessDenied",

@@ -19,7 +19,7 @@ class Liveness(BaseModel):
     """The process answers."""
 
     status: Literal["ok"] = Field(description="Always `ok`.")
-    version: str = Field(description="The server's release.", examples=["1.0.0"])
+    version: str = Field(description="The server's release.", examples=["1.1.0"])
 
 
 class Readiness(BaseModel):
