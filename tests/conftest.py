@@ -35,6 +35,14 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_generate_tests(metafunc):
+    """A test that takes `backend`, itself or through a fixture, runs on each kind of database."""
+    if "backend" in metafunc.fixturenames:
+        only = metafunc.definition.get_closest_marker("only_on")
+        kinds = only.args if only else ["sqlite", "postgres"]
+        metafunc.parametrize("backend", kinds, scope="session")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """CI has the data and every program, so a skip there means that a check was lost."""
@@ -70,11 +78,6 @@ def new_database(request, tmp_path_factory):
     return make
 
 
-@pytest.fixture(scope="session", params=["sqlite", "postgres"])
-def backend(request):
-    return request.param
-
-
 @pytest.fixture(scope="session")
 def server(new_database):
     """One server for all tests that need no settings of their own."""
@@ -104,7 +107,6 @@ def start_server(new_database):
     with ExitStack() as stack:
 
         def start(*flags, database=None, env=None):
-            kind = Server if "--workers" in flags else ForkedServer
-            return stack.enter_context(kind(database or new_database(), *flags, env=env))
+            return stack.enter_context(ForkedServer(database or new_database(), *flags, env=env))
 
         yield start

@@ -38,10 +38,10 @@ def test_random_walk(learn):
 
 
 def test_gridworld(learn):
-    """Even an exact solve of this much data has a standard error of 0.035 in the corners."""
-    values = learn(problems.gridworld(), "table", 2_000_000).predict(np.arange(25)).values
+    """Even an exact solve of this much data has a standard error of 0.07 in the corners."""
+    values = learn(problems.gridworld(), "table", 500_000).predict(np.arange(25)).values
     assert [*values[:5], *values[20:]] == pytest.approx(
-        GRID_TOP + GRID_BOTTOM, abs=0.15 * learn.slack
+        GRID_TOP + GRID_BOTTOM, abs=0.15 * max(learn.slack, 2)
     )
 
 

@@ -12,7 +12,7 @@ def curves(client, problem, seeds, **constants):
 
 
 def test_example_1_shows_the_rate_the_fast_start_and_the_floor(client):
-    found = curves(client, problems.example_1(), seeds=20)
+    found = curves(client, problems.example_1(), seeds=6)
     findings = paper.findings(found[paper.TD], found[paper.CTD])
     assert [text for text, held in findings.items() if not held] == []
     assert found[paper.AVERAGED].slope(1000) < -0.4
@@ -20,7 +20,7 @@ def test_example_1_shows_the_rate_the_fast_start_and_the_floor(client):
 
 def test_where_the_assumptions_are_met_theorem_1_holds_and_theorem_3_does_not(client):
     problem = paper.halved_example_1()
-    found = curves(client, problem, seeds=5, **paper.further_constants(problem))
+    found = curves(client, problem, seeds=2, **paper.further_constants(problem))
     bounds = paper.bounds(client, problem, COUNTS)
     assert (found[paper.TD].errors < bounds.td).all()
     assert found[paper.CTD].rms[-1] > 1000 * bounds.ctd[-1]

@@ -8,20 +8,16 @@ from tests.support.records import fixed_point
 from tests.support.requests import Remote
 
 CSV = {"Content-Type": "text/csv"}
-both = pytest.mark.parametrize("algorithm", ["averaged_td", "lstd"])
 
 
 def post(session, route, frame):
-    reply = session.post(route, content=frame.to_csv(index=False), headers=CSV)
-    return reply.raise_for_status().json()
+    return session.ask(route, content=frame.to_csv(index=False), headers=CSV)
 
 
-def warnings_of(session):
-    return {warning["code"] for warning in session.get("/diagnostics").json()["warnings"]}
-
-
-@both
-@pytest.mark.parametrize(("decay", "error"), [(0, 85.41), (0.9, 59.03), (1, 32.04)])
+@pytest.mark.parametrize(
+    ("algorithm", "decay", "error"),
+    [("averaged_td", 0, 85.41), ("lstd", 0.9, 59.03), ("averaged_td", 1, 32.04)],
+)
 def test_engines(http, name, shared_data, algorithm, decay, error):
     folder, fields = shared_data / "cmapss-fd001", [f"c{n}" for n in range(3, 27)]
     train, test = (
@@ -35,10 +31,10 @@ def test_engines(http, name, shared_data, algorithm, decay, error):
     found = post(session, "/predict", test.drop_duplicates("episode", keep="last")[fields[::-1]])
     misses = found["values"] - (np.loadtxt(folder / "RUL_FD001.txt") + 1)
     assert np.sqrt(np.mean(misses**2)) == pytest.approx(error, abs=0.005)
-    assert warnings_of(session) == ({"values_differ_from_returns"} if decay < 1 else set())
+    assert session.warnings().keys() == ({"values_differ_from_returns"} if decay < 1 else set())
 
 
-@both
+@pytest.mark.parametrize("algorithm", ["averaged_td", "lstd"])
 def test_the_shop(http, name, shared_data, algorithm):
     invoices = pd.read_csv(shared_data / "online-retail/invoices.csv").dropna(subset="CustomerID")
     fields = {"Kind": "category", "Country": "category", "Lines": "number"}
@@ -58,4 +54,4 @@ def test_the_shop(http, name, shared_data, algorithm):
     rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
     expected = fixed_point(rows, lambda obs: obs)(dummies.to_numpy())
     assert post(session, "/predict", events[list(fields)])["values"] == pytest.approx(expected)
-    assert warnings_of(session) == {"values_differ_from_returns"}  # as for a table of them
+    assert session.warnings().keys() == {"values_differ_from_returns"}  # as for a table of them

@@ -1,4 +1,7 @@
-"""Here the shared server, and each private one, runs once on each database."""
+"""Here the shared server, and each private one, runs once on each database.
+
+Tests of what no database has a part in are marked `only_on` one of them.
+"""
 
 from contextlib import ExitStack
 from functools import cache

@@ -7,6 +7,8 @@ from scipy import stats
 from tests.formats.support import arrow
 from tests.support.requests import problem, random_batch
 
+pytestmark = pytest.mark.only_on("sqlite")
+
 ARROW = {"Content-Type": "application/vnd.apache.arrow.stream"}
 CSV = {"Content-Type": "text/csv"}
 
@@ -25,7 +27,7 @@ def arms(remote):
 
 
 def ask(remote, **body):
-    return remote.post("/aggregate", body).raise_for_status().json()
+    return remote.ask("/aggregate", body)
 
 
 def test_an_error_that_two_values_share_cancels_in_their_difference(arms):

@@ -112,6 +112,7 @@ def test_an_empty_table_answers_every_read(remote, algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.only_on("sqlite")
 def test_reads_do_not_change_what_a_session_computes(http, name, algorithm):
     read, unread = (Remote(http, f"{name}{n}").create(algorithm=algorithm) for n in "ab")
     for seed in range(12):

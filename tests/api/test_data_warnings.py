@@ -7,21 +7,18 @@ from tests.conftest import ROOT
 from tests.support.requests import random_batch
 from tests.support.specimens import batch_for
 
+pytestmark = pytest.mark.only_on("sqlite")
+
 CSV = {"Content-Type": "text/csv"}
 
 
-def warnings(remote):
-    report = remote.get("/diagnostics").raise_for_status().json()
-    return {warning["code"]: warning["message"] for warning in report["warnings"]}
-
-
 def bounds(remote, obs):
-    reply = remote.post("/predict", {"obs": obs}).raise_for_status().json()
+    reply = remote.ask("/predict", {"obs": obs})
     return list(zip(reply["lower"], reply["upper"], strict=True))
 
 
 def total(remote, obs, weights):
-    reply = remote.post("/aggregate", {"obs": obs, "weights": weights}).raise_for_status().json()
+    reply = remote.ask("/aggregate", {"obs": obs, "weights": weights})
     return reply["lower"], reply["upper"], reply["standard_error"]
 
 
@@ -37,7 +34,7 @@ def steps(remote, *rows, times=200):
 def test_a_label_in_two_cases(remote, shared_data, algorithm):
     log = (shared_data.parent / "cases" / "label-case.csv").read_bytes()
     remote.create(features="table", algorithm=algorithm).send(content=log, headers=CSV)
-    assert {"dead_end_states", "similar_labels"} <= warnings(remote).keys()
+    assert {"dead_end_states", "similar_labels"} <= remote.warnings().keys()
     states = {row["state"]: row for row in remote.get("/values").json()["states"]}
     assert (states["home"]["lower"], states["home"]["upper"]) == (None, None)
     assert bounds(remote, ["home", "checkout"]) == [(None, None), pytest.approx((20, 20), rel=0.01)]
@@ -98,13 +95,13 @@ def test_a_discount_column_of_events(remote, config, column, warned):
     remote.create(features="table", **config)
     events |= {"episode": [7] * 3, "time": [0, 30, 60]}
     remote.post("/events", events | column).raise_for_status()
-    assert ("discount_overridden" in warnings(remote)) == warned
+    assert ("discount_overridden" in remote.warnings()) == warned
 
 
 def test_tiles_over_the_range_of_a_float(remote):
     remote.create(features={"kind": "tiles", "low": [-3.4e38], "high": [3.4e38]})
     remote.send(random_batch(300, size=1))
-    assert "dimension 0 takes up under 0.01%" in warnings(remote)["coarse_features"]
+    assert "dimension 0 takes up under 0.01%" in remote.warnings()["coarse_features"]
 
 
 def test_a_session_of_format_1_is_watched_from_then_on(remote):
@@ -115,5 +112,5 @@ def test_a_session_of_format_1_is_watched_from_then_on(remote):
     batch = batch_for("td-vector", 600, 2)
     batch["reward"][590] = 1e6
     remote.send(batch).raise_for_status()
-    assert f"the reward is 1,000,000 in row {before + 590:,} " in warnings(remote)["outliers"]
+    assert f"the reward is 1,000,000 in row {before + 590:,} " in remote.warnings()["outliers"]
     assert remote.get("/history").json()["points"][-1]["mean_value"] is not None

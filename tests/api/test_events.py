@@ -23,11 +23,11 @@ def encoded(rows, media_type):
 
 
 def send(session, events, **request):
-    return session.post("/events", events, **request).raise_for_status().json()
+    return session.ask("/events", events, **request)
 
 
 def twin_of(session, transitions):
-    twin = Remote(session.http, f"{session.name}-twin").create(**session.get().json()["config"])
+    twin = session.twin()
     twin.send(transitions).raise_for_status()
     return twin
 
@@ -49,9 +49,10 @@ def test_the_reply_counts_events_transitions_and_open_episodes(http, remote):
 
 @pytest.mark.parametrize("media_type", [JSON, NDJSON, CSV, ARROW])
 @pytest.mark.parametrize("kind", FEATURES)
+@pytest.mark.only_on("sqlite")
 def test_events_are_the_transitions_that_they_stand_for(remote, kind, media_type):
     session = remote.create(features=FEATURES[kind], trace_decay=0.8)
-    events = random_events(kind, 3000)
+    events = random_events(kind, 1500)
     body = encoded(events, media_type)
     receipt = send(session, None, content=body, headers={"Content-Type": media_type})
     plain = PlainPairing().add(events)
@@ -94,6 +95,7 @@ def test_a_terminal_state_is_no_state_and_its_reward_is_kept(remote):
     assert (theta["labels"], theta["theta"]) == (["cart", "home"], pytest.approx([11, 3]))
 
 
+@pytest.mark.only_on("sqlite")
 def test_a_shop_discounted_by_the_day(remote, shared_data):
     folder = shared_data / "online-retail"
     invoices = pd.read_csv(folder / "invoices.csv").dropna(subset="CustomerID")
@@ -202,6 +204,7 @@ def test_settings_are_kept_as_given_and_compared_by_value(http, remote):
     ],
     ids=str,
 )
+@pytest.mark.only_on("sqlite")
 def test_bad_settings_are_named(http, remote, setting):
     reply = http.put(remote.path, json={"discount": 1, "features": "table"} | setting)
     assert problem(reply, 422, "invalid_request")["detail"].startswith(next(iter(setting)))

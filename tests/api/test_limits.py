@@ -143,10 +143,9 @@ def test_idle_sessions_leave_memory_and_come_back_whole(http, name):
     assert [session.theta() for session in sessions] == [resident.theta()] * 40
 
 
-def test_an_initial_theta_too_long_for_a_files_header_is_kept(start_server):
-    size, weight = 2**22, -1.2345678901234567e-100
-    server = start_server(env={"TDSERVE_MAX_BODY_BYTES": "200MiB"})
-    session = Remote(server.http, "s").create(
-        features={"kind": "sparse", "size": size}, initial_theta=[weight] * size
-    )
-    assert session.get("/theta", offset=size - 1).json()["theta"] == [weight]
+def test_an_initial_theta_is_kept_out_of_a_files_header_which_it_could_overfill(remote):
+    size, weight = 2**14, -1.2345678901234567e-100
+    remote.create(features={"kind": "sparse", "size": size}, initial_theta=[weight] * size)
+    file = remote.get("/state").content
+    assert int.from_bytes(file[:8], "little") < size
+    assert remote.upload(file, replace=True).json()["config"]["initial_theta"] == [weight] * size

@@ -9,6 +9,8 @@ import pytest
 from tests.support import decisions
 from tests.support.requests import problem
 
+pytestmark = pytest.mark.only_on("sqlite")
+
 ACTIONS = ["left", "right"]
 WALK = decisions.walk().with_(noise=0.3)
 BOX = {"low": [0], "high": [4]}
@@ -49,11 +51,7 @@ def learnt(remote, walk=WALK, count=20_000, kind="table", **settings):
 
 
 def ask(remote, route, **body):
-    return remote.post(route, body).raise_for_status().json()
-
-
-def warnings(remote):
-    return {w["code"]: w["message"] for w in remote.get("/diagnostics").json()["warnings"]}
+    return remote.ask(route, body)
 
 
 @pytest.mark.parametrize("kind", FEATURES)
@@ -66,7 +64,7 @@ def test_every_kind_of_features_has_action_values(remote, kind):
         assert found["values"] == pytest.approx(truth, abs=0.1)
     mixed = ask(remote, "/predict", obs=obs, action_probs=[0.4, 0.6])
     assert mixed["values"] == pytest.approx(WALK.values, abs=0.1)
-    assert warnings(remote).keys() <= {"dependent_features"}
+    assert remote.warnings().keys() <= {"dependent_features"}
 
 
 @pytest.mark.parametrize("kind", FEATURES)
@@ -139,7 +137,7 @@ def test_an_action_that_the_data_lacks_has_no_value(remote):
         )
         values = [row["value"] for row in rest]
         assert values == sorted(values, reverse=order == "-value")
-    found = warnings(remote)
+    found = remote.warnings()
     assert list(found) == ["weak_overlap"]
     assert "'left' was never taken at '3'" in found["weak_overlap"]
 
@@ -179,7 +177,7 @@ def test_faults_in_the_data_name_states_and_not_actions(remote):
     batch = {name: column * 50 for name, column in rows.items()}
     batch |= {"reward": [1] * 200, "next_action_probs": [[0.5, 0.5]] * 200}
     remote.send(batch).raise_for_status()
-    found = warnings(remote)
+    found = remote.warnings()
     assert "'end', 100 times" in found["dead_end_states"]
     assert "'a' and 'A'" in found["similar_labels"]
     assert "weak_overlap" not in found

@@ -8,16 +8,14 @@ import pytest
 from tests.support.records import FIELDS, RECORD, customers, design, fixed_point, spread
 from tests.support.requests import ALGORITHMS, Remote, problem
 
+pytestmark = pytest.mark.only_on("sqlite")
+
 ROWS = customers(3000)
 PROBES = [row["obs"] for row in customers(30, seed=9)]
 
 
 def predict(session, obs):
-    return session.post("/predict", {"obs": obs}).raise_for_status().json()
-
-
-def warnings_of(session):
-    return {w["code"]: w["message"] for w in session.get("/diagnostics").json()["warnings"]}
+    return session.ask("/predict", {"obs": obs})
 
 
 def trained(remote, rows=ROWS, fields=FIELDS, **config):
@@ -34,7 +32,7 @@ def test_the_values_are_the_fixed_point(remote, algorithm, decay, half_life):
     found = predict(remote, PROBES)
     assert found["values"] == pytest.approx(list(map(value, PROBES)), rel=1e-6)
     assert None not in found["lower"]
-    assert (remote.get("/diagnostics").json()["status"], warnings_of(remote)) == ("converged", {})
+    assert (remote.get("/diagnostics").json()["status"], remote.warnings()) == ("converged", {})
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -74,7 +72,7 @@ def test_what_was_never_seen_gets_no_confident_answer(remote):
     assert [value is None for value in found["values"]] == [False, True, False, False]
     assert [lower is None for lower in found["lower"]] == [False, True, True, True]
     assert remote.post("/aggregate", {"obs": probes[:2]}).json()["value"] is None
-    assert warnings_of(remote) == {}
+    assert remote.warnings() == {}
 
 
 def test_events_and_streams_give_what_transitions_do(remote, http, name):
@@ -125,7 +123,7 @@ def test_faults_in_the_data_are_named_by_label(remote):
         rows[n]["next_obs"] = rows[n]["next_obs"] | {"plan": "gone"}
     rows[5]["obs"] = rows[5]["obs"] | {"plan": "Free"}
     rows[2000]["obs"] = rows[2000]["obs"] | {"seats": 99999}
-    found = warnings_of(trained(remote, rows, FIELDS | {"age": "number", "years": "number"}))
+    found = trained(remote, rows, FIELDS | {"age": "number", "years": "number"}).warnings()
     assert "'plan=gone'" in found["dead_end_states"]
     assert "'plan=free' and 'plan=Free'" in found["similar_labels"]
     assert "'seats' of obs is 99,999 in row 2,000" in found["outliers"]

@@ -73,6 +73,7 @@ def test_a_stale_copy_is_never_served(pair):
     problem(here.get("/theta"), 404, "session_not_found")
 
 
+@pytest.mark.only_on("sqlite")
 def test_workers_share_sessions_and_metrics_and_stop_with_their_parent(start_server, database):
     server = start_server("--workers", 2, database=database)
     path = Remote(server.http, "s").create().path

@@ -29,6 +29,7 @@ def test_two_settings_are_enough_and_the_defaults_are_filled_in(http, remote):
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("features", [3, "table", {"kind": "sparse", "size": 50}])
+@pytest.mark.only_on("postgres")
 def test_the_returned_config_can_be_sent_again(http, remote, algorithm, features):
     config = remote.create(algorithm=algorithm, features=features).get().json()["config"]
     again = http.put(remote.path, json=config)
@@ -71,6 +72,7 @@ def test_other_settings_are_a_conflict_that_names_the_difference(http, session):
         ("[]", "object"),
     ],
 )
+@pytest.mark.only_on("sqlite")
 def test_bad_settings_are_refused_by_name(http, remote, body, cause):
     reply = http.put(remote.path, content=body)
     assert reply.status_code in (400, 422)

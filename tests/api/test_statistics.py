@@ -7,6 +7,8 @@ from tdserve_client import Client
 from tests.support.large_tables import random_graph
 from tests.support.requests import Remote, problem
 
+pytestmark = pytest.mark.only_on("sqlite")
+
 FEATURES = {"kind": "table", "max_states": 2**22}
 
 

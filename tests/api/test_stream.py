@@ -25,14 +25,15 @@ def chunk(data):
 
 
 @pytest.mark.parametrize("wrap", [bytes, gzip.compress])
-def test_a_stream_equals_one_batch_wherever_it_is_cut(http, session, wrap):
+@pytest.mark.only_on("sqlite")
+def test_a_stream_equals_one_batch_wherever_it_is_cut(session, wrap):
     batch = random_batch(3000)
     rows = [dict(zip(batch, row, strict=True)) for row in zip(*batch.values(), strict=True)]
     body = wrap("\r\n\r\n".join(map(json.dumps, rows)).encode())
     pieces = (body[start : start + 997] for start in range(0, len(body), 997))
     reply = session.post("/stream", content=pieces)
     assert reply.json() == {"accepted": 3000, "transitions": 3000, "notes": []}
-    twin = Remote(http, f"{session.name}-twin").create()
+    twin = session.twin()
     twin.send(batch)
     assert session.theta() == twin.theta()
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.only_on("sqlite")
+
 
 def test_values_are_doubted_until_the_silent_have_timed_out(client, name):
     """Each visit earns 1, and half are followed by another the next day: a value of 2."""

@@ -60,11 +60,12 @@ def test_a_row_can_have_its_own_discount(plain):
 
 @pytest.mark.parametrize("wrap", [bytes, gzip.compress])
 @pytest.mark.parametrize("chunked", [False, True])
-def test_a_large_body_arrives_whole_however_it_is_sent(http, session, wrap, chunked):
+@pytest.mark.only_on("sqlite")
+def test_a_large_body_arrives_whole_however_it_is_sent(session, wrap, chunked):
     batch = random_batch(20_000)
     body = wrap(json.dumps(batch).encode())
     session.send(content=iter([body[:1000], body[1000:]]) if chunked else body).raise_for_status()
-    twin = Remote(http, f"{session.name}-twin").create()
+    twin = session.twin()
     for start in range(0, 20_000, 400):
         twin.send({column: values[start : start + 400] for column, values in batch.items()})
     assert session.theta() == twin.theta()

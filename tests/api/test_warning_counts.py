@@ -4,6 +4,7 @@ from typing import get_args
 
 import httpx
 import numpy as np
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tdserve.learning.diagnostics.report import WarningCode
@@ -57,6 +58,7 @@ def test_a_count_outlasts_eviction_and_a_crash_and_keeps_nothing_in_memory(start
     assert metric(server.http, "tdserve_resident_sessions") == 0
 
 
+@pytest.mark.only_on("postgres")
 def test_workers_and_replicas_count_each_session_once(start_server, database):
     server = start_server("--workers", 2, database=database)
     session = endless(server.http, "s")
@@ -74,6 +76,7 @@ def test_workers_and_replicas_count_each_session_once(start_server, database):
     assert (alarms(replica.http), alarms(server.http)) == (0, 0)
 
 
+@pytest.mark.only_on("sqlite")
 def test_a_large_session_is_counted_after_its_solve(start_server, database):
     http = start_server(database=database).http
     states = np.arange(30_000)

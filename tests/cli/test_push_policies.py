@@ -9,6 +9,7 @@ import pytest
 
 from tdserve.errors import Problem
 from tdserve.pushing import endings, pairing, shelf
+from tests.support.covering import every_pair
 
 DISCOUNT = 0.9
 LSTD = f"--discount {DISCOUNT} --algorithm lstd"
@@ -214,9 +215,14 @@ def test_closing_rows_with_no_ratio(command, values):
     assert values() == by_ratios(LOG)
 
 
-@pytest.mark.parametrize("options", [ACTIONS, f"{LSTD} --off-policy"])
-@pytest.mark.parametrize("shape", ["own", "paired", "closing"])
-@pytest.mark.parametrize("first", ["--append", "--episode-end truncated"])
+@pytest.mark.parametrize(
+    ("options", "shape", "first"),
+    every_pair(
+        [ACTIONS, f"{LSTD} --off-policy"],
+        ["own", "paired", "closing"],
+        ["--append", "--episode-end truncated"],
+    ),
+)
 def test_a_growing_log(command, values, action_values, options, shape, first):
     frame = {"own": LOG, "paired": LOG.drop(columns="next_state")}.get(shape)
     if frame is None:

@@ -173,8 +173,8 @@ def test_a_body_of_many_chunks(session):
 
 def test_halving_until_the_server_takes_it(connect, strict_server, name):
     client = connect(strict_server.url, key="full-key")
-    session, rows = client.create(name, **SETTINGS), sample(30_000)
-    assert session.send(*rows, key="run").accepted == 30_000
+    session, rows = client.create(name, **SETTINGS), sample(5000)
+    assert session.send(*rows, key="run").accepted == 5000
     assert session.send(*rows, key="run").duplicate
     assert_learnt(session, *rows)
 

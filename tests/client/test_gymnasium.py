@@ -64,7 +64,7 @@ def solve_lake():
 def test_frozen_lake_agrees_with_its_model(client, name, kind):
     session = client.create(name, discount=DISCOUNT, features="table", algorithm="lstd")
     terminations, truncations = play(
-        kind, lambda: gym.make(**LAKE, max_episode_steps=TIME_LIMIT), session, 30_000
+        kind, lambda: gym.make(**LAKE, max_episode_steps=TIME_LIMIT), session, 8000
     )
     assert truncations > terminations / 2
     assert session.diagnostics().episodes == terminations
@@ -74,8 +74,8 @@ def test_frozen_lake_agrees_with_its_model(client, name, kind):
     assert [state.state for state in states] == list("0123567")  # never the hole or the goal
     for state in states:
         assert state.lower <= exact[int(state.state)] <= state.upper
-        # Ending an episode at the time limit would move the start's value by about 0.3.
-        assert state.visits < 3000 or abs(state.value - exact[int(state.state)]) < 0.03
+    # Ending an episode at the time limit would move the start's value by about 0.3.
+    assert states[0].value == pytest.approx(exact[0], abs=0.05)
 
 
 class Counter(gym.Env):

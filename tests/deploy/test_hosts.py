@@ -4,20 +4,15 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
+import numba
 import pytest
 from pydantic import ValidationError
 
 from tdserve.api.settings import Settings
+from tdserve.kernels.compiled import kernel
 from tests.conftest import ROOT
 
-ONE_KERNEL = """
-from scipy.sparse import eye_array
-from tdserve.learning.statistics.solvers import graphs
-
-print(graphs.by_breadth(eye_array(3, format="csr")), sum(graphs._spread.stats.cache_hits.values()))
-"""
 DAMAGE = {
     "emptied": lambda data: b"",
     "cut": lambda data: data[: len(data) // 2],
@@ -41,19 +36,25 @@ def test_the_images_health_check_agrees(given, port):
     assert int(subprocess.check_output([sys.executable, "-c", unsent], env=env)) == port
 
 
-def test_a_damaged_kernel_cache_is_compiled_again_and_mended(tmp_path):
+def test_a_damaged_kernel_cache_is_compiled_again_and_mended(tmp_path, monkeypatch):
     def start():
-        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        return subprocess.check_output([sys.executable, "-c", ONE_KERNEL], env=env, text=True)
+        """What a kernel answers that has only the disk to go by, and whether it was loaded."""
 
-    assert start() == "[2 1 0] 0\n"
+        @kernel
+        def doubled(number):
+            return 2 * number
+
+        return doubled(21), bool(doubled.stats.cache_hits)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert start() == (42, False)
     for pattern, damage in (
         ("*.nbi", "emptied"),
         ("*.nbi", "cut"),
         ("*.nbc", "emptied"),
         ("*.nbc", "holed"),
     ):
-        [file] = Path(tmp_path).rglob(pattern)
+        [file] = tmp_path.rglob(pattern)
         file.write_bytes(DAMAGE[damage](file.read_bytes()))
-        assert start() == "[2 1 0] 0\n", (pattern, damage)
-    assert start() == "[2 1 0] 1\n"
+        assert start() == (42, False), (pattern, damage)
+    assert start() == (42, True)

@@ -11,11 +11,15 @@ def test_returns_stop_at_the_end_of_an_episode():
     assert returns.tolist() == [2, 2, 8, 8]
 
 
+@pytest.fixture(scope="module")
+def car():
+    return tile_coding.mountain_car(episodes=600)
+
+
 @pytest.mark.parametrize("hashing", [{}, {"size": 4096}])
-def test_mountain_car(client, name, hashing):
-    task = tile_coding.mountain_car(episodes=600)
-    tiles = {"kind": "tiles", **task.bounds, **hashing}
-    assert tile_coding.relative_error(client, name, task, tiles) < tile_coding.TARGET
+def test_mountain_car(client, name, car, hashing):
+    tiles = {"kind": "tiles", **car.bounds, **hashing}
+    assert tile_coding.relative_error(client, name, car, tiles) < tile_coding.TARGET
 
 
 def test_machine_temperature(client, name, shared_data):

@@ -24,6 +24,7 @@ from tests.formats.support import (
     refusal,
     rows_of,
 )
+from tests.support.covering import every_pair
 
 
 def as_csv(columns):
@@ -48,8 +49,7 @@ OBSERVATIONS = {
     SPARSE: lambda n: {"indices": [n % 5 + 5, 0][: n % 3], "values": [n / 3, 1.0][: n % 3]},
 }
 shapes = pytest.mark.parametrize("shape", OBSERVATIONS, ids=lambda shape: shape.kind)
-# The longer batch is read in several slices.
-lengths = pytest.mark.parametrize("rows", [4, 6000])
+LENGTHS = [4, 6000]  # The longer batch is read in several slices.
 
 
 @pytest.fixture(params=WRITERS)
@@ -67,7 +67,7 @@ def batch(shape, rows):
 
 
 @shapes
-@lengths
+@pytest.mark.parametrize("rows", LENGTHS)
 def test_values_arrive_exactly(write, shape, rows):
     columns = batch(shape, rows)
     expected = list(zip(columns["obs"], columns["reward"], columns["next_obs"], strict=True))
@@ -79,33 +79,35 @@ def test_an_empty_batch(write, shape):
     assert rows_of(read(*write(batch(shape, 0)), shape)) == []
 
 
-@lengths
+BAD_VALUES = [
+    (PAIR, "obs", [1.0], "length 2|2 numbers"),
+    (PAIR, "obs", [1.0, 2.0, 3.0], "length 3"),
+    (PAIR, "obs", [1.0, math.nan], "NaN at position 1"),
+    (PAIR, "obs", [1.0, None], "null|None"),
+    (PAIR, "obs", None, "null|empty"),
+    (PAIR, "next_obs", [-math.inf, 0.0], "infinity"),
+    (PAIR, "next_obs", None, "null|empty"),
+    (PAIR, "reward", math.nan, "NaN"),
+    (PAIR, "reward", None, "null|empty"),
+    (PAIR, "terminated", None, "null|empty"),
+    (LABEL, "obs", "", "empty"),
+    (LABEL, "next_obs", None, "null|empty"),
+    (SPARSE, "obs", {"indices": [10], "values": [1.0]}, "from 0 to 9"),
+    (SPARSE, "obs", {"indices": [-1], "values": [1.0]}, "from 0 to 9"),
+    (SPARSE, "obs", {"indices": [3, 1, 3], "values": [1.0] * 3}, "index 3 occurs twice"),
+    (SPARSE, "obs", {"indices": [3], "values": [1.0, 2.0]}, "1 indices but 2 values"),
+    (SPARSE, "next_obs", {"indices": [3], "values": [math.nan]}, "NaN"),
+]
+
+
 @pytest.mark.parametrize(
-    ("shape", "column", "value", "cause"),
-    [
-        (PAIR, "obs", [1.0], "length 2|2 numbers"),
-        (PAIR, "obs", [1.0, 2.0, 3.0], "length 3"),
-        (PAIR, "obs", [1.0, math.nan], "NaN at position 1"),
-        (PAIR, "obs", [1.0, None], "null|None"),
-        (PAIR, "obs", None, "null|empty"),
-        (PAIR, "next_obs", [-math.inf, 0.0], "infinity"),
-        (PAIR, "next_obs", None, "null|empty"),
-        (PAIR, "reward", math.nan, "NaN"),
-        (PAIR, "reward", None, "null|empty"),
-        (PAIR, "terminated", None, "null|empty"),
-        (LABEL, "obs", "", "empty"),
-        (LABEL, "next_obs", None, "null|empty"),
-        (SPARSE, "obs", {"indices": [10], "values": [1.0]}, "from 0 to 9"),
-        (SPARSE, "obs", {"indices": [-1], "values": [1.0]}, "from 0 to 9"),
-        (SPARSE, "obs", {"indices": [3, 1, 3], "values": [1.0] * 3}, "index 3 occurs twice"),
-        (SPARSE, "obs", {"indices": [3], "values": [1.0, 2.0]}, "1 indices but 2 values"),
-        (SPARSE, "next_obs", {"indices": [3], "values": [math.nan]}, "NaN"),
-    ],
+    ("writer", "rows", "bad"), every_pair(WRITERS, LENGTHS, BAD_VALUES), ids=str
 )
-def test_a_bad_value_is_named_by_row_and_column(write, rows, shape, column, value, cause):
+def test_a_bad_value_is_named_by_row_and_column(writer, rows, bad):
+    shape, column, value, cause = bad
     columns = batch(shape, rows)
     columns[column][rows - 2] = value
-    problem = refusal(*write(columns), shape)
+    problem = refusal(*WRITERS[writer](columns), shape)
     assert place(problem) == ("invalid_data", rows - 2, column)
     assert any(word in problem.detail for word in cause.split("|"))
 

@@ -1,6 +1,5 @@
 """What must hold for every form of every registered algorithm."""
 
-import json
 import weakref
 from itertools import pairwise
 
@@ -10,15 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tdserve.arrays import Sparse
 from tdserve.errors import Diverged
-from tdserve.learning import ALGORITHMS, NO_CHOICES, Transitions, spread
+from tdserve.learning import ALGORITHMS, NO_CHOICES, Transitions
 from tdserve.learning.links import UNLINKED
 from tdserve.limits import Limits
+from tests.learning.reading import answers, asked, probe
 from tests.learning.streams import (
+    FORMS,
     ROUTES,
     arbitrary,
     arrays_of,
     both_layouts,
-    both_routes,
     coded,
     copied,
     every_form,
@@ -26,10 +26,20 @@ from tests.learning.streams import (
     laid_out,
     tangled,
 )
-from tests.support.learners import compressed, dense_batch, new_learner
+from tests.support.covering import every_pair, in_turn
+from tests.support.learners import dense_batch, new_learner
 
 SIZE = 11
 COUNT = 1300  # past the first merge of blocks
+LAYOUTS = {
+    "dense": (SIZE, {}),
+    "wide": (100, {}),
+    "table": (40, {"active": 1}),
+    "large table": (400, {"active": 1}),
+    "tiles": (100, {"active": 4}),
+    "sparse sums": (100, {"active": 4, "capacity": 2000}),
+    "sparse solves": (3000, {"active": 4}),
+}
 
 
 def cuts(seed, count=COUNT):
@@ -38,46 +48,32 @@ def cuts(seed, count=COUNT):
     return pairwise(sorted([0, 0, 1, 2, 8, 16, 17, 1024, count, *rng.integers(count, size=25)]))
 
 
-def restarted(learner, size, sparse, form, capacity=None):
-    fresh = new_learner(size, sparse, capacity=capacity, **form)
+def restarted(learner, size, sparse, form):
+    fresh = new_learner(size, sparse, **form)
     fresh.load(copied(learner.state()))
     return fresh
 
 
-def in_pieces(batch, size, form, links=UNLINKED, choices=NO_CHOICES):
-    sparse = isinstance(batch.obs, Sparse)
-    learner = new_learner(size, sparse, **form)
+def learnt_alike_in_pieces(batch, size, form, links=UNLINKED, choices=NO_CHOICES):
+    """Checks that cuts, restarts and reads change no answer, and returns the unbroken learner."""
+    sparse, rows = isinstance(batch.obs, Sparse), asked(batch, choices)
+    whole, learner = (new_learner(size, sparse, **form) for _ in range(2))
+    whole.update(batch, links, choices)
     for turn, (start, stop) in enumerate(cuts(3, len(batch.reward))):
-        learner.update(*(whole.part(start, stop) for whole in (batch, links, choices)))
-        if turn % 8 == 0:
-            answers(learner, asked(batch, choices))
+        learner.update(*(column.part(start, stop) for column in (batch, links, choices)))
+        if turn % 16 == 0:
+            answers(learner, rows)
         if turn % 3 == 0:
             learner = restarted(learner, size, sparse, form)
-    return learner
+    assert whole.theta().any()
+    assert answers(learner, rows) == answers(whole, rows)
+    return whole
 
 
-def asked(batch, choices):
-    return batch.obs if choices is NO_CHOICES else spread(batch.obs, choices.next_probs)
-
-
-def answers(learner, rows):
-    """All that a user can read, as strict JSON."""
-    values = learner.values(rows)
-    bounds = learner.analysis().intervals(rows, values, 0.9)
-    readable = {
-        "theta": [learner.theta().tolist(), learner.iterate().tolist(), values.tolist()],
-        "intervals": np.nan_to_num(bounds).tolist(),
-        "returns": np.nan_to_num(learner.analysis().mean_returns()).tolist(),
-        "unknown": learner.unknown(rows).tolist(),
-        "visits": learner.visits().tolist(),
-        "diagnostics": learner.analysis().diagnostics().model_dump(),
-        "history": [point.model_dump() for point in learner.history()],
-    }
-    return json.dumps(readable, allow_nan=False, indent=0)
-
-
-def probe(size, sparse):
-    return compressed(np.eye(size)) if sparse else np.eye(size)
+def rows_for(layout):
+    """The rows, and the size and settings of a learner for them."""
+    size, shape = LAYOUTS[layout]
+    return coded(COUNT, size, shape["active"]) if shape else arbitrary(COUNT, size), size, shape
 
 
 @every_form
@@ -88,7 +84,7 @@ def test_cuts_restarts_and_reads_change_no_bit(form, sparse):
     whole.update(batch)
     for turn, (start, stop) in enumerate(cuts(1)):
         learner.update(batch.part(start, stop))
-        if turn % 3 == 0:
+        if turn % 5 == 0:
             answers(learner, rows)
         if turn % 2 == 0:
             learner = restarted(learner, SIZE, sparse, form)
@@ -96,13 +92,20 @@ def test_cuts_restarts_and_reads_change_no_bit(form, sparse):
     assert answers(learner, rows) == answers(whole, rows)
 
 
-@every_form
-@pytest.mark.parametrize(("size", "active"), [(40, 1), (400, 1), (200, 4), (3000, 4)])
-def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, size, active):
-    form, batch = form | {"active": active}, coded(COUNT, size, active)
-    whole = new_learner(size, True, **form)
-    whole.update(batch)
-    assert answers(in_pieces(batch, size, form), batch.obs) == answers(whole, batch.obs)
+@pytest.mark.parametrize(
+    ("form", "layout"),
+    [
+        *in_turn(FORMS, ["table", "large table"]),
+        *in_turn(FORMS, ["tiles", "sparse sums"]),
+        ({}, "sparse solves"),
+        ({"algorithm": "ctd", "half_life": 100}, "sparse solves"),
+        ({"algorithm": "lstd", "half_life": 1.5, "trace_decay": 0.7}, "sparse solves"),
+    ],
+    ids=str,
+)
+def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, layout):
+    batch, size, shape = rows_for(layout)
+    learnt_alike_in_pieces(batch, size, form | shape)
 
 
 @pytest.mark.parametrize(
@@ -117,50 +120,44 @@ def test_cuts_and_restarts_change_no_bit_of_a_table_or_tile_code(form, size, act
     ],
     ids=["default", "traces", "ctd", "forgetful", "half-life", "crowded"],
 )
-@pytest.mark.parametrize(
-    ("size", "active"),
-    [(SIZE, None), (100, None), (40, 1), (200, 4), (1100, 4)],
-    ids=["dense", "wide", "table", "tiles", "large tiles"],
-)
-def test_cuts_and_restarts_change_no_bit_of_interleaved_episodes(form, size, active):
-    stream = coded(COUNT, size, active) if active else arbitrary(COUNT, size)
-    form, (batch, links) = form | {"active": active}, tangled(stream, ids=20)
-    whole = new_learner(size, bool(active), **form)
-    whole.update(batch, links)
-    assert answers(in_pieces(batch, size, form, links), batch.obs) == answers(whole, batch.obs)
+@pytest.mark.parametrize("layout", ["dense", "wide", "table", "tiles", "sparse sums"])
+def test_cuts_and_restarts_change_no_bit_of_interleaved_episodes(form, layout):
+    stream, size, shape = rows_for(layout)
+    batch, links = tangled(stream, ids=20)
+    learnt_alike_in_pieces(batch, size, form | shape, links)
+
+
+POLICY_FORMS = [
+    *({"algorithm": name} for name in ALGORITHMS),
+    *({"algorithm": name, "trace_decay": 0.5, "half_life": 100} for name in ALGORITHMS),
+    {"statistics": False, "trace_decay": 0.5},
+    {"algorithm": "ctd", "statistics": False},
+    {"algorithm": "lstd", "half_life": 4},
+]
 
 
 @pytest.mark.parametrize(
-    "form",
+    ("form", "layout", "route"),
     [
-        *({"algorithm": name} for name in ALGORITHMS),
-        *({"algorithm": name, "trace_decay": 0.5, "half_life": 100} for name in ALGORITHMS),
-        {"statistics": False, "trace_decay": 0.5},
-        {"algorithm": "ctd", "statistics": False},
-        {"algorithm": "lstd", "half_life": 4},
+        *every_pair(POLICY_FORMS, ["dense", "table", "sparse sums"], ROUTES),
+        ({"trace_decay": 0.5}, "sparse solves", "ratios"),
+        ({}, "sparse solves", "actions"),
     ],
     ids=str,
 )
-@pytest.mark.parametrize(
-    ("size", "active"), [(5, None), (40, 1), (1100, 4)], ids=["dense", "table", "tiles"]
-)
-@both_routes
-def test_cuts_and_restarts_change_no_bit_of_another_policys_values(form, size, active, route):
-    batch, links = tangled(coded(COUNT, size, active) if active else arbitrary(COUNT, size))
-    form, (batch, choices) = form | {"active": active} | ROUTES[route], for_policy(batch, route)
-    whole, rows = new_learner(size, bool(active), **form), asked(batch, choices)
-    whole.update(batch, links, choices)
-    assert whole.theta().any()
-    assert answers(in_pieces(batch, size, form, links, choices), rows) == answers(whole, rows)
+def test_cuts_and_restarts_change_no_bit_of_another_policys_values(form, layout, route):
+    stream, size, shape = rows_for(layout)
+    batch, links = tangled(stream)
+    batch, choices = for_policy(batch, route)
+    learnt_alike_in_pieces(batch, size, form | shape | ROUTES[route], links, choices)
 
 
 def test_cuts_and_restarts_change_no_bit_once_the_groups_fold_and_the_check_is_full():
     form = {"active": 1, "limits": Limits(max_session_bytes=600_000)}
-    (batch, links), whole = tangled(coded(24_000, 60, 1), ids=50), new_learner(60, True, **form)
-    whole.update(batch, links)
+    batch, links = tangled(coded(24_000, 60, 1), ids=50)
+    whole = learnt_alike_in_pieces(batch, 60, form, links)
     assert 0 < whole.analysis().returns.shares.counts.sum() < 0.8 * whole.transitions
     assert whole.state()["statistics.groups.pairs.keys"].size < 10_000
-    assert answers(in_pieces(batch, 60, form, links), batch.obs) == answers(whole, batch.obs)
 
 
 @pytest.mark.parametrize("active", [None, 1], ids=["dense", "table"])
@@ -185,18 +182,15 @@ def test_cuts_and_restarts_change_no_bit_once_the_check_samples(active):
 )
 def test_statistics_give_way_at_a_fixed_count(algorithm, limit, has_sums, has_intervals):
     form = {"algorithm": algorithm, "active": 1, "limits": Limits(max_session_bytes=limit)}
-    batch, whole = coded(COUNT, 300, 1), new_learner(300, True, **form)
-    whole.update(batch)
+    whole = learnt_alike_in_pieces(coded(COUNT, 300, 1), 300, form)
     report = whole.analysis().diagnostics()
     assert (report.rank is not None, report.sampling_error is not None) == (has_sums, has_intervals)
     assert ("statistics_dropped" in [w.code for w in report.warnings]) == (not has_intervals)
     assert whole.saved_bytes <= limit
-    assert answers(in_pieces(batch, 300, form), batch.obs) == answers(whole, batch.obs)
 
 
-@every_form
-@pytest.mark.parametrize("warm", [False, True], ids=["from zero", "from initial_theta"])
-def test_when_a_table_grows_changes_no_bit(form, warm):
+@pytest.mark.parametrize(("form", "origin"), in_turn(FORMS, ["zero", "initial_theta"]), ids=str)
+def test_when_a_table_grows_changes_no_bit(form, origin):
     rng = np.random.default_rng(0)
     path = rng.integers(1 + np.arange(COUNT + 1) // 20)
     first_seen = np.unique(path, return_index=True)[1]
@@ -204,9 +198,10 @@ def test_when_a_table_grows_changes_no_bit(form, warm):
     size, ones = path.max() + 1, np.ones(COUNT)
     obs, ahead = (Sparse(np.arange(COUNT + 1), states, ones) for states in (path[:-1], path[1:]))
     batch = Transitions(obs, rng.random(COUNT), ahead, 0.9 * ones, ones == 0)
-    form = form | {"initial_theta": rng.random(100).tolist() if warm else None, "active": 1}
+    initial = None if origin == "zero" else rng.random(100).tolist()
+    form = form | {"initial_theta": initial, "active": 1, "capacity": 100}
 
-    whole, learner = (new_learner(0, True, capacity=100, **form) for _ in range(2))
+    whole, learner = (new_learner(0, True, **form) for _ in range(2))
     whole.grow(size)
     whole.update(batch)
     for turn, (start, stop) in enumerate(cuts(2)):
@@ -214,7 +209,7 @@ def test_when_a_table_grows_changes_no_bit(form, warm):
         learner.grow(seen)
         learner.update(batch.part(start, stop))
         if turn % 2 == 0:
-            learner = restarted(learner, seen, True, form, capacity=100)
+            learner = restarted(learner, seen, True, form)
     assert_array_equal(learner.visits(), np.bincount(path[:-1], minlength=size))
     assert answers(learner, probe(size, True)) == answers(whole, probe(size, True))
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tdserve.arrays import Sparse, take_rows
 from tdserve.learning import NO_CHOICES, Outdated, Transitions
 from tdserve.limits import Limits
+from tests.learning.reading import asked
 from tests.learning.streams import ROUTES, arbitrary, coded, for_policy, laid_out
-from tests.learning.test_every_algorithm import asked
 from tests.support.large_tables import LARGE, one_hot, table_batch, table_learner
 from tests.support.learners import dense_batch, densified, new_learner
 

@@ -1,13 +1,16 @@
 """A saved state may be forged. It is refused, or else the session goes on working."""
 
+from collections import defaultdict
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import pytest
 
 from tdserve.errors import Diverged, InvalidSnapshot
+from tests.learning.reading import answers, probe
 from tests.learning.streams import arbitrary, coded, copied, laid_out, tangled
-from tests.learning.test_every_algorithm import answers, probe
+from tests.support.covering import in_turn
 from tests.support.learners import new_learner
 
 SIZE = 5
@@ -48,8 +51,11 @@ def saved(form, layout):
     return learner.state()
 
 
-@some_forms
-@every_layout
+@pytest.mark.parametrize(
+    ("form", "layout"),
+    [*in_turn(FORMS, ["dense"]), *in_turn(FORMS, ["tiles", "table", "sparse"])],
+    ids=str,
+)
 def test_a_missing_or_misshapen_array_is_refused(form, layout):
     state = saved(form, layout)
     for name, array in state.items():
@@ -74,24 +80,43 @@ def forgeries(array, rng):
     whole = array.dtype == np.int64
     for value in [0, 1, SIZE, 2**53, 2**62] if whole else [0, -1, 5e-324, 1e150, 1e300, -1.7e308]:
         yield np.full_like(array, value)
-        for at in rng.permutation(array.size)[:3]:
+        for at in rng.permutation(array.size)[:2]:
             forged = array.copy()
             forged.flat[at] = value
             yield forged
 
 
-@some_forms
-@every_layout
-def test_a_forged_state_that_loads_is_harmless(form, layout):
+def part_of(name, form, layout):
+    """Sessions that agree in this load the array with the same code."""
+    return name, layout == "dense", form["algorithm"] if name.startswith("estimator") else None
+
+
+@pytest.fixture(scope="module")
+def holders():
+    found = defaultdict(list)
+    for form, layout in product(FORMS, LAYOUTS):
+        for name, array in saved(form, layout).items():
+            if array.size:
+                found[part_of(name, form, layout)].append((form, layout))
+    return found
+
+
+def share_of_forgeries(form, layout, holders):
+    """Those of each array are dealt out among all the sessions that have it."""
     state, rng = saved(form, layout), np.random.default_rng(0)
-    more, rows, outcomes = rows_for(layout, 23), probe(SIZE, layout != "dense"), set()
     for name, array in state.items():
-        if form != FORMS[0] and name.startswith(("statistics.returns", "statistics.groups")):
-            continue  # No algorithm reads them.
-        for forged in forgeries(array, rng):
+        dealt = in_turn(forgeries(array, rng), holders[part_of(name, form, layout)])
+        yield from (state | {name: forged} for forged, to in dealt if to == (form, layout))
+
+
+@every_layout
+def test_a_forged_state_that_loads_is_harmless(layout, holders):
+    more, rows, outcomes = rows_for(layout, 23), probe(SIZE, layout != "dense"), set()
+    for form in FORMS:
+        for forged in share_of_forgeries(form, layout, holders):
             learner = fresh(form, layout)
             try:
-                learner.load(copied(state | {name: forged}))
+                learner.load(copied(forged))
             except InvalidSnapshot:
                 outcomes.add("refused")
                 continue

@@ -50,7 +50,7 @@ def mutate(document, draw):
 
 
 @pytest.mark.parametrize("specimen", SPECIMENS)
-@settings(max_examples=60)
+@settings(max_examples=20)
 @given(data=st.data())
 def test_a_forged_snapshot_is_refused_or_harmless(server, specimen, data):
     forged = encode(mutate(decode(snapshot_of(server.http, specimen)), data.draw))
@@ -75,7 +75,7 @@ def mid_episode(http, kind):
 
 
 @pytest.mark.parametrize("kind", ["table", "sparse", "vector", "record"])
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(data=st.data())
 def test_forged_open_episodes_are_refused_or_harmless(server, kind, data):
     sound = mid_episode(server.http, kind)

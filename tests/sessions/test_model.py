@@ -26,6 +26,7 @@ from tdserve.sessions.journal import Journal
 from tdserve.sessions.registry import Registry
 from tdserve.sessions.replies import Theta
 from tdserve.sessions.session import Session
+from tests.support.covering import in_turn
 from tests.support.events import PlainPairing
 
 LIMITS = Limits(max_idempotency_keys=3, max_open_episodes=4)
@@ -200,9 +201,9 @@ class Machine(RuleBasedStateMachine):
             self.loop.close()
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_the_service_agrees_with_the_model(form, backend, new_database):
-    config, database = {"discount": 0.9, "features": "table", **FORMS[form]}, new_database(backend)
+@pytest.mark.parametrize(("form", "kind"), in_turn(FORMS, ["sqlite", "postgres"]))
+def test_the_service_agrees_with_the_model(form, kind, new_database):
+    config, database = {"discount": 0.9, "features": "table", **FORMS[form]}, new_database(kind)
     run_state_machine_as_test(
         lambda: Machine(config, database),
         settings=settings(max_examples=12, stateful_step_count=40),

@@ -16,7 +16,7 @@ ONE = {"obs": [1, 0, 0], "reward": 1, "next_obs": [0, 1, 0]}
 
 
 class Remote:
-    """One session on one server. Its methods return the raw replies."""
+    """One session on one server."""
 
     def __init__(self, http, name):
         self.http, self.name, self.path = http, name, f"/v1/sessions/{name}"
@@ -42,6 +42,18 @@ class Remote:
 
     def theta(self):
         return self.get("/theta").raise_for_status().json()
+
+    def ask(self, route, json=None, **request):
+        return self.post(route, json, **request).raise_for_status().json()
+
+    def warnings(self):
+        """Each one's message, by its code."""
+        report = self.get("/diagnostics").raise_for_status().json()
+        return {warning["code"]: warning["message"] for warning in report["warnings"]}
+
+    def twin(self):
+        """A new session with the same settings."""
+        return Remote(self.http, f"{self.name}-twin").create(**self.get().json()["config"])
 
     def count(self):
         return self.get().raise_for_status().json()["transitions"]
