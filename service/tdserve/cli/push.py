@@ -149,6 +149,13 @@ def push(
         bool,
         typer.Option("--skip-incomplete", help="Leave out rows with a blank or NA that matters."),
     ] = False,
+    skip_recent: Annotated[
+        bool,
+        typer.Option(
+            "--skip-recent",
+            help="Leave out the steps within one --episode-timeout of the file's end.",
+        ),
+    ] = False,
     sql: Annotated[
         str | None,
         typer.Option(metavar="QUERY", help="Push the result of a DuckDB query on the table log."),

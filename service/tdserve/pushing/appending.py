@@ -68,6 +68,11 @@ class Appending:
                 )
             yield from self._ship(last)
         sent = last.sending or last.sent
+        if sent and sent.skipped_recent:
+            raise InvalidRequest(
+                f"{last.file!r}, which this file starts with, was pushed with --skip-recent, so "
+                "its episodes cannot go on. Push this file to a new session."
+            )
         if not sent or sent.rows < len(log):
             withheld = self._waits_for_next_rows()
             cut = Cut(rows=len(log), digest=log.digests.of(len(log)), withheld=withheld)

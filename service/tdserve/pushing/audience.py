@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from tdserve.pushing.matching import Names
 from tdserve.pushing.preview import Grid
 from tdserve.pushing.source import Source
 
@@ -14,8 +15,8 @@ class Audience:
     def opened(self, source: Source) -> None:
         """The file can be read, though its columns have no roles yet."""
 
-    def planned(self, source: Source) -> None:
-        """Now they have."""
+    def planned(self, roles: dict[str, Names]) -> None:
+        """Now they have, even if one that is needed is still missing."""
 
     def progress(
         self, stage: str, total: int | None = None

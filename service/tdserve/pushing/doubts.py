@@ -7,7 +7,7 @@ import numpy as np
 from tdserve.arrays import Labels
 from tdserve.formats.names import listed
 from tdserve.pushing.boundaries import is_environment
-from tdserve.pushing.endings import BARE, ENDED, LAST, TERMINATED, TRUNCATED, has
+from tdserve.pushing.endings import BARE, ENDED, LAST, TERMINATED, TRUNCATED, WAITS, has
 from tdserve.pushing.log import Log
 from tdserve.pushing.policy_columns import NEXT_CHOICE
 from tdserve.pushing.unused import doubt_unused
@@ -32,6 +32,7 @@ def doubts(log: Log) -> Iterator[str]:
         _still_states,
         _endless,
         _likely_ends,
+        _unlikely_ends,
         _mixed_policies,
     ):
         yield from doubt(log)
@@ -192,8 +193,7 @@ def _endless(log: Log) -> Iterator[str]:
 def _likely_ends(log: Log) -> Iterator[str]:
     """Steps were lost that would have been kept if they had terminated.
 
-    The chance of an end is then too high by their share of the rows. That is told where it is
-    large, or stands out of the noise in the number of ends.
+    The chance of an end is then too high by their share of the rows.
     """
     marks, skipped = log.settled, log.reader.skipped.going_on
     ended = has(marks, TERMINATED)
@@ -203,9 +203,8 @@ def _likely_ends(log: Log) -> Iterator[str]:
     cut_off = 0 if log.left_out else _cut_off(log)
     lost, ends = unknown + skipped + cut_off, int(ended.sum())
     share = lost / (len(log) + skipped)
-    is_telling = share > 0.1 or (share >= 0.01 and share**2 * ends >= 0.25)
     # A step that happens to match the next row is kept too.
-    if lost < _ENOUGH or not (is_telling if ends else 10 * log.breaks > len(log)):
+    if lost < _ENOUGH or not (_is_telling(share, ends) if ends else 10 * log.breaks > len(log)):
         return
     if cut_off:
         lack, remedy = "next observation", "Log it for each step, and name it with --next-obs"
@@ -225,6 +224,31 @@ def _likely_ends(log: Log) -> Iterator[str]:
             "may be off by as much"
         )
     yield f"{share:.0%} of the rows were left out for want of a {lack}. {effect}. {remedy}."
+
+
+def _unlikely_ends(log: Log) -> Iterator[str]:
+    """Near the file's end, steps were kept that would have been lost if they had timed out."""
+    options, marks = log.source.options, log.settled
+    if not (log.rules.timeout and log.plan.pairs_rows) or options.append or options.skip_recent:
+        return
+    recent, ended = log.recent(), has(marks, TERMINATED)
+    steps = ~has(marks, TRUNCATED | WAITS) | ended
+    kept, ends = int((steps & recent).sum()), int((ended & ~recent).sum())
+    timed_out = (ended & ~recent & ~has(log.marks, TERMINATED | LAST)).sum()
+    share = kept / max(steps.sum(), 1) * (timed_out / ends if ends else not ended.any())
+    if has(marks, WAITS).sum() >= _ENOUGH and _is_telling(share, ends):
+        yield (
+            f"The last timeout of {listed(log.plan.chosen['time'])} holds {counted(kept, 'step')}, "
+            "and shows who went on but not yet who left. So an end seems about "
+            f"{share:.0%} less likely than it is, and values may be off by as much. Leave them "
+            "out with --skip-recent or, if no episode went on after the file, give --episode-end "
+            "terminated."
+        )
+
+
+def _is_telling(share: float, ends: int) -> bool:
+    """Whether a bias in the chance of an end is large, or stands out of the ends' own noise."""
+    return share > 0.1 or (share >= 0.01 and share**2 * ends >= 0.25)
 
 
 def _cut_off(log: Log) -> int:

@@ -16,6 +16,7 @@ from tdserve.pushing.doubts import doubts
 from tdserve.pushing.fitness import doubt_features
 from tdserve.pushing.log import Log
 from tdserve.pushing.options import Options
+from tdserve.pushing.plan import MissingRole
 from tdserve.pushing.policy_columns import tells_of_another
 from tdserve.pushing.preview import first_transitions
 from tdserve.pushing.source import Source
@@ -42,9 +43,7 @@ def run(
         with _located(label):
             with audience.progress("Checking") as advance:
                 source = Source(file, options, target.needs(), limits, cleanup)
-                audience.opened(source)
-                source.choose_roles()
-                audience.planned(source)
+                _choose_roles(source, audience)
                 target.choose_actions(source)
                 spec, rules = target.choose_features(source), target.episode_rules(source)
                 log = Log(source, spec.shape, target.settings, rules, cleanup)
@@ -83,6 +82,16 @@ def run(
         if delivery.first is not None:
             audience.previewed(first_transitions(delivery.first, rules))
         return f"The file gives {delivery.summary()}. Nothing was sent."
+
+
+def _choose_roles(source: Source, audience: Audience) -> None:
+    audience.opened(source)
+    try:
+        source.choose_roles()
+    except MissingRole as missing:
+        audience.planned(missing.roles)
+        raise
+    audience.planned(source.plan.roles)
 
 
 def _reading(log: Log) -> Iterator[str]:

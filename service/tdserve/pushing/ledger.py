@@ -28,6 +28,7 @@ class Cut(BaseModel):
     """Whether the rows that wait for a next one were kept from the server."""
     terminated: bool = False
     silent_before: float = -math.inf
+    skipped_recent: bool = False
 
     @classmethod
     def of_whole(cls, log: Log) -> Self:
@@ -39,6 +40,7 @@ class Cut(BaseModel):
             withheld=log.plan.pairs_rows or bool(log.following),
             terminated=closing.trailing,
             silent_before=closing.silent_before,
+            skipped_recent=log.source.options.skip_recent,
         )
 
 

@@ -30,6 +30,7 @@ from tdserve.pushing.endings import (
     Marks,
     find_endings,
     has,
+    turn,
 )
 from tdserve.pushing.following import Following
 from tdserve.pushing.idling import Idling
@@ -142,6 +143,13 @@ class Log:
             silent_before=self.span.latest - (timeout or math.inf),
         )
 
+    def recent(self) -> Flags:
+        """The rows so near the file's end that a timeout after them could not show in it."""
+        found, since = np.zeros(len(self), np.bool_), self.closing().silent_before
+        for keys in self._tape.keys(len(self)):
+            found[keys["row"]] = keys["time"] >= since
+        return found
+
     def endings(self, order: Order, rows: int, closing: Closing) -> Marks:
         """The marks of the file's first so many `rows`, as if it had no more."""
         marks = self.marks[:rows]
@@ -150,6 +158,8 @@ class Log:
                 marks = find_endings(self.tape(order), marks, closing)
             if rows == len(self):
                 self.ids = rows - int(np.count_nonzero(marks & FOLLOWED))
+        if self.source.options.skip_recent:
+            turn(marks, np.flatnonzero(self.recent()), off=TERMINATED | WAITS, on=TRUNCATED)
         if self.idling:
             with self.locating(*roles_of(self.rules.policy)):
                 marks = self.idling.settle(self.tape(order), marks, growing=closing.growing)

@@ -47,6 +47,7 @@ class Options:
     sql: str | None
     headed: bool
     skip_incomplete: bool
+    skip_recent: bool
     append: bool
     again: bool
     dry_run: bool
@@ -54,6 +55,11 @@ class Options:
     def __post_init__(self) -> None:
         if self.date_order and self.columns.get("time") == "":
             raise InvalidRequest("--date-order is for the column that --time names.")
+        if self.skip_recent and self.append:
+            raise InvalidRequest(
+                "--skip-recent is for a log that is complete. With --append, recent steps wait on "
+                "the server for their outcome. Drop one of the options."
+            )
 
 
 def options_from(flags: Mapping[str, Any]) -> Options:
@@ -72,6 +78,7 @@ def options_from(flags: Mapping[str, Any]) -> Options:
         sql=flags.get("sql"),
         headed=not flags.get("no_header"),
         skip_incomplete=bool(flags.get("skip_incomplete")),
+        skip_recent=bool(flags.get("skip_recent")),
         append=bool(flags.get("append")),
         again=bool(flags.get("again")),
         dry_run=bool(flags.get("dry_run")),

@@ -29,6 +29,16 @@ _TITLES = {
 }
 
 
+class MissingRole(InvalidData):
+    """It has the `roles` that were found, so that a person need only add to them."""
+
+    def __init__(self, role: str, names: Names, roles: dict[str, Names]) -> None:
+        detail = f"There is no {role} column among {listed(names)}. Name it with {option(role)}"
+        constant = ", or give a number, such as --reward 1" * (role == "reward")
+        super().__init__(f"{detail}{constant}.")
+        self.roles = roles
+
+
 @dataclass(frozen=True)
 class Needs:
     """What the session asks of a file."""
@@ -65,7 +75,7 @@ class Plan:
 
     @property
     def roles(self) -> dict[str, Names]:
-        return {role: names for role, names in (self.layout.columns | self.chosen).items() if names}
+        return _roles(self.layout, self.chosen)
 
     @property
     def ends_terminate(self) -> bool:
@@ -139,7 +149,7 @@ def make_plan(head: Table, options: Options, needs: Needs) -> Plan:
     layout = find_layout(names, chosen)
     for role, found in (("obs", layout.obs), ("reward", layout.reward)):
         if not found:
-            raise InvalidData(_missing(role, names))
+            raise MissingRole(role, names, _roles(layout, chosen))
     doubts += ends.doubts + _nested_reward(layout, named)
     if layout.next_obs and "next_obs" not in named:
         verdict = successors.judge(head, layout, is_named="obs" in named)
@@ -163,9 +173,8 @@ def _constant(text: str | None, names: Names) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _missing(role: str, names: Names) -> str:
-    detail = f"There is no {role} column among {listed(names)}. Name it with {option(role)}"
-    return f"{detail}, or give a number, such as --reward 1." if role == "reward" else f"{detail}."
+def _roles(layout: Layout, chosen: dict[str, Names]) -> dict[str, Names]:
+    return {role: names for role, names in (layout.columns | chosen).items() if names}
 
 
 def _observations(

@@ -108,6 +108,10 @@ class Target:
                 f"With --append, the start flags in {listed(plan.chosen['first'])} cannot go with "
                 "episode_timeout, as each waits for the other. Add --first '', or drop the timeout."
             )
+        if self._options.skip_recent and not (plan.pairs_rows and settings.get("episode_timeout")):
+            raise InvalidRequest(
+                "--skip-recent needs --episode-timeout, and rows with no next observation."
+            )
         terminal = frozenset(settings.get("terminal_states") or ())
         if terminal and self._spec.shape.kind != "label":
             raise InvalidRequest(

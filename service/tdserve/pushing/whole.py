@@ -34,6 +34,8 @@ class Whole:
         self.first, parts = peek(log.transitions(marks))
         yield from self._spool.fill(parts)
         if not self._spool.rows:
+            if log.source.options.skip_recent:
+                raise InvalidData("--skip-recent leaves no step. Give a shorter --episode-timeout.")
             raise InvalidData("No row has a next one in its episode, so none is a transition.")
 
     def describe(self) -> Iterator[str]:
@@ -48,7 +50,9 @@ class Whole:
                 f"--episode-end {other} changes that."
             )
         if unpaired := self._log.unpaired:
-            yield f"No transition starts at {counted(unpaired, 'row')} on which the log is cut off."
+            recent = ", or that lie in its last timeout" * self._log.source.options.skip_recent
+            rows = counted(unpaired, "row")
+            yield f"No transition starts at {rows} on which the log is cut off{recent}."
         yield from describe_left_out(self._log.left_out, at_limit=self._log.at_limit > 0)
 
     def doubts(self) -> Iterator[str]:
