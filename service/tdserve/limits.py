@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import BaseModel, ByteSize, Field, PositiveFloat, PositiveInt
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, PositiveFloat, PositiveInt
 
 MIB = 2**20
 STATISTICS_AT_MOST = 4096
@@ -12,6 +12,10 @@ Bytes = Annotated[ByteSize, Field(gt=0)]
 
 
 class Limits(BaseModel):
+    """How much a server accepts."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     max_body_bytes: Bytes = ByteSize(64 * MIB)
     """A request's body, before and after decompression, and one line of a stream."""
     max_json_depth: PositiveInt = 32

@@ -10,7 +10,7 @@ from tdserve_client.calls import Body, Call
 from tdserve_client.connection import DEFAULT_URL as DEFAULT_URL
 from tdserve_client.connection import Connection
 from tdserve_client.errors import ConnectionFailed, InvalidRequest, Unavailable
-from tdserve_client.results import Health, SessionInfo, SessionPage, Theory
+from tdserve_client.results import Health, Result, SessionInfo, SessionPage, Theory
 from tdserve_client.session import AsyncSession, BaseSession, Session
 from tdserve_client.transport import Awaiting, Blocking, Plan, operation
 
@@ -75,6 +75,11 @@ class BaseClient(Connection, Generic[S]):
     def health(self) -> Plan[Health]:
         """That the server is alive, and its version."""
         return self._fetch(Health, Call("GET", "/healthz"))
+
+    @operation
+    def limits(self) -> Plan[dict[str, Any]]:
+        """How much the server accepts, by the names of its settings."""
+        return (yield from self._fetch(Result, Call("GET", "/v1/limits"))).raw
 
     @operation
     def ready(self) -> Plan[bool]:

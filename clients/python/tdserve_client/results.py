@@ -106,6 +106,21 @@ class Receipt(Result):
         return super()._from_json({"duplicate": False, **raw})  # NDJSON streams have no key
 
 
+@dataclass(frozen=True)
+class PushReport(Result):
+    """How a file was read. `raw` also has its first rows and, in a preview, its transitions."""
+
+    roles: dict[str, list[str]]
+    """The columns in use, by the option that would choose them."""
+    config: dict[str, Any]
+    exists: bool
+    """Whether the session was there before."""
+    notes: list[str]
+    doubts: list[str]
+    """Readings that may be wrong, each with the option that settles it."""
+    outcome: str
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate(Result):
     theta: Floats

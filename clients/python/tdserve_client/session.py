@@ -12,6 +12,7 @@ from tdserve_client.calls import Body, Call, to_json
 from tdserve_client.connection import Connection
 from tdserve_client.errors import InvalidRequest, NotFound, TDServeError
 from tdserve_client.fields import Reader, with_names
+from tdserve_client.files import LogFile, file_call, report_of
 from tdserve_client.frames import loaded
 from tdserve_client.names import listed
 from tdserve_client.policy import (
@@ -33,6 +34,7 @@ from tdserve_client.results import (
     History,
     HistoryPoint,
     Prediction,
+    PushReport,
     Receipt,
     Result,
     SessionInfo,
@@ -149,6 +151,17 @@ class BaseSession:
             headers["Content-Encoding"] = "gzip"
         path = f"{self._path}/{'events' if events else 'transitions'}"
         return (yield from self._post(Call("POST", path, body=body, headers=headers)))
+
+    @operation
+    def push(self, /, file: LogFile, *, dry_run: bool = False, **options: Any) -> Plan[PushReport]:
+        """Have the server read a log, as a path or bytes, with the options of `tdserve push`.
+
+        `discount` allows creating the session. A file counts once, however often it is pushed.
+        """
+        call = file_call(f"{self._path}/push{'/preview' * dry_run}", file, options)
+        report = report_of((yield from self._client._exchange(call)))
+        self._warn(report.doubts)
+        return report
 
     @operation
     def send_ndjson(self, lines: Iterable[Line] | AsyncIterable[Line]) -> Plan[Receipt]:

@@ -14,6 +14,7 @@ from tdserve.api.observer import Observer
 from tdserve.api.routes import (
     answers,
     bookmarks,
+    files,
     health,
     pages,
     sessions,
@@ -23,6 +24,7 @@ from tdserve.api.routes import (
 )
 from tdserve.api.settings import Settings
 from tdserve.api.stopping import Stop
+from tdserve.api.uploading import Uploads
 from tdserve.sessions.registry import Registry
 from tdserve.sessions.warmup import warm_up
 
@@ -39,7 +41,8 @@ def create_app(settings: Settings | None = None, *, migrate: bool = True) -> Fas
     )
     # Routes are tried in order, so the busiest come first. `include_router` would add a layer
     # that costs each request about as much as parsing a transition does.
-    for group in (transitions, answers, sessions, snapshots, bookmarks, theory, health, pages):
+    groups = transitions, answers, sessions, snapshots, bookmarks, files, theory, health, pages
+    for group in groups:
         app.router.routes.extend(group.router.routes)
     problems.install(app)
     app.add_middleware(Observer)
@@ -52,9 +55,8 @@ async def _lifespan(
     settings: Settings, migrate: bool, _: FastAPI
 ) -> AsyncIterator[dict[str, Worker]]:
     warm_up()
-    worker = Worker(
-        settings, Registry(settings.database, settings, migrate=migrate), Intake(settings)
-    )
+    registry, intake = Registry(settings.database, settings, migrate=migrate), Intake(settings)
+    worker = Worker(settings, registry, intake, Uploads(settings, intake))
     stop = Stop(worker)
     try:
         yield {"worker": worker}

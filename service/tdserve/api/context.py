@@ -12,6 +12,7 @@ from tdserve.api.access import authorize
 from tdserve.api.bodies import Intake
 from tdserve.api.sending import Sent
 from tdserve.api.settings import Settings
+from tdserve.api.uploading import Uploads
 from tdserve.errors import InvalidRequest
 from tdserve.formats import Body
 from tdserve.sessions.answers import Question
@@ -26,6 +27,7 @@ class Worker:
     settings: Settings
     sessions: Registry
     intake: Intake
+    uploads: Uploads
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,7 @@ class Call:
     request: Request
     sessions: Registry
     intake: Intake
+    uploads: Uploads
 
     @property
     def content_type(self) -> str | None:
@@ -65,7 +68,7 @@ class _Gate(SecurityBase):
     async def __call__(self, request: Request) -> Call:
         worker: Worker = request.state.worker
         authorize(worker.settings, request.headers, write=self._write)
-        return Call(request, worker.sessions, worker.intake)
+        return Call(request, worker.sessions, worker.intake, worker.uploads)
 
 
 admit_reader = _Gate(

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from starlette.requests import Request
 
 from tdserve.errors import MalformedBody, UnsupportedMediaType
+from tdserve.formats.files import GZIP_MAGIC
 
 PIECE_BYTES = 2**18
-_GZIP_MAGIC = b"\x1f\x8b"
 
 
 class Decoder:
@@ -27,7 +27,7 @@ class Decoder:
     def feed(self, chunk: bytes, *, last: bool) -> Iterator[bytes]:
         if chunk and not self._started:
             # No format that we read starts like gzip, so a missing header does no harm.
-            self._started, self.inflating = True, self.inflating or chunk.startswith(_GZIP_MAGIC)
+            self._started, self.inflating = True, self.inflating or chunk.startswith(GZIP_MAGIC)
         if self.inflating:
             yield from self._inflate(chunk)
             if last and self._member:

@@ -95,6 +95,7 @@ _ARROW = _binary(
 
 FILE_TYPE = "application/octet-stream"
 FILE = _binary(FILE_TYPE, "A snapshot file.")
+LOG_FILE = _binary(FILE_TYPE, "A file in any format that `tdserve push` reads, as it is.")
 CONFIG_BODY = _json(
     {"oneOf": [_ref(model) for model in CONFIGS.values()]},
     vectors={"discount": 0.9, "features": 3},

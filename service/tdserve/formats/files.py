@@ -19,6 +19,7 @@ from tdserve.formats.roles import ROLES
 from tdserve.formats.table import SLICE_BYTES, Column
 from tdserve.formats.text import marked_encoding
 
+GZIP_MAGIC = b"\x1f\x8b"
 UNUSED_REWARDS = (
     "The file's rewards are unused, but each list of them was taken to count an episode's "
     "steps. If each observation's list is one vector, drop the rewards from the file."
@@ -100,7 +101,7 @@ class DataFile:
         if not file.seekable() or file.tell():
             self.stream = self._temporary()
             shutil.copyfileobj(file, self.stream)
-        if self.head().startswith(b"\x1f\x8b"):
+        if self.head().startswith(GZIP_MAGIC):
             self._decompress()
         self.suffix = PurePath(name.lower().removesuffix(".gz")).suffix
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import count, takewhile
 from typing import Any
@@ -23,16 +24,21 @@ MAGIC = b"\x89HDF\r\n\x1a\n"
 
 def read_hdf5_file(file: DataFile, wanted: Wanted, limits: Limits) -> Iterator[Table]:
     h5py = library("h5py", "An HDF5 file")
+    with reading(), h5py.File(file.stream, "r") as root:
+        if "episode_0/rewards" in root:
+            file.cast.added_ids.add("episode")
+            yield from episode_tables(_minari_episodes(root), wanted, limits)
+        elif "num_episodes" in root and "rewards_0" in root:
+            file.cast.added_ids.add("episode")
+            yield from episode_tables(_d3rlpy_episodes(root), wanted, limits)
+        else:
+            yield from array_tables(_arrays(root, h5py), wanted, limits, file.cast)
+
+
+@contextmanager
+def reading() -> Iterator[None]:
     try:
-        with h5py.File(file.stream, "r") as root:
-            if "episode_0/rewards" in root:
-                file.cast.added_ids.add("episode")
-                yield from episode_tables(_minari_episodes(root), wanted, limits)
-            elif "num_episodes" in root and "rewards_0" in root:
-                file.cast.added_ids.add("episode")
-                yield from episode_tables(_d3rlpy_episodes(root), wanted, limits)
-            else:
-                yield from array_tables(_arrays(root, h5py), wanted, limits, file.cast)
+        yield
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise MalformedBody(f"The HDF5 file is damaged or incomplete: {error}.") from None
 
