@@ -58,7 +58,7 @@ def test_each_kind_of_features(page, server, name):
 def test_what_will_not_do_is_explained_and_creates_nothing(page, server, session):
     page.goto(f"{server.url}/#/new")
     for name in "..", "a/b", "my session":
-        expect(create(page, name)).to_contain_text("That cannot be a name")
+        expect(create(page, name)).to_contain_text("That cannot be a session’s name")
     for more, complaint in {
         "half_life: 5": "Other settings: ",
         "[1]": "give an object",

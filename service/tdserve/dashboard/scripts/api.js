@@ -6,6 +6,11 @@ import { askForKey, currentKey } from "./key.js";
 // Other requests may wait for a session to load or for a large solve.
 const QUICK_MS = 10_000;
 const SLOW_MS = 300_000;
+// For a 413 whose body is not the server's.
+const PROXY_LIMIT = {
+  code: "too_large",
+  detail: "That is more than a proxy before the server lets through.",
+};
 
 /** The server understood and said no. Asking again will not help until something changes. */
 export class Refusal extends Error {
@@ -28,6 +33,10 @@ export function listSessions(query, signal) {
   return request("v1/sessions", { query, signal, patience: QUICK_MS });
 }
 
+export function getLimits(signal) {
+  return request("v1/limits", { signal, patience: QUICK_MS });
+}
+
 /** One session's routes. `signal` cancels its requests. */
 export function sessionApi(name, signal) {
   const root = `v1/sessions/${encodeURIComponent(name)}`;
@@ -39,6 +48,8 @@ export function sessionApi(name, signal) {
     create: async (body) => (await call("", { method: "PUT", body, as: null })).status === 201,
     get: (route, query) => call(route, { query }),
     post: (route, body) => call(route, { method: "POST", body }),
+    /** The server bounds the time that a file takes. */
+    upload: (route, query, file) => call(route, { method: "POST", query, file, patience: null }),
     delete: (route) => call(route, { method: "DELETE", as: "text" }),
     async download(route, filename, query) {
       const href = URL.createObjectURL(await call(route, { query, as: "blob" }));
@@ -65,20 +76,21 @@ function checkKey(key) {
 }
 
 async function send(path, key, options) {
-  const { method, query, body, signal, as = "json", patience = SLOW_MS } = options;
+  const { method, query, body, file, signal, as = "json", patience = SLOW_MS } = options;
   let problem;
   try {
     const response = await fetch(query ? `${path}?${new URLSearchParams(query)}` : path, {
       method,
-      body: JSON.stringify(body),
+      body: file ?? JSON.stringify(body),
       headers: {
         ...(key && { Authorization: `Bearer ${key}` }),
         ...(body && { "Content-Type": "application/json" }),
       },
       cache: "no-store",
-      signal: AbortSignal.any([AbortSignal.timeout(patience), signal].filter(Boolean)),
+      signal: AbortSignal.any([patience && AbortSignal.timeout(patience), signal].filter(Boolean)),
     });
     if (response.ok) return as ? await response[as]() : response;
+    if (response.status === 413) problem = PROXY_LIMIT;
     problem = await response.json();
   } catch {
     signal?.throwIfAborted();

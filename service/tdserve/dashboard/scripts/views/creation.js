@@ -3,12 +3,9 @@
 import { sessionApi } from "../api.js";
 import { complaint } from "../complaint.js";
 import { h, patch } from "../dom.js";
+import { checkName, input, NAME_RULE } from "../forms.js";
 import { LIST_LINK, sessionLink, UPLOAD_LINK } from "../links.js";
 import { algorithm } from "../words.js";
-
-const NAME = /^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$/;
-const NAME_RULE =
-  "It starts with a letter or digit, and has up to 128 of a–z, A–Z, 0–9, “.”, “-” and “_”.";
 
 const ALGORITHMS = {
   averaged_td: "the default",
@@ -84,7 +81,7 @@ export function creationView(signal) {
     patch(outcome);
     const wanted = name.value.trim();
     try {
-      if (!NAME.test(wanted)) throw new Error(`That cannot be a name. ${NAME_RULE}`);
+      checkName(wanted);
       if (await sessionApi(wanted, signal).create(settings())) location.hash = sessionLink(wanted);
       else patch(outcome, taken(wanted));
     } catch (error) {
@@ -141,15 +138,6 @@ function taken(name) {
 
 function entry(title, control, hint) {
   return h("div.entry", h("label", title, control), hint && h("p.hint", hint));
-}
-
-function input(attributes) {
-  return h("input", {
-    autocomplete: "off",
-    autocapitalize: "off",
-    spellcheck: "false",
-    ...attributes,
-  });
 }
 
 function select(choices, title) {

@@ -1,0 +1,70 @@
+// What the server made of the file: what is in the way, what is doubtful, and what it would learn.
+
+import { complaint } from "../complaint.js";
+import { h } from "../dom.js";
+import { currentKey } from "../key.js";
+import { shortLabel } from "../labels.js";
+import { card, codeBlock, notice } from "../widgets.js";
+
+const TITLES = { obs: "State", next_obs: "Next state", next_action: "Next action" };
+const NEEDS = {
+  obs: ["Choose the state", "Mark the column, or the columns, whose value you want to know."],
+  reward: ["Choose the reward", "Mark its column, or let each row earn 1 to count the steps left."],
+};
+// The table of columns and the form say the same.
+const SHOWN_ELSEWHERE = /^(Columns:|Ignored columns:|Would create)/;
+
+export function obstacle(error, missingRole) {
+  if (missingRole) return notice("busy", ...NEEDS[missingRole]);
+  return h("div.notice.bad", h("strong", "This cannot be used yet"), complaint(error));
+}
+
+export function doubts(report) {
+  return report.doubts.map((doubt) => notice("caution", "Check this reading", doubt));
+}
+
+export function reading({ notes, outcome, transitions }) {
+  const lines = notes.filter((note) => !SHOWN_ELSEWHERE.test(note));
+  return card(
+    "What it will learn from",
+    h("span.hint", outcome),
+    h(
+      "ul.notes",
+      lines.map((line) => h("li", line)),
+    ),
+    transitions && h("div.scroll", { tabindex: 0 }, transitionsTable(transitions)),
+  );
+}
+
+function transitionsTable({ columns, rows }) {
+  const title = (name) => TITLES[name] ?? name[0].toUpperCase() + name.slice(1);
+  const cells = (tag, texts) =>
+    h(
+      "tr",
+      texts.map((text) => h(tag, shortLabel(text))),
+    );
+  return h(
+    "table.transitions",
+    h("caption.hint", "The first transitions"),
+    h("thead", cells("th", columns.map(title))),
+    h(
+      "tbody",
+      rows.map((row) => cells("td", row)),
+    ),
+  );
+}
+
+export function terminal(command, reason, isOpen) {
+  const key = currentKey() ? " with TDSERVE_API_KEY set," : "";
+  const where = `Run it${key} in the folder that holds the file.`;
+  if (!reason) {
+    const parts = [
+      h("summary", "The same from a terminal"),
+      codeBlock(command),
+      h("p.hint", where),
+    ];
+    return h("details.terminal", { "data-key": "terminal", open: isOpen && "" }, parts);
+  }
+  const advice = `${reason} This command takes it, and the session then appears here. ${where}`;
+  return card("Send it from a terminal", null, h("p", advice), codeBlock(command));
+}
