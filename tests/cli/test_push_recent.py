@@ -1,4 +1,4 @@
-"""A log's last timeout shows who went on, and not yet who left."""
+"""The end of a log shows who went on, and not yet who left."""
 
 import numpy as np
 import pytest
@@ -8,12 +8,12 @@ from tdserve.errors import InvalidData, InvalidRequest
 OPTIONS = "--discount 1 --episode-timeout 25"
 
 
-def visits(*, flagged=False):
-    """Half come back, 1 to 5 days later, so a visit that pays 1 is worth 2. It stops on day 100."""
+def visits(*, flagged=False, stop=100):
+    """Half come back, 1 to 5 days later, so a visit that pays 1 is worth 2."""
     random, lines = np.random.default_rng(0), ["episode,time,state,reward,terminated"]
     for user, day in enumerate(random.uniform(0, 100, 4000)):
         leaves = False
-        while day < 100 and not leaves:
+        while day < stop and not leaves:
             leaves = random.random() < 0.5
             lines.append(f"{user},{day},here,1,{int(leaves and flagged)}")
             day += random.uniform(1, 5)
@@ -52,3 +52,40 @@ def test_ends_that_need_no_timeout_get_no_warning(command, flagged, more):
 def test_where_it_cannot_apply_it_is_refused(command, options, cause):
     with pytest.raises((InvalidRequest, InvalidData), match=cause):
         command("episode,time,state,reward\n1,0,a,1\n1,1,b,1\n", f"{options} --skip-recent")
+
+
+def stays(lengths, starts):
+    rows = (
+        f"{user},{start + day},here,1\n"
+        for user, (length, start) in enumerate(zip(lengths, starts, strict=True))
+        for day in range(length)
+        if start + day < 200
+    )
+    return "episode,time,state,reward\n" + "".join(rows)
+
+
+@pytest.mark.parametrize("draw", ["uniform", "integers"])
+def test_a_log_that_just_stops_is_told_to_fall_short(command, values, draw):
+    """One in twenty leaves each day, so a stay is worth 20."""
+    random = np.random.default_rng(0)
+    log = stays(random.geometric(1 / 20, 2000), getattr(random, draw)(0, 200, 2000))
+    said = command(log, "--discount 1 --time time").err
+    assert "end only because 'time' stops" in said
+    told = int(said.partition("About ")[2].partition("%")[0]) / 100
+    assert told == pytest.approx(1 - values()["here"] / 20, abs=0.04)
+    assert told > 0.05
+    confirmed = command(log, "--discount 1 --time time --episode-end terminated --dry-run")
+    assert "'time' stops" not in confirmed.err
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        visits(stop=1000),
+        stays([10] * 500, [0] * 500),
+        stays(np.random.default_rng(0).normal(100, 20, 500).astype(int), [0] * 500),
+    ],
+    ids=["all are let finish", "one length", "time is an age"],
+)
+def test_episodes_that_run_their_course_get_no_warning(command, log):
+    assert "'time' stops" not in command(log, "--discount 1 --time time").err

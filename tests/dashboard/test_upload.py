@@ -69,7 +69,8 @@ def test_a_dropped_log_is_shown_corrected_and_valued(page, server, name):
 
 def test_a_bad_row_is_named_and_the_option_that_mends_it_is_brought_up(page, server, name):
     page.goto(f"{server.url}/#/upload")
-    choose(page, f"{name}.csv", "Sales\nSTATE;Reward;done\nné;1,5;1\nné;NA;1\nné;1,5;1\n".encode("utf-16"))
+    content = "Sales\nSTATE;Reward;done\nné;1,5;1\nné;NA;1\nné;1,5;1\n"
+    choose(page, f"{name}.csv", content.encode("utf-16"))
     expect(page.locator(".notice.bad")).to_contain_text("line 4, column 'Reward'")
     page.get_by_label("--skip-incomplete").check()
     expect(card(page, "What it will learn from")).to_contain_text("Skipped 1 row")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tdserve.arrays import AS_LOGGED, Columns, Events, Flags, Shape
+from tdserve.arrays import AS_LOGGED, Columns, Events, Flags, Floats, Ints, Shape
 from tdserve.episodes import EpisodeRules
 from tdserve.errors import InvalidData
 from tdserve.formats.gather import read_each
@@ -149,6 +149,14 @@ class Log:
         for keys in self._tape.keys(len(self)):
             found[keys["row"]] = keys["time"] >= since
         return found
+
+    def within(self, ages: Floats, chosen: Flags) -> Ints:
+        """For each of the rising `ages`, the chosen rows that are that near the latest."""
+        counts = np.zeros(len(ages) + 1, np.int64)
+        for keys in self._tape.keys(len(self)):
+            own = self.span.latest - keys["time"][chosen[keys["row"]]]
+            counts += np.bincount(ages.searchsorted(own), minlength=len(counts))
+        return counts[:-1].cumsum()
 
     def endings(self, order: Order, rows: int, closing: Closing) -> Marks:
         """The marks of the file's first so many `rows`, as if it had no more."""

@@ -58,6 +58,6 @@ def endings_pending(case: Case, status: Status) -> str | None:
     return (
         f"{waiting:,} episodes are open, and those that have in fact ended will count only when "
         f"episode_timeout has passed. Until then the values look too far ahead, and may shrink by "
-        f"up to about {share:.0%}. Send a longer log, or use a shorter timeout. If the log is "
-        "complete, one truncated event with a much later time ends them all."
+        f"up to about {share:.0%}. Send a longer log, or use a shorter timeout. If they have all "
+        "really ended, one truncated event with a much later time says so."
     )
