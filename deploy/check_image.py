@@ -2,6 +2,15 @@
 """Build the image, stream data into a container, replace the container, and find the same θ.
 
 Needs Python and either Docker or, as root, buildah. It removes all that it makes.
+With no Docker engine and no image registry, on Debian 12:
+
+    export BUILDAH_ISOLATION=chroot STORAGE_DRIVER=vfs
+    debootstrap --variant=minbase --include=python3,python3-venv,ca-certificates bookworm base
+    container=$(buildah from scratch)
+    buildah add "$container" base / && buildah commit --rm "$container" debian-python
+    deploy/check_image.py buildah --build-arg BASE_IMAGE=localhost/debian-python
+
+Behind a package mirror, lend the build the host's certificates and pip settings with --volume.
 """
 
 import argparse
@@ -31,6 +40,8 @@ CYCLE = (
     b'{"obs": [0, 1], "reward": 0, "next_obs": [1, 0]}\n'
 )
 TRUE_THETA = (4 / 3, 2 / 3)
+UPLOAD = "/v1/sessions/log"
+LOG = b"episode,state,reward\nann,home,0\nann,checkout,20\n"
 
 
 def run(*command):
@@ -159,6 +170,9 @@ def check(engine):
         expect(before["transitions"] == ROWS, f"it took a stream of {ROWS:,} transitions")
         error = max(abs(a - b) for a, b in zip(before["theta"], TRUE_THETA, strict=True))
         expect(error < 0.01, f"θ = {before['theta']} is within 0.01 of (4/3, 2/3)")
+        call(port, "POST", f"{UPLOAD}/push?discount=0.5", LOG, "application/octet-stream")
+        [value] = call(port, "POST", f"{UPLOAD}/predict", json.dumps({"obs": ["home"]}))["values"]
+        expect(abs(value - 10) < 1e-6, "it valued an uploaded log")
     with serving(engine, port):
         after = call(port, "GET", f"{SESSION}/theta")
         expect(after == before, "a new container on the same volume has the same θ, bit for bit")
@@ -166,7 +180,9 @@ def check(engine):
 
 def main():
     engines = {"docker": Docker, "buildah": Buildah}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("engine", choices=engines)
     parser.add_argument("options", nargs=argparse.REMAINDER, help="passed to the engine's `build`")
     arguments = parser.parse_args()
