@@ -107,6 +107,7 @@ def start_server(new_database):
     with ExitStack() as stack:
 
         def start(*flags, database=None, env=None):
-            return stack.enter_context(ForkedServer(database or new_database(), *flags, env=env))
+            kind = Server if "--workers" in flags else ForkedServer
+            return stack.enter_context(kind(database or new_database(), *flags, env=env))
 
         yield start

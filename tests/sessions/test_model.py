@@ -83,7 +83,7 @@ class Machine(RuleBasedStateMachine):
         super().__init__()
         self.config, self.database = config, database
         self.loop = asyncio.Runner()
-        self.replicas = [Registry(database, LIMITS) for _ in range(2)]
+        self.replicas = [Registry(database, LIMITS, migrate=not n) for n in range(2)]
         self.models, self.snapshots = {}, {}
         for name in "ab":
             self.create(name, 0)
@@ -168,7 +168,7 @@ class Machine(RuleBasedStateMachine):
     @rule(replica=replicas)
     def restart(self, replica):
         self.loop.run(self.replicas[replica].close())
-        self.replicas[replica] = Registry(self.database, LIMITS)
+        self.replicas[replica] = Registry(self.database, LIMITS, migrate=False)
 
     @rule(name=names, replica=replicas)
     def theta_is_that_of_one_unbroken_batch(self, name, replica):

@@ -103,7 +103,7 @@ class Server:
 
 
 class ForkedServer(Server):
-    """One that starts in a moment. Its workers, if it has any, still start afresh."""
+    """One that starts in a moment. It can have no workers, which must import for themselves."""
 
     def _launch(self, arguments, **setting):
         return Fork(arguments, stdout=self._log, stderr=self._log, **setting)
