@@ -99,3 +99,8 @@ def pixels_of(chart, colour):
         }""",
         colour,
     )
+
+
+def choose(page, name, content):
+    file = {"name": name, "mimeType": "application/octet-stream", "buffer": content}
+    page.locator("#log-file").set_input_files(file)

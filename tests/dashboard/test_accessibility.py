@@ -5,6 +5,7 @@ from playwright.sync_api import expect
 from tests.dashboard.support import (
     button,
     card,
+    choose,
     one_step_episodes,
     pixels_of,
     row_names,
@@ -84,6 +85,9 @@ def test_no_view_is_wider_than_the_screen(page, server, name):
     for address, landmark in views.items():
         page.goto(f"{server.url}/{address}")
         assert_fits(landmark)
+    page.goto(f"{server.url}/#/upload")
+    choose(page, f"{'W' * 200}.csv", f"state,reward,{'W' * 200}\n{'W' * 200},1,x\nb,2,y\n".encode())
+    assert_fits("table.transitions")
 
 
 def test_the_page_and_its_charts_follow_the_colour_scheme(page, session):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.support import button, card
+from tests.dashboard.support import button, card, choose
 from tests.support.requests import Remote
 from tests.support.server import ForkedServer, clean_environment
 
@@ -25,11 +25,6 @@ DROP = """([name, text]) => {
             new DragEvent(type, { dataTransfer, bubbles: true, cancelable: true }));
     }
 }"""
-
-
-def choose(page, name, content):
-    file = {"name": name, "mimeType": "application/octet-stream", "buffer": content}
-    page.locator("#log-file").set_input_files(file)
 
 
 def role(page, column):

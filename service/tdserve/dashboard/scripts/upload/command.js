@@ -2,6 +2,7 @@
 
 import { SERVER } from "../widgets.js";
 
+export const FLAG = /(--[a-z][a-z-]*)/g;
 export const flag = (option) => `--${option.replaceAll("_", "-")}`;
 
 export function pushCommand(session, filename, options) {

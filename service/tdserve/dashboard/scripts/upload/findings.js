@@ -5,10 +5,14 @@ import { h } from "../dom.js";
 import { currentKey } from "../key.js";
 import { shortLabel } from "../labels.js";
 import { card, codeBlock, notice } from "../widgets.js";
+import { FLAG } from "./command.js";
 
 const TITLES = { obs: "State", next_obs: "Next state", next_action: "Next action" };
 const NEEDS = {
-  obs: ["Choose the state", "Mark the column, or the columns, whose value you want to know."],
+  obs: [
+    "Choose the state",
+    "Above, mark the columns that say where things stand. If the log has several customers, machines or runs, mark the column that tells them apart as Episode id.",
+  ],
   reward: ["Choose the reward", "Mark its column, or let each row earn 1 to count the steps left."],
 };
 // The table of columns and the form say the same.
@@ -20,20 +24,25 @@ export function obstacle(error, missingRole) {
 }
 
 export function doubts(report) {
-  return report.doubts.map((doubt) => notice("caution", "Check this reading", doubt));
+  return report.doubts.map((doubt) => notice("caution", "Check this reading", withFlags(doubt)));
 }
 
 export function reading({ notes, outcome, transitions }) {
   const lines = notes.filter((note) => !SHOWN_ELSEWHERE.test(note));
   return card(
     "What it will learn from",
-    h("span.hint", outcome),
+    h("span.hint", outcome.split(". ")[0]),
     h(
       "ul.notes",
-      lines.map((line) => h("li", line)),
+      lines.map((line) => h("li", withFlags(line))),
     ),
     transitions && h("div.scroll", { tabindex: 0 }, transitionsTable(transitions)),
   );
+}
+
+/** Options stand out as they do in the form, and no line breaks within one. */
+function withFlags(text) {
+  return text.split(FLAG).map((part, at) => (at % 2 ? h("code", part) : part));
 }
 
 function transitionsTable({ columns, rows }) {

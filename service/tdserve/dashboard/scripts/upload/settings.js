@@ -3,7 +3,7 @@
 import { h, patch } from "../dom.js";
 import { number } from "../format.js";
 import { input, options } from "../forms.js";
-import { flag } from "./command.js";
+import { FLAG, flag } from "./command.js";
 
 const text = (placeholder) => input({ placeholder });
 const tick = () => input({ type: "checkbox" });
@@ -18,9 +18,9 @@ function furtherOptions() {
       "An episode’s last row, where no flag says",
       list({ "": "As the file suggests", terminated: "Is its end", truncated: "Was cut short" }),
     ],
-    terminal_states: ["States at which episodes end", text("paid, left")],
-    period: ["Discount by time, for each", text("1d")],
-    episode_timeout: ["An episode ends after a silence of", text("30d")],
+    terminal_states: ["States at which episodes end", text("such as paid, left")],
+    period: ["Discount by time, for each", text("such as 1d")],
+    episode_timeout: ["An episode ends after a silence of", text("such as 30d")],
     skip_recent: ["Leave out steps too recent for that silence to show", tick()],
     features: [
       "Features",
@@ -94,7 +94,7 @@ export function settingsForm(changed, submitted) {
   /** `messages` may name options, which are then brought into view. */
   function show({ hasRewardColumn, messages, action, isReady }) {
     entries.reward.hidden = hasRewardColumn;
-    const named = new Set(messages.join(" ").match(/--[a-z-]+/g));
+    const named = new Set(messages.join(" ").match(FLAG));
     for (const option of Object.keys(further)) {
       entries[option].classList.toggle("cited", named.has(flag(option)));
       fold.open ||= named.has(flag(option));
