@@ -29,6 +29,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since tests also wait on servers and browsers."""
+    return (os.cpu_count() or 1) + 1
+
+
 def pytest_collection_finish():
     """As a server does once it has imported everything, and for the same reasons."""
     threadpool_limits(1)

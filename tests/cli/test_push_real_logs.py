@@ -51,7 +51,8 @@ def test_the_shop(command, values, shared_data, columns, options, field):
         dict(zip(reference.state, reference[field], strict=True)), abs=1e-5
     )
     assert "Skipped 3,710 rows" in said.out
-    assert said.err == ""
+    # The shop went on after its log, which only the dates can show.
+    assert said.err.count("\n") == said.err.count("'InvoiceDate' stops") == ("--time" in options)
 
 
 @pytest.mark.parametrize(("decay", "error"), [(0, 85.41), (0.9, 59.03), (1, 32.04)])

@@ -97,9 +97,8 @@ def _crowded_ends(log: Log) -> Iterator[str]:
     if is_abrupt and stands_out and _is_telling(share := excess.max() / total, total):
         yield (
             f"About {share:.0%} of the episodes seem to end only because {log.times.name!r} stops. "
-            "They were taken as terminated, so values fall short by about as much. Say what "
-            "silence ends one with --episode-timeout and --skip-recent, or confirm with "
-            "--episode-end terminated."
+            "They were taken as terminated, so the values fall short. Say what silence ends one "
+            "with --episode-timeout and --skip-recent, or confirm with --episode-end terminated."
         )
 
 
