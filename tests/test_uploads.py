@@ -48,6 +48,7 @@ def strict(new_database):
         "TDSERVE_API_KEY": "full",
         "TDSERVE_READ_KEY": "read",
         "http_proxy": "http://127.0.0.1:1",
+        "NUMBA_DEBUG_CACHE": 1,  # It prints, which must not spoil an upload's reply.
     }
     env |= {f"TDSERVE_MAX_{limit}_BYTES": MOST for limit in ("BODY", "INFLIGHT", "EXPANDED")}
     with ForkedServer(new_database(), env=env) as running:

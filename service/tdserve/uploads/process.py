@@ -31,13 +31,14 @@ async def carry_out(order: Order, file: IO[bytes]) -> Verdict:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(("TDSERVE_", "PG"))}
     with ExitStack() as stack:
         verdict, complaints = (stack.enter_context(TemporaryFile()) for _ in range(2))
+        descriptors = file.fileno(), verdict.fileno()
         # The loop's own way to start one forks, which copies the page tables of every session.
         process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "tdserve.uploads.worker", str(file.fileno())],
+            [sys.executable, "-P", "-m", "tdserve.uploads.worker", *map(str, descriptors)],
             stdin=subprocess.PIPE,
-            stdout=verdict,
+            stdout=complaints,
             stderr=complaints,
-            pass_fds=[file.fileno()],
+            pass_fds=descriptors,
             env=inherited | _ENVIRONMENT,
             start_new_session=True,
         )

@@ -1,6 +1,7 @@
 """The process that pushes one upload.
 
-Its argument is the file's descriptor. It reads an `Order` as one line, and prints a `Verdict`.
+It reads an `Order` as one line. Its arguments are the descriptors of the file and of the place for
+its `Verdict`, which is not standard output, since libraries may print there.
 """
 
 import errno
@@ -114,10 +115,8 @@ def main() -> None:
     order = Order.model_validate_json(sys.stdin.buffer.readline())
     threading.Thread(target=_end_with_server, daemon=True).start()
     _confine(order)
-    with os.fdopen(int(sys.argv[1]), "rb") as file:
-        verdict = push(order, file)
-    sys.stdout.buffer.write(verdict.model_dump_json().encode())
-    sys.stdout.flush()
+    with os.fdopen(int(sys.argv[1]), "rb") as file, os.fdopen(int(sys.argv[2]), "wb") as verdict:
+        verdict.write(push(order, file).model_dump_json().encode())
     os._exit(0)  # Unloading the libraries would take longer than a small file did.
 
 
