@@ -88,6 +88,11 @@ def test_a_file_counts_once_whether_it_is_uploaded_or_pushed(server, name, tmp_p
     assert "already pushed" in capsys.readouterr().out
     assert session.theta()["transitions"] == 3
 
+    app(["push", name, str(path), "--url", server.url, *flags, "--dry-run"], standalone_mode=False)
+    assert "nothing would be added" in capsys.readouterr().out
+    report = upload(session, path.read_bytes(), "/push/preview", **ROLES | {"episode": "site"})
+    assert "pushed before, with other roles" in report.json()["doubts"][-1]
+
 
 def test_the_sdk_pushes_a_workbook_with_a_key(strict, name, tmp_path, caplog):
     book = openpyxl.Workbook()
@@ -127,6 +132,7 @@ def test_a_bad_row_is_named_and_nothing_is_kept(server, name):
         ({"append": True}, "takes no append"),
         ({"rewards": "r"}, "rewards"),
         ({"filename": "../log.csv"}, "filename"),
+        ({"time": ["who", "site"]}, "time is given twice"),
     ],
 )
 def test_other_options_are_refused(http, name, route, query, cause):

@@ -3,7 +3,9 @@
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, create_model, model_validator
+from starlette.datastructures import QueryParams
 
+from tdserve.errors import InvalidRequest
 from tdserve.pushing.options import ROLE_OF_FLAG
 
 _LOCAL = ("sql", "append")
@@ -54,3 +56,10 @@ _COLUMNS: dict[str, Any] = {flag: (str | None, _like(flag)) for flag in ROLE_OF_
 
 class PushQuery(create_model("_Columns", __base__=_Options, **_COLUMNS)):  # type: ignore[misc]
     """An empty text for a role says that the file has no such column."""
+
+
+def refuse_repeats(query: QueryParams) -> None:
+    """The model would keep only the last."""
+    for name in query:
+        if name != "set" and len(query.getlist(name)) > 1:
+            raise InvalidRequest(f"{name} is given twice. Put commas between several columns.")

@@ -9,7 +9,7 @@ from typing import IO
 from starlette.requests import ClientDisconnect, Request
 
 from tdserve.api.bodies import Intake
-from tdserve.api.push_query import PushQuery
+from tdserve.api.push_query import PushQuery, refuse_repeats
 from tdserve.errors import Busy, InternalError, Problem, ShuttingDown, TooLarge
 from tdserve.formats import Body
 from tdserve.limits import Limits
@@ -32,6 +32,7 @@ class Uploads:
     async def push(
         self, request: Request, name: str, query: PushQuery, *, dry_run: bool
     ) -> PushReport:
+        refuse_repeats(request.query_params)
         host, port = request.scope["server"]
         order = Order(
             url=f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}",

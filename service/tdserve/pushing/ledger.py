@@ -59,6 +59,8 @@ class Entry(BaseModel):
     head: str | None
     """The digest of its first row."""
     fingerprint: str
+    content: str | None = None
+    """The digest of the file, whatever the roles of its columns."""
     bodies: str | None = None
     """For a file that was pushed whole, the digest of what was sent."""
     stream: int = 0
@@ -96,6 +98,7 @@ class Ledger:
             place=xxhash.xxh3_64_hexdigest(bytes(path.resolve())),
             head=log.digests.head,
             fingerprint=log.source.fingerprint(),
+            content=log.source.content(),
             has_elders=self.has_gaps,
         )
 

@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import xxhash
+
 from tdserve.arrays import Policy
 from tdserve.errors import InvalidData, Problem, at_line
 from tdserve.formats.files import Cast, Input, open_data
@@ -118,6 +120,13 @@ class Source:
         for block in self._original.blocks():
             digest.update(block)
         return digest.hexdigest()[:32]
+
+    def content(self) -> str:
+        """The same for the same rows, however their columns are read."""
+        digest = xxhash.xxh3_64(json.dumps([self.options.sql, self.options.sheet]).encode())
+        for block in self._original.blocks():
+            digest.update(block)
+        return digest.hexdigest()
 
     def is_read_anew(self) -> bool:
         """Whether the same options gave the first release other roles."""

@@ -11,6 +11,7 @@ _OWNERS = (
     "participant student player game match drive inning possession session visit journey trip "
     "case ticket conversation unit engine machine asset device vehicle robot run trial rollout "
     "seed simulation sim replicate env environment worker agent actor series sequence entity "
+    "shopper buyer guest caller learner employee driver household "
     "loan store stay admission cookie episode ep eps traj trajectory"
 )
 _NOT_OWNERS = "action state obs event item product page type status step row next category"

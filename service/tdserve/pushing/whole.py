@@ -54,6 +54,8 @@ class Whole:
             rows = counted(unpaired, "row")
             yield f"No transition starts at {rows} on which the log is cut off{recent}."
         yield from describe_left_out(self._log.left_out, at_limit=self._log.at_limit > 0)
+        if self._log.source.options.dry_run and self._is_in() and not self._again:
+            yield "This file was already pushed, so nothing would be added, unless with --again."
 
     def doubts(self) -> Iterator[str]:
         if self._again or self._same():
@@ -64,6 +66,11 @@ class Whole:
             yield (
                 f"This file starts with the {rows} of {entries[name].file!r}, which was pushed "
                 "before, so they are counted twice. For a log that grows, give --append."
+            )
+        elif any(entry.content == own.content for entry in entries.values()):
+            yield (
+                "This file was pushed before, with other roles for its columns, so the values "
+                "blend both readings. For one alone, use a new session; --again confirms it."
             )
         elif any(
             (entry.file, entry.head) == (own.file, own.head)
