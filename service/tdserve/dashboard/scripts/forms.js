@@ -1,5 +1,6 @@
 // What the forms that create a session have in common.
 
+import { Refusal } from "./api.js";
 import { h } from "./dom.js";
 
 const NAME = /^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$/;
@@ -8,7 +9,8 @@ export const NAME_RULE =
 
 /** A name such as `..` would change the address before the server could refuse it. */
 export function checkName(name) {
-  if (!NAME.test(name)) throw new Error(`That cannot be a session’s name. ${NAME_RULE}`);
+  const detail = `That cannot be a session’s name. ${NAME_RULE}`;
+  if (!NAME.test(name)) throw new Refusal({ code: "invalid_request", detail });
 }
 
 export function input(attributes) {

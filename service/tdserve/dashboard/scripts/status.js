@@ -13,13 +13,13 @@ const STATUSES = {
   unknown: ["neutral", "The session cannot tell how good its estimate is."],
 };
 
-/** Green takes diagnostics that are current and hold no warning. */
-export function statusBadge({ diagnostics, refusal, outdated }) {
+/** Green takes diagnostics that are current and hold no warning, and no `doubts` about a file. */
+export function statusBadge({ diagnostics, refusal, outdated }, doubts = 0) {
   if (refusal) return h("span.badge.bad", sentence(refusal.code.replace("session_", "")));
   const { status, warnings = [] } = diagnostics ?? {};
   const tone = STATUSES[status]?.[0] ?? "neutral";
-  if (warnings.length) {
-    const text = `${sentence(status)} · ${counted(warnings.length, "warning")}`;
+  if (warnings.length + doubts) {
+    const text = `${sentence(status)} · ${counted(warnings.length + doubts, "warning")}`;
     return h("span.badge.warned", { class: warningTone(status) }, text);
   }
   if (!diagnostics || (outdated && tone === "good")) return h("span.badge.neutral", "Checking…");
@@ -34,8 +34,9 @@ export function statusCell(name, reading) {
 
 export const warningTone = (status) => (status === "diverging" ? "bad" : "caution");
 
-export function verdict({ diagnostics: { status, warnings }, outdated }) {
+export function verdict({ diagnostics: { status, warnings }, outdated }, doubts) {
   if (status !== "converged") return STATUSES[status]?.[1];
-  if (warnings.length) return "The estimate has settled, but may mislead for the reasons below.";
+  if (warnings.length + doubts)
+    return "The estimate has settled, but may mislead for the reasons below.";
   return outdated ? "There is new data, which has yet to be checked." : STATUSES.converged[1];
 }

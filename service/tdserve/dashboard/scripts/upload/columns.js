@@ -4,11 +4,13 @@ import { h, patch } from "../dom.js";
 import { count } from "../format.js";
 import { options } from "../forms.js";
 import { shortLabel, spelt } from "../labels.js";
+import { button } from "../widgets.js";
 import { flag } from "./command.js";
 import { ROLES } from "./roles.js";
 
 // Past this many, only the columns in use are shown.
 const MOST_COLUMNS = 100;
+const MANY_COLUMNS = 6;
 const GROUPS = Object.entries(Object.groupBy(Object.keys(ROLES), (role) => ROLES[role].group));
 const KINDS = { category: "as a category", number: "as a number" };
 
@@ -38,9 +40,12 @@ export function showColumns(parent, { columns, rows }, casting, features, change
 
   function reading(name) {
     const role = casting.roleOf(name);
-    const kind = role === "obs" && kindOf(name, features);
+    const states = casting.columnsOf("obs");
+    const state = role === "next_obs" && states[casting.columnsOf(role).indexOf(name)];
+    if (state && states.length > 1) return h("span", "follows ", shortLabel(state));
+    const kind = role === "obs" && (casting.kinds.get(name) ?? kindOf(name, features));
     if (!kind) return h("code", role && flag(role));
-    if (features.kind === "table") return h("span", "as a label");
+    if (kind === "label") return h("span", "as a label");
     const onchange = ({ target }) => {
       casting.kinds.set(name, target.value);
       changed();
@@ -67,10 +72,20 @@ export function showColumns(parent, { columns, rows }, casting, features, change
       places.map((at) => h(`td${tone(at)}`, row[at] !== null && shortLabel(row[at]))),
     ),
   );
+  const unused = columns.filter((name) => name && !casting.roleOf(name));
+  const useAll = () => {
+    for (const name of unused) casting.assign(name, "obs", columns);
+    changed();
+  };
   const hidden = columns.length - places.length;
   patch(
     parent,
     h("div.scroll", { tabindex: 0 }, h("table", h("thead", h("tr", head)), h("tbody", body))),
+    unused.length >= MANY_COLUMNS &&
+      h(
+        "p.hint",
+        button("button.quiet", `Mark the ${count(unused.length)} unused as State`, useAll),
+      ),
     hidden > 0 && h("p.hint", `${count(hidden)} more are not used. Name them in the command.`),
   );
   for (const list of parent.querySelectorAll("select")) list.value = list.dataset.value;

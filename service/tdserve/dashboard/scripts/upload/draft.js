@@ -11,6 +11,10 @@ const MOST_SUFFIXES = 100;
 
 export class Draft {
   casting = new Casting();
+  /** What the form holds. */
+  given = {};
+  /** The session that it went to, and what was said then. */
+  pushed = null;
   /** The first rows and the features, kept while a later reading fails. */
   head = null;
   features = null;
@@ -20,7 +24,8 @@ export class Draft {
   /** Why the page cannot send the file. */
   tooLarge = null;
   #content = null;
-  #isSample = false;
+  /** Whether only the start of the file is read, which gives no verdict on the rest. */
+  isSample = false;
 
   constructor(file, isFolder) {
     this.file = file;
@@ -46,12 +51,23 @@ export class Draft {
     return `${stem}-${Date.now()}`;
   }
 
-  async preview(name, options, signal) {
+  /** The session's name, and the options of `push`. */
+  request() {
+    const { name = "", ...given } = this.given;
+    // `push` would take a number for the name of a column that has it.
+    if (this.head?.columns.includes(given.reward)) {
+      given.reward = Number(given.reward).toExponential();
+    }
+    return [name, this.casting.options(given)];
+  }
+
+  async preview(signal) {
     try {
       if (this.isFolder) return;
       this.#content ??= await this.#load(signal);
       if (!this.#content) return;
-      const report = await this.#send(name, "/push/preview", options, signal);
+      const report = await this.#send("/push/preview", signal);
+      if (report.head && this.casting.confineTo(report.head.columns)) return this.preview(signal);
       this.casting.hear(report.roles);
       [this.head, this.features] = [report.head, report.config?.features ?? this.features];
       const { code, detail } = report.refusal ?? {};
@@ -61,15 +77,15 @@ export class Draft {
       [this.report, this.error] = [null, error];
       if (error.code === "too_large") this.tooLarge ??= `${error.message.split(". ")[0]}.`;
     }
-    // What a file's first rows give is no verdict on the rest.
-    if (this.#isSample) this.report = null;
   }
 
-  push(name, options) {
-    return this.#send(name, "/push", options);
+  async push() {
+    const [name] = this.request();
+    this.pushed = { ...(await this.#send("/push")), name };
   }
 
-  #send(name, route, options, signal) {
+  #send(route, signal) {
+    const [name, options] = this.request();
     checkName(name);
     const query = { ...options, filename: this.file.name.slice(-255) };
     return sessionApi(name, signal).upload(route, query, this.#content);
@@ -82,8 +98,9 @@ export class Draft {
     if (file.size <= most) return new Blob([await file.arrayBuffer()]);
     this.tooLarge = `The file has ${bytes(file.size)}, and the page takes ${bytes(most)}.`;
     if (!TEXT_FILE.test(file.name)) return null;
-    this.#isSample = true;
+    this.isSample = true;
     const start = new Uint8Array(await file.slice(0, Math.min(most, SAMPLE_BYTES)).arrayBuffer());
-    return new Blob([start.subarray(0, start.lastIndexOf(10) + 1)]);
+    const isWide = start[0] === 0xff; // In UTF-16, a zero follows the line's end.
+    return new Blob([start.subarray(0, start.lastIndexOf(10) + 1 + isWide)]);
   }
 }

@@ -4,8 +4,9 @@ import { complaint } from "../complaint.js";
 import { h } from "../dom.js";
 import { currentKey } from "../key.js";
 import { shortLabel } from "../labels.js";
-import { card, codeBlock, notice } from "../widgets.js";
-import { FLAG } from "./command.js";
+import { button, card, codeBlock, notice } from "../widgets.js";
+import { FLAG, flag } from "./command.js";
+import { ROLES } from "./roles.js";
 
 const TITLES = { obs: "State", next_obs: "Next state", next_action: "Next action" };
 const NEEDS = {
@@ -18,13 +19,30 @@ const NEEDS = {
 // The table of columns and the form say the same.
 const SHOWN_ELSEWHERE = /^(Columns:|Ignored columns:|Would create)/;
 
-export function obstacle(error, missingRole) {
-  if (missingRole) return notice("busy", ...NEEDS[missingRole]);
-  return h("div.notice.bad", h("strong", "This cannot be used yet"), complaint(error));
+/** The role that an error asks for, which is the next step and no fault. */
+export function missingRole(error) {
+  return error?.message.match(/: There is no (obs|reward) column among /)?.[1];
 }
 
-export function doubts(report) {
-  return report.doubts.map((doubt) => notice("caution", "Check this reading", withFlags(doubt)));
+export function obstacle(error, retry) {
+  if (missingRole(error)) return notice("busy", ...NEEDS[missingRole(error)]);
+  const again = !error.code && button("button", "Try again", retry);
+  return h("div.notice.bad", h("strong", "This cannot be used yet"), complaint(error), again);
+}
+
+/** `deny` is told of a role that the file lacks, which no column's list can say. */
+export function doubt(text, title, deny) {
+  const roles = Object.keys(ROLES).filter((role) => text.includes(`${flag(role)} ''`));
+  const answer = (role) =>
+    button("button", `No column is “${ROLES[role].title}”`, () => deny(role));
+  return notice("caution", title, withFlags(text), deny && roles.map(answer));
+}
+
+export function oneEpisode(deny) {
+  const text =
+    "Each row was paired with the one after it. If the log has several customers, machines or runs, mark the column that tells them apart as Episode id.";
+  const confirm = button("button", "It is one episode", () => deny("episode"));
+  return notice("caution", "Is this one long episode?", text, confirm);
 }
 
 export function reading({ notes, outcome, transitions }) {
@@ -64,8 +82,8 @@ function transitionsTable({ columns, rows }) {
 }
 
 export function terminal(command, reason, isOpen) {
-  const key = currentKey() ? " with TDSERVE_API_KEY set," : "";
-  const where = `Run it${key} in the folder that holds the file.`;
+  const key = currentKey() ? ", and needs TDSERVE_API_KEY" : "";
+  const where = `It is for the folder that holds the file${key}.`;
   if (!reason) {
     const parts = [
       h("summary", "The same from a terminal"),
@@ -74,6 +92,6 @@ export function terminal(command, reason, isOpen) {
     ];
     return h("details.terminal", { "data-key": "terminal", open: isOpen && "" }, parts);
   }
-  const advice = `${reason} This command takes it, and the session then appears here. ${where}`;
+  const advice = `${reason} Run this command, and the session then appears here. ${where}`;
   return card("Send it from a terminal", null, h("p", advice), codeBlock(command));
 }

@@ -33,6 +33,7 @@ export const ROLES = {
   action_logp: { title: "Logged log-probability", group: "Another policy", needs: "off_policy" },
 };
 
+const BOUNDS = ["next_obs", "episode", "terminated", "truncated", "first", "last", "discount_mask"];
 const IMPLIED = { actions: "auto", off_policy: true };
 
 /** Only the roles that the user has touched are sent, so the server still doubts its own guesses. */
@@ -45,6 +46,28 @@ export class Casting {
   /** Takes the server's word, where it has got as far as roles. */
   hear(roles) {
     if (Object.keys(roles).length) this.#shown = { ...roles };
+  }
+
+  /** Drops what names a column that the file, as now read, lacks. True if that was a choice. */
+  confineTo(columns) {
+    const isGone = (name) => !columns.includes(name);
+    const lost = Object.keys(this.#chosen).filter((role) => this.#chosen[role].some(isGone));
+    for (const role of lost) delete this.#chosen[role];
+    for (const name of [...this.kinds.keys()].filter(isGone)) this.kinds.delete(name);
+    for (const [role, names] of Object.entries(this.#shown)) {
+      if (names.some(isGone)) delete this.#shown[role];
+    }
+    return lost.length > 0;
+  }
+
+  /** Says that the file has no such column. */
+  deny(role) {
+    this.#chosen[role] = this.#shown[role] = [];
+  }
+
+  /** Whether each row is paired with the next, with nothing to say that an episode may end. */
+  get isOneEpisode() {
+    return !BOUNDS.some((role) => this.columnsOf(role).length || this.#chosen[role]);
   }
 
   columnsOf(role) {
@@ -73,6 +96,8 @@ export class Casting {
       );
     }
     if (old === "obs") this.kinds.delete(column);
+    if (this.#chosen.next_obs)
+      set("next_obs", following(this.columnsOf("obs"), this.#chosen.next_obs));
   }
 
   /** The options that say so, to go under those that were `given` in the form. */
@@ -80,16 +105,24 @@ export class Casting {
     const chosen = Object.entries(this.#chosen);
     const needed = chosen.map(([role, names]) => names.length && ROLES[role].needs).filter(Boolean);
     const options = Object.fromEntries(needed.map((setting) => [setting, IMPLIED[setting]]));
-    for (const [role, names] of chosen) {
-      const { needs } = ROLES[role];
-      if (!needs || options[needs] || given[needs]) options[role] = listOf(names);
-    }
+    for (const [role, names] of chosen) options[role] = listOf(names);
     if (this.kinds.size && (given.features ?? "record") === "record") {
       const features = JSON.stringify({ kind: "record", fields: Object.fromEntries(this.kinds) });
       return { ...options, obs: listOf(this.columnsOf("obs")), ...given, features };
     }
     return { ...options, ...given };
   }
+}
+
+/** The `next` columns in the order of the states that they are named after, if each is. */
+function following(states, next) {
+  const words = (name) => name.match(/\p{Lu}+(?!\p{Ll})|\p{Lu}?\p{Ll}+|\p{L}+|\d+/gu) ?? [];
+  const lower = (name) => words(name).map((word) => word.toLowerCase());
+  const plainFirst = next.toSorted((a, b) => words(a).length - words(b).length);
+  const twins = states.map((state) =>
+    plainFirst.find((name) => lower(state).every((word) => lower(name).includes(word))),
+  );
+  return states.length === next.length && next.every((name) => twins.includes(name)) ? twins : next;
 }
 
 function listOf(names) {

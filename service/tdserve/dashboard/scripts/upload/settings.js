@@ -9,9 +9,6 @@ const text = (placeholder) => input({ placeholder });
 const tick = () => input({ type: "checkbox" });
 const list = (titles) => h("select", options(titles));
 
-/** Those that change which columns there are. */
-export const RESHAPING = ["no_header", "sheet", "encoding"];
-
 function furtherOptions() {
   return {
     episode_end: [
@@ -44,11 +41,12 @@ function furtherOptions() {
     no_header: ["The first row is data, not names", tick()],
     sheet: ["A workbook’s sheet", text("the likeliest")],
     encoding: ["The text’s encoding", text("UTF-8")],
+    again: ["Count the file again, though the session has had it", tick()],
   };
 }
 
-/** `changed` gets the name of the option, and `submitted` nothing. */
-export function settingsForm(changed, submitted) {
+/** It starts with the options that were `given`. */
+export function settingsForm(given, changed, submitted) {
   const main = {
     discount: ["Discount", input({ type: "number", min: 0, max: 1, step: "any", value: 0.9 })],
     reward: ["With no reward column, each row earns", input({ type: "number", step: "any" })],
@@ -67,21 +65,23 @@ export function settingsForm(changed, submitted) {
       Object.keys(further).map((option) => entries[option]),
     ),
   );
+  fold.open = Object.keys(further).some((option) => option in given);
   const go = h("button.primary.large");
 
   function entry([option, [title, box]]) {
-    box.onchange = () => changed(option);
+    box.onchange = changed;
+    if (option in given) box[box.type === "checkbox" ? "checked" : "value"] = given[option];
     const caption = h("span", title, " ", option !== "name" && h("code", flag(option)));
     const parts = box.type === "checkbox" ? [box, caption] : [caption, box];
     return [option, h(box.type === "checkbox" ? "label.ticked" : "label", parts)];
   }
 
   function read() {
-    const given = Object.entries(controls).map(([option, [, box]]) => [
+    const held = Object.entries(controls).map(([option, [, box]]) => [
       option,
       box.type === "checkbox" ? box.checked : box.value.trim(),
     ]);
-    return Object.fromEntries(given.filter(([, value]) => value));
+    return Object.fromEntries(held.filter(([, value]) => value));
   }
 
   const explain = () => patch(meaning, meaningOf(read()));

@@ -15,6 +15,7 @@ import { valuesPanel } from "../panels/values.js";
 import { weightsPanel } from "../panels/weights.js";
 import { rateMeter } from "../rate.js";
 import { statusBadge, verdict } from "../status.js";
+import { uploadTo } from "../upload/view.js";
 import { watchSession } from "../watch.js";
 import { button, confirmed, notice } from "../widgets.js";
 import { algorithm, features, horizon, memory } from "../words.js";
@@ -58,13 +59,16 @@ export function sessionView(name, signal) {
     const { session, diagnostics, refusal } = present;
     const readable = Boolean(diagnostics);
     const rate = session && meter(session.transitions);
-    patch(badge, statusBadge(present));
+    const { doubts, source } = uploadTo(diagnostics?.transitions ? name : null);
+    patch(badge, statusBadge(present, doubts.length));
     patch(subtitle, session && describe(session));
-    patch(meaning, readable && verdict(present));
+    patch(meaning, readable && verdict(present, doubts.length));
     patch(
       notices,
       refusal && notice("bad", "This session cannot be read", refusal.message),
       readable && warnings(diagnostics),
+      doubts,
+      source,
     );
     patch(
       advice,
