@@ -75,7 +75,7 @@ def test_a_doubt_follows_the_file_to_its_values_and_back(page, server, name):
 
     page.get_by_role("link", name="Read it in another way").click()
     expect(page.get_by_label("Session’s name")).to_have_value(f"{name}-2")
-    role(page, "user").select_option("episode")
+    button(page, "Mark user as Episode id").click()
     button(page, "Get values").click()
     expect(page.get_by_role("heading", level=1)).to_have_text(f"{name}-2")
     assert values(server.http, f"{name}-2") == pytest.approx({"home": 5, "pay": 20})

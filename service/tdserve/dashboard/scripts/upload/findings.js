@@ -5,8 +5,7 @@ import { h } from "../dom.js";
 import { currentKey } from "../key.js";
 import { shortLabel } from "../labels.js";
 import { button, card, codeBlock, notice } from "../widgets.js";
-import { FLAG, flag } from "./command.js";
-import { ROLES } from "./roles.js";
+import { FLAG } from "./command.js";
 
 const TITLES = { obs: "State", next_obs: "Next state", next_action: "Next action" };
 const NEEDS = {
@@ -30,19 +29,15 @@ export function obstacle(error, retry) {
   return h("div.notice.bad", h("strong", "This cannot be used yet"), complaint(error), again);
 }
 
-/** `deny` is told of a role that the file lacks, which no column's list can say. */
-export function doubt(text, title, deny) {
-  const roles = Object.keys(ROLES).filter((role) => text.includes(`${flag(role)} ''`));
-  const answer = (role) =>
-    button("button", `No column is “${ROLES[role].title}”`, () => deny(role));
-  return notice("caution", title, withFlags(text), deny && roles.map(answer));
+export function doubt(text, title, answers = []) {
+  const buttons = answers.length > 0 && h("span.answers", answers);
+  return notice("caution", title, withFlags(text), buttons);
 }
 
-export function oneEpisode(deny) {
+export function oneEpisode(confirm) {
   const text =
     "Each row was paired with the one after it. If the log has several customers, machines or runs, mark the column that tells them apart as Episode id.";
-  const confirm = button("button", "It is one episode", () => deny("episode"));
-  return notice("caution", "Is this one long episode?", text, confirm);
+  return doubt(text, "Is this one long episode?", [button("button", "It is one episode", confirm)]);
 }
 
 export function reading({ notes, outcome, transitions }) {

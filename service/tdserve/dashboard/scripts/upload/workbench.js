@@ -3,6 +3,7 @@
 import { h, patch } from "../dom.js";
 import { sessionLink } from "../links.js";
 import { notice } from "../widgets.js";
+import { answers } from "./answers.js";
 import { showColumns } from "./columns.js";
 import { pushCommand } from "./command.js";
 import { doubt, missingRole, obstacle, oneEpisode, reading, terminal } from "./findings.js";
@@ -38,8 +39,8 @@ export function workbench(draft, signal) {
     });
   }
 
-  function deny(role) {
-    draft.casting.deny(role);
+  function confirmOneEpisode() {
+    draft.casting.deny("episode");
     changed();
   }
 
@@ -94,8 +95,10 @@ export function workbench(draft, signal) {
       pushed &&
         notice("busy", pushed.outcome, h("a", { href: sessionLink(name) }, "See its values")),
       !pushed && report?.exists && notice("caution", `${name} exists`, ADDING),
-      doubts.map((text) => doubt(text, title, deny)),
-      !pushed && asksForEpisodes() && oneEpisode(deny),
+      doubts.map((text) =>
+        doubt(text, title, answers(text, draft.casting, head?.columns ?? [], changed)),
+      ),
+      !pushed && asksForEpisodes() && oneEpisode(confirmOneEpisode),
     );
     const needsTerminal = messages.some((text) => /--sql|--append/.test(text));
     const isOpen = needsTerminal || rest.querySelector("details")?.open;
