@@ -11,5 +11,5 @@ def library(module: str, purpose: str) -> Any:
         return import_module(module)
     except ImportError:
         raise InvalidRequest(
-            f"{purpose} needs {module}. Install it with: pip install 'tdserve[files]'"
+            f"{purpose} needs {module}. Install it with: pip install {module}"
         ) from None
