@@ -2,6 +2,7 @@ import gc
 import os
 import sys
 import uuid
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -39,6 +40,13 @@ def pytest_collection_finish():
     """As a server does once it has imported everything, and for the same reasons."""
     threadpool_limits(1)
     gc.freeze()
+
+
+def pytest_collection_modifyitems(items):
+    """Of tests that share an id, xdist runs one and says nothing of the rest."""
+    for name, count in Counter(item.nodeid for item in items).items():
+        if count > 1:
+            raise pytest.UsageError(f"{count} tests share the id {name}. Give each its own.")
 
 
 def pytest_generate_tests(metafunc):

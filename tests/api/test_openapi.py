@@ -23,6 +23,10 @@ CHECKS = [
     content_type_conformance,
     response_schema_conformance,
 ]
+# Each upload starts a process, so those routes get the random cases and not every boundary too.
+CONFIG = schemathesis.Config.from_dict(
+    {"operations": [{"include-path-regex": "/push", "phases": {"coverage": {"enabled": False}}}]}
+)
 
 
 @schemathesis.serializer("application/x-ndjson", "application/vnd.apache.arrow.stream", "text/csv")
@@ -61,7 +65,7 @@ def test_every_error_code_is_in_the_manual():
     assert [row for row in rows if row not in manual] == []
 
 
-@schemathesis.openapi.from_dict(json.loads(json.dumps(SPEC))).parametrize()
+@schemathesis.openapi.from_dict(json.loads(json.dumps(SPEC)), config=CONFIG).parametrize()
 @settings(max_examples=30, suppress_health_check=list(HealthCheck))
 def test_no_request_gives_an_undocumented_reply(case, server):
     if "name" in (case.path_parameters or {}) and len(str(case.path_parameters["name"])) % 3:
